@@ -1,0 +1,165 @@
+"""Carry dependence through a jaxpr, and through the jaxprs that its equations hold.
+
+Each variable is a `Dependence`, a `Known`, or None: independent of the unknowns, value unknown.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._structure import control_flow, known, layout, rules
+from implicit_jax._structure.dependence import (
+    SMALL_ARRAY,
+    Dependence,
+    TooManyEntries,
+    concatenate,
+    dependent,
+    seeds,
+)
+from implicit_jax._structure.layout import shape_of
+
+
+class HiddenFlow(Exception):
+    """Dependence reached something other than an array, such as a mutable reference."""
+
+
+class Interpreter:
+    """One detection: its limit on entries, and a count of work that bounds unrolled loops."""
+
+    def __init__(self, limit: float) -> None:
+        self.limit = limit
+        self.work = 0.0
+        self._traced: dict[int, tuple[core.JaxprEqn, Any]] = {}
+
+    def run(self, closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        """The outputs of a jaxpr, open or closed."""
+        jaxpr = getattr(closed, "jaxpr", closed)
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, const in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            values[variable] = known.constant(const, variable)
+
+        def read(atom: Any) -> Any:
+            is_literal = isinstance(atom, core.Literal)
+            return known.constant(atom.val, atom) if is_literal else values[atom]
+
+        for equation, finished in zip(*_schedule(jaxpr), strict=True):
+            results = self._apply(equation, [read(atom) for atom in equation.invars])
+            values.update(zip(equation.outvars, results, strict=True))
+            for variable in finished:
+                del values[variable]
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def trace(self, equation: core.JaxprEqn, function: Callable[..., Any], avals: Any) -> Any:
+        """The jaxpr of a function that stands in for an equation, or None if it has none."""
+        if id(equation) not in self._traced:
+            try:
+                jaxpr = jax.make_jaxpr(function)(*avals)
+            except Exception:  # Other people's rules fail in any way; a coarser pattern is safe.
+                jaxpr = None
+            # Holding the equation keeps its id from being reused.
+            self._traced[id(equation)] = (equation, jaxpr)
+        return self._traced[id(equation)][1]
+
+    def _apply(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, sources = equation.primitive.name, dependent(operands)
+        self.work += 0.1
+        if name in _CALLS:
+            return self.run(next(iter(_inner_jaxprs(equation))), operands)
+        if name in layout.IDENTITIES and len(operands) == len(equation.outvars):
+            return operands
+        if not sources:
+            if name in control_flow.RULES:
+                return control_flow.postponed(self, equation, operands)
+            return known.fold(equation, operands, max(self.limit, SMALL_ARRAY))
+        if not all(isinstance(v.aval, _PLAIN) for v in [*equation.invars, *equation.outvars]):
+            raise HiddenFlow
+        if name in control_flow.RULES:
+            return control_flow.RULES[name](self, equation, operands)
+        if name == "custom_linear_solve":
+            return self._linear_solve(equation, operands)
+        if name == "custom_lin":
+            return self._reverse_rule(equation, operands)
+        if name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
+            return self._sparse_operation(equation, operands)
+        results = rules.apply_rule(equation, operands)
+        for result in dependent(results):
+            if all(result.matrix is not source.matrix for source in sources):
+                self.work += 1 + (result.size + result.matrix.nnz) / 20_000
+        return results
+
+    def _linear_solve(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        lengths = equation.params["const_lengths"]
+        start = lengths.matvec + lengths.vecmat
+        inputs = operands[start : start + lengths.solve] + operands[sum(lengths) :]
+        return self.run(equation.params["jaxprs"].solve, inputs)
+
+    def _sparse_operation(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        """JAX implements its sparse primitives by gathers and scatters, so read those."""
+        implementation = functools.partial(equation.primitive.impl, **equation.params)
+        jaxpr = self.trace(equation, implementation, [v.aval for v in equation.invars])
+        if jaxpr is None or any(inner.primitive is equation.primitive for inner in jaxpr.eqns):
+            return rules.dense(equation, *operands)
+        return self.run(jaxpr, operands)
+
+    def _reverse_rule(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        """The pattern of a `custom_vjp` function is the transpose of its backward pass's."""
+        count = equation.params["num_res"]
+        saved, tangents = operands[:count], operands[count:]
+        avals = [variable.aval for variable in equation.invars]
+
+        def backward(saved: list[Any], cotangents: list[Any]) -> Any:
+            linear = lambda *tangents: bind_equation(equation, [*saved, *tangents])  # noqa: E731
+            return jax.linear_transpose(linear, *avals[count:])(cotangents)
+
+        jaxpr = self.trace(equation, backward, [avals[:count], [v.aval for v in equation.outvars]])
+        if jaxpr is None or dependent(saved):
+            return rules.dense(equation, *operands)
+        shapes = [shape_of(output) for output in equation.outvars]
+        try:
+            pulled = self.run(jaxpr, [*saved, *seeds(shapes, self.limit)])
+        except TooManyEntries:
+            return rules.dense(equation, *operands)
+        if not dependent(pulled):
+            return [None] * len(shapes)
+
+        sizes = [math.prod(aval.shape) for aval in avals[count:]]
+        relation = concatenate(pulled, sizes).matrix.T.tocsr()
+        source: Dependence = concatenate(tangents, sizes)
+        results, start = [], 0
+        for shape in shapes:
+            results.append(source.combine(relation[start : start + math.prod(shape)], shape))
+            start += math.prod(shape)
+        return results
+
+
+def _inner_jaxprs(equation: core.JaxprEqn) -> list[Any]:
+    return [
+        equation.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in equation.params
+    ]
+
+
+def _schedule(jaxpr: core.Jaxpr) -> tuple[list[core.JaxprEqn], list[set[Any]]]:
+    """The equations that matter, each with the variables that can be freed after it."""
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    equations, finished = [], []
+    for equation in reversed(jaxpr.eqns):
+        writes = any(not isinstance(atom.aval, _PLAIN) for atom in equation.invars)
+        if writes or not needed.isdisjoint(equation.outvars):
+            used = {atom for atom in equation.invars if isinstance(atom, core.Var)}
+            equations.append(equation)
+            finished.append(used - needed)
+            needed |= used
+    return equations[::-1], finished[::-1]
+
+
+_PLAIN = (jax.core.ShapedArray, core.AbstractToken)
+# By now derivative rules have been applied, so a call that carries one just runs its body.
+_CALLS = frozenset(
+    {"call", "checkpoint", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
+    | {"custom_vmap_call", "eval_jaxpr", "jit", "remat2"}
+)
