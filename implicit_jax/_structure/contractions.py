@@ -45,7 +45,7 @@ def convolution(equation: core.JaxprEqn, image: Any, kernel: Any) -> Dependence 
     params, shape = equation.params, shape_of(equation.outvars[0])
     image_axes, kernel_axes, result_axes = params["dimension_numbers"]
     batch, features, *grid = (shape[axis] for axis in result_axes)
-    terms = []
+    terms: list[Dependence | None] = []
     if isinstance(kernel, Dependence):
         filters = kernel.reduce(kernel_axes[1:]).reshape((1, features, *[1] * len(grid)))
         terms.append(filters)

@@ -170,7 +170,7 @@ def collapsed(shape: Shape, axes: Iterable[int]) -> Shape:
 
 def from_pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     dtype = index_dtype(max(shape))
-    pairs = (rows.astype(dtype, copy=False).ravel(), columns.astype(dtype, copy=False).ravel())
+    pairs: Any = (rows.astype(dtype, copy=False).ravel(), columns.astype(dtype, copy=False).ravel())
     return sparse.csr_array((np.ones(rows.size, bool), pairs), shape=shape)
 
 

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend import core
+from jax.interpreters import partial_eval
 from scipy import sparse
 
 from implicit_jax._structure import known
@@ -93,7 +95,11 @@ def jacobian_pattern(
         return jax.jvp(lambda state: list(fn(state, arguments)), [state], [tangents])[1]
 
     closed = jax.make_jaxpr(push_forward)(list(state), list(state), list(arguments))
-    jaxpr, count = closed.jaxpr, len(state)
+    # Pruning reaches inside calls and loops, where an unused result may well be dense.
+    jaxpr, _ = partial_eval.dce_jaxpr(
+        closed.jaxpr, [True] * len(closed.out_avals), instantiate=True
+    )
+    closed, count = core.ClosedJaxpr(jaxpr, closed.consts), len(state)
     shapes = [shape_of(variable) for variable in jaxpr.invars[:count]]
     sizes = [math.prod(shape_of(output)) for output in jaxpr.outvars]
     given = [
@@ -115,11 +121,12 @@ def jacobian_pattern(
 
 
 def _floating_type(leaf: Any) -> Any:
+    kind = getattr(leaf, "dtype", type(leaf))
     is_array = isinstance(leaf, float | complex) or hasattr(leaf, "dtype")
-    if not is_array or not jax.dtypes.issubdtype(getattr(leaf, "dtype", type(leaf)), jnp.inexact):
+    if not is_array or not jax.dtypes.issubdtype(kind, jnp.inexact):
         raise TypeError(
-            f"Every leaf of y must be floating-point, but one is {getattr(leaf, 'dtype', type(leaf))}"
-            ". Cast it to float, or let fn close over it if it is not an unknown."
+            f"Every leaf of y must be floating-point, but one is {kind}. Cast it to float, or let "
+            "fn close over it if it is not an unknown."
         )
     return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
 

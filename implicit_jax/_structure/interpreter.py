@@ -3,7 +3,6 @@
 Each variable is a `Dependence`, a `Known`, or None: independent of the unknowns, value unknown.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import jax
 from jax.extend import core
 
 from implicit_jax._base.jaxprs import bind_equation
-from implicit_jax._structure import control_flow, known, layout, rules
+from implicit_jax._structure import control_flow, known, layout, rules, stand_ins
 from implicit_jax._structure.dependence import (
     SMALL_ARRAY,
     Dependence,
@@ -68,10 +67,14 @@ class Interpreter:
     def _apply(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
         name, sources = equation.primitive.name, dependent(operands)
         self.work += 0.1
-        if name in _CALLS:
-            return self.run(next(iter(_inner_jaxprs(equation))), operands)
+        if _CALLS.get(name) in equation.params:
+            return self.run(equation.params[_CALLS[name]], operands)
         if name in layout.IDENTITIES and len(operands) == len(equation.outvars):
             return operands
+        if function := stand_ins.stand_in(equation):
+            jaxpr = self.trace(equation, function, [atom.aval for atom in equation.invars])
+            if jaxpr is not None and not stand_ins.is_circular(equation, jaxpr):
+                return self.run(jaxpr, operands)
         if not sources:
             if name in control_flow.RULES:
                 return control_flow.postponed(self, equation, operands)
@@ -84,8 +87,6 @@ class Interpreter:
             return self._linear_solve(equation, operands)
         if name == "custom_lin":
             return self._reverse_rule(equation, operands)
-        if name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
-            return self._sparse_operation(equation, operands)
         results = rules.apply_rule(equation, operands)
         for result in dependent(results):
             if all(result.matrix is not source.matrix for source in sources):
@@ -97,14 +98,6 @@ class Interpreter:
         start = lengths.matvec + lengths.vecmat
         inputs = operands[start : start + lengths.solve] + operands[sum(lengths) :]
         return self.run(equation.params["jaxprs"].solve, inputs)
-
-    def _sparse_operation(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-        """JAX implements its sparse primitives by gathers and scatters, so read those."""
-        implementation = functools.partial(equation.primitive.impl, **equation.params)
-        jaxpr = self.trace(equation, implementation, [v.aval for v in equation.invars])
-        if jaxpr is None or any(inner.primitive is equation.primitive for inner in jaxpr.eqns):
-            return rules.dense(equation, *operands)
-        return self.run(jaxpr, operands)
 
     def _reverse_rule(self, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
         """The pattern of a `custom_vjp` function is the transpose of its backward pass's."""
@@ -127,7 +120,7 @@ class Interpreter:
         if not dependent(pulled):
             return [None] * len(shapes)
 
-        sizes = [math.prod(aval.shape) for aval in avals[count:]]
+        sizes = [math.prod(shape_of(atom)) for atom in equation.invars[count:]]
         relation = concatenate(pulled, sizes).matrix.T.tocsr()
         source: Dependence = concatenate(tangents, sizes)
         results, start = [], 0
@@ -135,12 +128,6 @@ class Interpreter:
             results.append(source.combine(relation[start : start + math.prod(shape)], shape))
             start += math.prod(shape)
         return results
-
-
-def _inner_jaxprs(equation: core.JaxprEqn) -> list[Any]:
-    return [
-        equation.params[key] for key in ("jaxpr", "call_jaxpr", "call") if key in equation.params
-    ]
 
 
 def _schedule(jaxpr: core.Jaxpr) -> tuple[list[core.JaxprEqn], list[set[Any]]]:
@@ -159,7 +146,9 @@ def _schedule(jaxpr: core.Jaxpr) -> tuple[list[core.JaxprEqn], list[set[Any]]]:
 
 _PLAIN = (jax.core.ShapedArray, core.AbstractToken)
 # By now derivative rules have been applied, so a call that carries one just runs its body.
-_CALLS = frozenset(
-    {"call", "checkpoint", "closed_call", "core_call", "custom_jvp_call", "custom_vjp_call"}
-    | {"custom_vmap_call", "eval_jaxpr", "jit", "remat2"}
-)
+_CALLS = {
+    **dict.fromkeys(["call", "closed_call", "eval_jaxpr"], "call_jaxpr"),
+    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
+    **dict.fromkeys(["checkpoint", "jit", "remat2"], "jaxpr"),
+    "custom_vmap_call": "call",
+}

@@ -60,7 +60,7 @@ def constant(value: Any, variable: Any) -> Known | None:
         value.is_fully_addressable or value.is_fully_replicated
     ):
         return None
-    return Known(lambda: np.asarray(value).astype(variable.aval.dtype, copy=False))
+    return Known(lambda: _cast(value, variable))
 
 
 def is_exact(variable: Any) -> bool:
@@ -81,6 +81,10 @@ def fold(equation: core.JaxprEqn, operands: Sequence[Any], max_size: float) -> l
         if has_rule and any(isinstance(x, Known) for x in operands):
             results = Known(functools.partial(_support, equation), operands)
     return [derived(operator.itemgetter(i), [results]) for i in range(len(outputs))]
+
+
+def _cast(value: Any, variable: Any) -> np.ndarray:
+    return np.asarray(value).astype(variable.aval.dtype, copy=False)
 
 
 def _kind(variable: Any) -> str:
@@ -115,7 +119,7 @@ def _evaluate(equation: core.JaxprEqn, *operands: np.ndarray) -> list[np.ndarray
     else:
         results = _compiled(equation, operands)
     return [
-        np.broadcast_to(np.asarray(result).astype(output.aval.dtype, copy=False), shape_of(output))
+        np.broadcast_to(_cast(result, output), shape_of(output))
         for result, output in zip(results, equation.outvars, strict=True)
     ]
 
