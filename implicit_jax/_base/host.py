@@ -1,13 +1,15 @@
 """Calling NumPy code from JAX code: directly on concrete values, by a callback once compiled."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
+
+ArrayType = tuple[tuple[int, ...], np.dtype]
 
 
 def host_call(
@@ -16,53 +18,94 @@ def host_call(
     *operands: Any,
     vectorized: bool = False,
 ) -> list[jax.Array]:
-    """Return `fn(*operands)`, computed on the host from NumPy arrays. It has no derivative."""
-    results = tuple((tuple(like.shape), np.dtype(like.dtype)) for like in result_like)
+    """Return `fn(*operands)`, computed on the host from NumPy arrays. It has no derivative.
+
+    On concrete operands `fn` is called at once, also under `vmap`. In a compiled program it is a
+    pure callback, which is dropped if its results go unused.
+
+    Args:
+        fn: Maps NumPy arrays to a sequence of arrays. Calls with equal `fn` trace to equal
+            equations.
+        result_like: The shape and dtype of each result, without any `vmap` axes.
+        operands: Arrays or tracers.
+        vectorized: If false, `fn` runs once per member of a `vmap`, on copies it may change. If
+            true, it runs once, on views it must not change. Each has a leading axis per `vmap`,
+            outermost first and of size 1 where it is not batched. The results have them in full.
+    """
+    results = tuple(array_type(like) for like in result_like)
     call = _Call(fn, results, vectorized, jax.enable_x64.value)
-    outputs = _host_call_p.bind(*operands, call=call)
-    varying = frozenset().union(*(jax.typeof(x).manual_axis_type.varying for x in operands))
-    return jax.lax.pcast(outputs, tuple(varying), to="varying") if varying else outputs
+    return list(_host_call_p.bind(*operands, call=call))
+
+
+def array_type(like: Any) -> ArrayType:
+    """The shape and dtype that JAX gives an array, a number or a `ShapeDtypeStruct`."""
+    return tuple(np.shape(like)), np.dtype(jax.dtypes.result_type(getattr(like, "dtype", like)))
+
+
+def result_avals(operands: Sequence[Any], results: Iterable[ArrayType]) -> list[Any]:
+    """Abstract results that vary over every `shard_map` axis that an abstract operand does."""
+    varying = frozenset().union(*(aval.manual_axis_type.varying for aval in operands))
+    axis_type = jax.sharding.ManualAxisType(varying=varying)
+    mesh = next((aval.sharding.mesh for aval in operands if not aval.sharding.mesh.empty), None)
+    sharding = None if mesh is None else jax.NamedSharding(mesh, jax.P())
+    return [
+        jax.core.ShapedArray(shape, dtype, sharding=sharding, manual_axis_type=axis_type)
+        for shape, dtype in results
+    ]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Call:
+    """A host function and its `vmap` levels, whose axes NumPy moves without copying."""
+
     fn: Callable[..., Sequence[Any]]
-    results: tuple[tuple[tuple[int, ...], np.dtype], ...]
+    results: tuple[ArrayType, ...]
     vectorized: bool
-    x64: bool
+    x64: bool  # `jax.enable_x64` holds for one thread, and a callback may run on another.
     batch_shape: tuple[int, ...] = ()
     batch_axes: tuple[tuple[int | None, ...], ...] = ()
 
-    def __call__(self, *operands: Any) -> tuple[np.ndarray, ...]:
-        arrays = [np.asarray(x) for x in operands]
+    def __call__(self, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         for level, axes in enumerate(self.batch_axes):
-            arrays = [
+            arrays = tuple(
                 np.expand_dims(x, level) if axis is None else np.moveaxis(x, level + axis, level)
                 for x, axis in zip(arrays, axes, strict=True)
-            ]
-        with jax.enable_x64(self.x64):
+            )
+        with jax.core.eval_context(), jax.enable_x64(self.x64):
             if self.vectorized:
-                return tuple(
-                    np.asarray(value, dtype, order="C")
-                    for value, (_, dtype) in zip(self.fn(*arrays), self.results, strict=True)
-                )
-            depth = len(self.batch_shape)
-            arrays = [np.broadcast_to(x, self.batch_shape + x.shape[depth:]) for x in arrays]
-            outputs = tuple(np.empty(self.batch_shape + s, dtype) for s, dtype in self.results)
-            for member in np.ndindex(self.batch_shape):
-                values = self.fn(*(np.array(x[member], order="C") for x in arrays))
-                for output, value in zip(outputs, values, strict=True):
-                    output[member] = value
-            return outputs
+                return self._checked(self.fn(*arrays), self.batch_shape)
+            return self._each_member(arrays)
+
+    def _each_member(self, arrays: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
+        batch = self.batch_shape
+        arrays = [np.broadcast_to(x, batch + x.shape[len(batch) :]) for x in arrays]
+        outputs = tuple(np.empty(batch + shape, dtype) for shape, dtype in self.results)
+        for member in np.ndindex(batch):
+            values = self.fn(*(np.array(x[member], order="C") for x in arrays))
+            for output, value in zip(outputs, self._checked(values, ()), strict=True):
+                output[member] = value
+        return outputs
+
+    def _checked(self, values: Sequence[Any], batch: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+        # XLA copies a callback's bytes on trust, so this guards memory too.
+        found = [np.shape(value) for value in values]
+        declared = [batch + shape for shape, _ in self.results]
+        if found != declared:
+            raise ValueError(f"A host function returned the shapes {found}, not {declared}.")
+        return tuple(
+            np.asarray(value, dtype) for value, (_, dtype) in zip(values, self.results, strict=True)
+        )
 
 
 def _run(*operands: Any, call: _Call) -> list[jax.Array]:
+    outputs = call(*(np.asarray(x, jax.typeof(x).dtype) for x in operands))
     with jax.core.eval_context():
-        return jax.device_put(list(call(*operands)))
+        return jax.device_put(list(outputs))
 
 
-def _result_types(*_: Any, call: _Call) -> list[jax.core.ShapedArray]:
-    return [jax.core.ShapedArray(call.batch_shape + shape, dtype) for shape, dtype in call.results]
+def _abstract_eval(*operands: Any, call: _Call) -> list[Any]:
+    batched = ((call.batch_shape + shape, dtype) for shape, dtype in call.results)
+    return result_avals(operands, batched)
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> Any:
@@ -74,17 +117,29 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) 
 
 
 def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
+    if not call.results:
+        return []
+    device = jax.local_devices(backend="cpu")[0]
+
+    def callback(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+        # The thread may be the caller's, whose mesh and default device are not meant for `fn`.
+        with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(device):
+            return call(*arrays)
+
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
     with jax.enable_x64(call.x64):
-        results = mlir.lower_fun(lambda *xs: jax.pure_callback(call, types, *xs))(ctx, *operands)
-    if types:
-        ctx.module_context.host_callbacks[-1] = call
+        emit = mlir.lower_fun(lambda *arrays: jax.pure_callback(callback, types, *arrays))
+        results = emit(ctx, *operands)
+    # Keep the operation that `pure_callback` emits, with its sharding, but not its Python wrapper.
+    # That puts the operands on a device, which can wait for the very thread it runs on, and it
+    # rounds the results to float32 unless x64 is on for that thread.
+    ctx.module_context.host_callbacks[-1] = callback
     return results
 
 
 _host_call_p = core.Primitive("host_call")
 _host_call_p.multiple_results = True
 _host_call_p.def_impl(_run)
-_host_call_p.def_abstract_eval(_result_types)
+_host_call_p.def_abstract_eval(_abstract_eval)
 batching.primitive_batchers[_host_call_p] = _batch
 mlir.register_lowering(_host_call_p, _lower, cacheable=False)
