@@ -1,6 +1,7 @@
 """Carry dependence through a jaxpr, and through the jaxprs that its equations hold.
 
-Each variable is a `Dependence`, a `Known`, or None: independent of the unknowns, value unknown.
+A variable is a `Dependence` if it depends on the unknowns. Otherwise it is `Known`, `PartlyKnown`
+or None, according to how much of its value can be told.
 """
 
 import math

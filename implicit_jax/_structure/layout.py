@@ -48,12 +48,13 @@ def window_positions(
 
 
 def indexed_positions(
-    equation: core.JaxprEqn, indices: np.ndarray | None
+    equation: core.JaxprEqn, columns: Sequence[np.ndarray | None]
 ) -> tuple[np.ndarray, np.ndarray, list[int]]:
     """Where a gather reads each result, or a scatter writes each update.
 
-    Returns flat positions in the operand, clamped into it; which were inside before clamping;
-    and the unknown axes, as `window_positions` does.
+    `columns` holds the indices for each indexed axis, or None. Returns flat positions in the
+    operand, clamped into it; which were inside before clamping; and the unknown axes, as
+    `window_positions` does.
     """
     operand = shape_of(equation.invars[0])
     window_axes, dropped, indexed, operand_batch, index_batch = equation.params["dimension_numbers"]
@@ -69,20 +70,20 @@ def indexed_positions(
     for axis, own in zip(operand_batch, index_batch, strict=True):
         coordinates[axis] = _along(operand[axis], batch_axes[own], len(shape))
 
-    inside = np.ones((), bool)
-    if indices is None:
-        unknown = [axis for axis in indexed if window[axis] < operand[axis]]
-        return _flatten(coordinates, operand, unknown, shape), inside, unknown
-    if indices.dtype == np.uint64:
-        indices = np.minimum(indices, np.iinfo(np.int64).max)
-    for column, axis in enumerate(indexed):
-        start = indices[..., column].astype(np.int64).reshape(collapsed(shape, window_axes))
+    inside, unknown = np.ones((), bool), []
+    for column, axis in zip(columns, indexed, strict=True):
+        if column is None:
+            unknown += [axis] if window[axis] < operand[axis] else []
+            continue
+        if column.dtype == np.uint64:
+            column = np.minimum(column, np.iinfo(np.int64).max)
+        start = column.astype(np.int64).reshape(collapsed(shape, window_axes))
         clamped = np.clip(start, 0, operand[axis] - window[axis])
         inside = inside & (start == clamped)
         coordinates[axis] = coordinates[axis] + clamped
     if equation.params["mode"] == lax.GatherScatterMode.CLIP:
         inside = np.ones((), bool)
-    return _flatten(coordinates, operand, [], shape), inside, []
+    return _flatten(coordinates, operand, unknown, shape), inside, unknown
 
 
 def drops_outside(equation: core.JaxprEqn) -> bool:

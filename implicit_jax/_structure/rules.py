@@ -20,7 +20,7 @@ from implicit_jax._structure.dependence import (
     positions,
     union,
 )
-from implicit_jax._structure.known import value_of
+from implicit_jax._structure.known import index_columns, value_of
 from implicit_jax._structure.layout import shape_of
 
 
@@ -40,6 +40,10 @@ def dense(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
 
 def _elementwise(equation: core.JaxprEqn, *operands: Any) -> Any:
     return union(operands, shape_of(equation.outvars[0]))
+
+
+def _bitcast(equation: core.JaxprEqn, operand: Dependence) -> Any:
+    return operand if operand.shape == shape_of(equation.outvars[0]) else dense(equation, operand)
 
 
 def _mul(equation: core.JaxprEqn, left: Any, right: Any) -> Any:
@@ -99,7 +103,8 @@ def _dynamic_slice(equation: core.JaxprEqn, operand: Any, *starts: Any) -> Any:
 def _gather(equation: core.JaxprEqn, operand: Any, indices: Any) -> Any:
     if isinstance(indices, Dependence):
         return dense(equation, operand, indices)
-    sources, inside, unknown = layout.indexed_positions(equation, value_of(indices))
+    columns = index_columns(indices, equation.invars[1])
+    sources, inside, unknown = layout.indexed_positions(equation, columns)
     if layout.drops_outside(equation):
         sources = np.where(inside, sources, -1)
     return operand.reduce(unknown).take(sources)
@@ -116,12 +121,12 @@ def _dynamic_update_slice(equation: core.JaxprEqn, operand: Any, update: Any, *s
 def _scatter(equation: core.JaxprEqn, operand: Any, indices: Any, updates: Any) -> Any:
     if isinstance(indices, Dependence):
         return dense(equation, operand, indices, updates)
-    places = value_of(indices)
-    targets, inside, unknown = layout.indexed_positions(equation, places)
+    columns = index_columns(indices, equation.invars[1])
+    targets, inside, unknown = layout.indexed_positions(equation, columns)
     landed = np.where(inside, targets, -1)
     # `.at[].apply` is a scatter too, but one that reads what it replaces.
     replaces = equation.primitive.name == "scatter" and equation.params["update_jaxpr"] is None
-    replaced = landed if replaces and places is not None else None
+    replaced = landed if replaces and all(column is not None for column in columns) else None
     # After a broken promise to stay in bounds, the transposed scatter clamps: allow for both.
     targets = landed if layout.drops_outside(equation) else targets
     return _write(equation, operand, updates, targets, unknown, replaced)
@@ -173,7 +178,7 @@ _ELEMENTWISE = (
     *("add", "add_any", "complex", "conj", "convert_element_type", "div", "fma", "fmuladd"),
     *("imag", "neg", "real", "reduce_precision", "sub", "abs", "and", "clamp", "eq", "ge", "gt"),
     *("integer_pow", "is_finite", "le", "lt", "max", "min", "ne", "not", "or", "sign", "sqrt"),
-    "square",
+    *("shift_left", "shift_right_arithmetic", "shift_right_logical", "square", "tanh", "xor"),
 )
 _REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum")
 _SCATTERS = ("scatter", "scatter-add", "scatter-max", "scatter-min", "scatter-mul", "scatter-sub")
@@ -182,6 +187,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     **dict.fromkeys(_REDUCTIONS, _reduction),
     **dict.fromkeys(_SCATTERS, _scatter),
     **dict.fromkeys(layout.MOVES, _move),
+    "bitcast_convert_type": _bitcast,
     "broadcast_in_dim": _repeat,
     "conv_general_dilated": contractions.convolution,
     "cumsum": contractions.cumulative_sum,

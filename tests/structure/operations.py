@@ -120,6 +120,8 @@ EXACT = {
     "nested calls": lambda y: jax.jit(jax.checkpoint(lambda v: jax.nn.softplus(v[::2])))(y),
     "stop_gradient": lambda y: y * lax.stop_gradient(y.sum()),
     "batched solve": lambda y: jnp.linalg.solve(_blocks(y), y.reshape(4, 3, 1)),
+    "batched determinant": lambda y: jnp.linalg.det(y.reshape(3, 2, 2)),
+    "ldexp": lambda y: jnp.ldexp(y, 2),
     "batched fft": lambda y: jnp.abs(jnp.fft.rfft(y.reshape(4, 3))),
     "batched tridiagonal solve": lambda y: lax.linalg.tridiagonal_solve(
         *(weights(3, 3, 4) + np.reshape([0, 4, 0], (3, 1, 1))), y.reshape(3, 4, 1)
@@ -144,6 +146,10 @@ COVERED = {
     "broken promise": lambda y: y.at[OUTSIDE].add(y[:5], mode="promise_in_bounds"),
     "computed gather": lambda y: y.reshape(3, 4)[jnp.argmax(y[:3])],
     "computed scatter": lambda y: y.reshape(3, 4).at[jnp.argsort(y[:3])[:2], 1:3].set(y[7]),
+    "partly computed gather": lambda y: y.reshape(3, 4)[np.arange(3), jnp.argsort(y[:3])],
+    "partly computed scatter": lambda y: (
+        y.reshape(3, 4).at[np.array([2, 0, 7]), jnp.argsort(y[:3])].set(y[9:])
+    ),
     "computed update": lambda y: lax.dynamic_update_slice(y, y[:2], [jnp.argmax(y)]),
     "interp": lambda y: jnp.interp(y[:4], np.linspace(-2, 2, 8), y[4:]),
     "cholesky": lambda y: jnp.linalg.cholesky(_blocks(y) @ _blocks(y).mT),
