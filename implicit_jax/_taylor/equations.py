@@ -1,0 +1,87 @@
+"""What Taylor arithmetic needs to know about one equation: its family and its first derivative."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from implicit_jax._base.jaxprs import all_equations, bind_equation
+
+# Families go by name, because the supported JAX releases export different primitives.
+# Linear in all their inexact operands together. One that is missing here is still right, since
+# it follows from its first derivative; it only takes longer to trace.
+LINEAR = frozenset({
+    "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "convert_element_type",
+    "copy", "cumsum", "dynamic_slice", "dynamic_update_slice", "fft", "imag", "neg", "pad", "real",
+    "reduce_sum", "reshape", "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack",
+    "sub", "tile", "transpose", "unstack",
+})  # fmt: skip
+BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+CONTROL_FLOW = frozenset({"scan", "while", "cond"})
+CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr", "remat2"})
+
+
+def is_inexact(aval: Any) -> bool:
+    """Whether values of this type can have a derivative."""
+    return hasattr(aval, "dtype") and jnp.issubdtype(aval.dtype, jnp.inexact)
+
+
+def called_program(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
+    """The program behind `jit`, `checkpoint` and the like, which add nothing to its meaning."""
+    if equation.primitive.name not in _CALLS:
+        return None
+    program = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+    return program if isinstance(program, core.ClosedJaxpr) else core.ClosedJaxpr(program, [])
+
+
+def holds(equation: core.JaxprEqn, names: frozenset[str]) -> bool:
+    """Whether the equation, or one nested in it, applies a primitive with one of these names."""
+    return equation.primitive.name in names or any(
+        inner.primitive.name in names
+        for jaxpr in core.jaxprs_in_params(equation.params)
+        for inner in all_equations(jaxpr)
+    )
+
+
+def touches_mutable_array(equation: core.JaxprEqn) -> bool:
+    """Whether a derivative could escape through this equation into a `jax.Ref`."""
+    atoms = [*equation.invars, *equation.outvars]
+    return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
+
+
+def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
+    """How many operands of a `scan` are constants, and how many are carried."""
+    if "num_consts" in equation.params:
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carried, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def first_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.ClosedJaxpr:
+    """JAX's own rule, as `(*operands, *tangents of the moving ones) -> tangents of the results`."""
+
+    def tangent_map(operands: list[Any], tangents: list[Any]) -> list[Any]:
+        # The other operands stay out of `jvp`, so that no zero tangent meets an infinite slope.
+        def apply(chosen: list[Any]) -> list[Any]:
+            return bind_equation(equation, substitute(operands, moving, chosen))
+
+        return jax.jvp(apply, (select(operands, moving),), (tangents,))[1]
+
+    types = [atom.aval for atom in equation.invars]
+    return jax.make_jaxpr(tangent_map)(types, select(types, moving))
+
+
+def select(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    """The items that the mask marks."""
+    return [item for item, marked in zip(items, mask, strict=True) if marked]
+
+
+def substitute(items: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
+    """The items, with those that the mask marks taken from `new` in turn."""
+    replacements = iter(new)
+    return [
+        next(replacements) if marked else item for item, marked in zip(items, mask, strict=True)
+    ]

@@ -1,0 +1,217 @@
+"""A program as a graph of values that move along a path, with order 0 computed as it is built.
+
+A nonlinear function `y = f(x)` gets its higher orders from its first derivative. With
+`θ = t·d/dt`, which multiplies order `k` by `k`, the chain rule reads `θy = f'(x) θx`: JAX's own
+JVP rule, with `θx` for the tangent. So that rule joins the graph. As `θx` is zero at `t = 0`,
+order `k` of `θy` needs `f'(x)` only to order `k - 1`, and the rule may use `y` itself. Equal
+operations met while expanding one function are merged, which closes `exp → exp` and
+`sin → cos → sin` into cycles whose size does not depend on the order.
+"""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad
+
+from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._taylor.dependence import dependent_results, moving_results
+from implicit_jax._taylor.equations import (
+    BILINEAR,
+    CONTROL_FLOW,
+    CUSTOM_RULES,
+    LINEAR,
+    called_program,
+    first_derivative,
+    holds,
+    is_inexact,
+    select,
+    substitute,
+    touches_mutable_array,
+)
+from implicit_jax._taylor.structure import operation_key, value_key
+from implicit_jax._taylor.systems import is_system
+
+# What has been computed while expanding one function of the user's program, by operation.
+Expansion = dict[Hashable, Any]
+
+
+class NotLinearError(Exception):
+    """A derivative rule does something to its tangents that is not known to be linear."""
+
+
+@dataclasses.dataclass(eq=False)
+class Value:
+    """An array along the path."""
+
+    head: Any
+    moving: bool = False
+    # Linear in some `θx`, so its head is exactly zero.
+    tangent: bool = False
+    node: "Node | None" = None
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """An equation with a moving result."""
+
+    equation: core.JaxprEqn
+    operands: list[Value]
+    results: list[Value]
+    tangent: bool
+    expansion: Expansion | None
+    # Set once the node is known to be needed: see `recurrence.Advance`.
+    advance: Callable[..., Sequence[Any]] | None = None
+
+
+class Graph:
+    """Nodes, each after those that make its operands."""
+
+    def __init__(self) -> None:
+        self.nodes: list[Node] = []
+
+    def inline(
+        self, program: core.ClosedJaxpr, operands: Sequence[Value], expansion: Expansion | None
+    ) -> list[Value]:
+        """Add a program's equations, and return its results."""
+        values = dict(zip(program.jaxpr.invars, operands, strict=True))
+        for var, constant in zip(program.jaxpr.constvars, program.consts, strict=True):
+            values[var] = _constant(constant, var.aval, expansion)
+        for equation in _live_equations(program.jaxpr):
+            results = self.add(equation, read(equation.invars, values, expansion), expansion)
+            values.update(zip(equation.outvars, results, strict=True))
+        return read(program.jaxpr.outvars, values, expansion)
+
+    def add(
+        self, equation: core.JaxprEqn, operands: list[Value], expansion: Expansion | None
+    ) -> list[Value]:
+        """Add one equation, and return its results."""
+        moving = any(operand.moving for operand in operands)
+        program = called_program(equation)
+        if moving and program is not None:
+            return self.inline(program, operands, expansion)
+        if moving:
+            _reject_hidden_dependence(equation, operands)
+        if any(operand.tangent for operand in operands):
+            return self._add_tangent(equation, operands, expansion)
+        if expansion is None or (key := merging_key(equation, operands)) is None:
+            return self._add_primal(equation, operands, expansion)
+        if key not in expansion:
+            expansion[key] = self._add_primal(equation, operands, expansion)
+        return expansion[key]
+
+    def _add_primal(
+        self, equation: core.JaxprEqn, operands: list[Value], expansion: Expansion | None
+    ) -> list[Value]:
+        heads = bind_equation(equation, [operand.head for operand in operands])
+        moving = moving_results(equation, [operand.moving for operand in operands])
+        node = Node(equation, operands, [], False, expansion)
+        node.results = [
+            Value(head, True, node=node) if moves else Value(head)
+            for head, moves in zip(heads, moving, strict=True)
+        ]
+        if any(moving):
+            self.nodes.append(node)
+        return node.results
+
+    def _add_tangent(
+        self, equation: core.JaxprEqn, operands: list[Value], expansion: Expansion | None
+    ) -> list[Value]:
+        if not _is_linear_in_tangents(equation, operands):
+            raise NotLinearError
+        tangent = dependent_results(equation, [operand.tangent for operand in operands])
+        node = Node(equation, operands, [], True, expansion)
+        node.results = [
+            Value(jnp.zeros(var.aval.shape, var.aval.dtype), True, True, node)
+            if is_inexact(var.aval)
+            else Value(None, True, True, node)
+            for var in equation.outvars
+        ]
+        self.nodes.append(node)
+        if all(tangent):
+            return node.results
+        # The JVP of a loop computes values and tangents together: the values get their own node.
+        at_rest = [Value(operand.head) if operand.tangent else operand for operand in operands]
+        primal = self._add_primal(equation, at_rest, expansion)
+        return substitute(primal, tangent, select(node.results, tangent))
+
+
+def read(
+    atoms: Sequence[core.Var | core.Literal],
+    values: dict[core.Var, Value],
+    expansion: Expansion | None = None,
+) -> list[Value]:
+    """The values that some variables and literals stand for."""
+    return [
+        _constant(atom.val, atom.aval, expansion)
+        if isinstance(atom, core.Literal)
+        else values[atom]
+        for atom in atoms
+    ]
+
+
+def merging_key(equation: core.JaxprEqn, operands: Sequence[Value]) -> Hashable | None:
+    """What two equations must share to have the same series; `None` if that cannot be told."""
+    key = operation_key(equation), *operands
+    if not holds(equation, CUSTOM_RULES):
+        return key
+    moving = [operand.moving for operand in operands]
+    if equation.primitive.name != "custom_jvp_call" or not any(moving):
+        return None
+    if is_system(equation):
+        return key
+    # Calls with one body may differ in their rule alone, as `scale_gradient(x, factor)` does.
+    try:
+        return key, value_key(first_derivative(equation, moving))
+    except Exception:
+        return None
+
+
+def _constant(constant: Any, aval: Any, expansion: Expansion | None) -> Value:
+    if expansion is None:
+        return Value(constant)
+    return expansion.setdefault((aval, value_key(constant)), Value(constant))
+
+
+def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
+    used = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or not used.isdisjoint(equation.outvars):
+            live.append(equation)
+            used.update(atom for atom in equation.invars if isinstance(atom, core.Var))
+    return live[::-1]
+
+
+def _is_linear_in_tangents(equation: core.JaxprEqn, operands: Sequence[Value]) -> bool:
+    name = equation.primitive.name
+    tangent = [operand.tangent for operand in operands]
+    if any(operand.head is None for operand in operands):
+        return False
+    if name in BILINEAR:
+        return not all(tangent)
+    if name == "div":
+        return not tangent[1]
+    if name in LINEAR | CONTROL_FLOW or is_system(equation):
+        return True
+    # Of several results, some could be values and not tangents, and there is no telling which.
+    if len(equation.outvars) > 1 and any(x.moving and not x.tangent for x in operands):
+        return False
+    return name in ("gather", "custom_jvp_call") or equation.primitive in ad.primitive_transposes
+
+
+def _reject_hidden_dependence(equation: core.JaxprEqn, operands: Sequence[Value]) -> None:
+    if touches_mutable_array(equation):
+        raise TypeError(
+            "Higher derivatives cannot follow a value into a mutable array (jax.Ref). "
+            "Update an ordinary array with .at[...] instead."
+        )
+    if equation.primitive.name == "custom_jvp_call" and not is_system(equation):
+        closed_over = operands[: equation.params["num_consts"]]
+        if any(operand.moving for operand in closed_over):
+            raise TypeError(
+                "A custom_jvp function closes over a value that is being differentiated, so its "
+                "rule says nothing about it. Pass that value as an argument."
+            )
