@@ -1,0 +1,74 @@
+"""Working across the members of a `vmap`, from code that is written for one member."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+# One entry per `vmap` that a primitive has been through, outermost first. Each says which
+# operands have that level's axis in front.
+Levels = tuple[tuple[bool, ...], ...]
+
+_across_p = core.Primitive("across_members")
+_across_p.def_impl(lambda value, *, reduce: value)
+_across_p.def_abstract_eval(lambda value, *, reduce: value)
+mlir.register_lowering(_across_p, lambda context, value, *, reduce: [value])
+batching.primitive_batchers[_across_p] = lambda values, axes, *, reduce: (
+    _across_p.bind(reduce(values[0], axis=axes[0]), reduce=reduce),
+    None,
+)
+
+
+def across_members(value: jax.Array, reduce: Callable[..., jax.Array]) -> jax.Array:
+    """Reduce `value` over its own axes and over every enclosing `vmap`. Not differentiable."""
+    return _across_p.bind(reduce(value), reduce=reduce)
+
+
+def any_member(flag: jax.Array) -> jax.Array:
+    """Whether `flag` holds for any member. A `cond` on this stays a branch under `vmap`."""
+    return across_members(flag, jnp.any)
+
+
+def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`compute()` for the members that need it, at no cost when none does."""
+
+    def select() -> Any:
+        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+
+    return lax.cond(any_member(needed), select, lambda: otherwise)
+
+
+def record_levels(primitive: core.Primitive) -> None:
+    """Batch `primitive` by adding to its `levels` parameter, to be replayed by `over_levels`.
+
+    Its first `count` operands, and all its results, get every level's axis.
+    """
+
+    def rule(
+        axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **params: Any
+    ) -> tuple[list[jax.Array], list[int | None]]:
+        if all(axis is None for axis in axes):
+            results = primitive.bind(*operands, **params)
+            return results, [None] * len(results)
+        level = tuple(k < params["count"] or axis is not None for k, axis in enumerate(axes))
+        moved = [
+            batching.bdim_at_front(operand, axis, axis_data.size, axis_data.explicit_mesh_axis)
+            if batched
+            else operand
+            for operand, axis, batched in zip(operands, axes, level, strict=True)
+        ]
+        results = primitive.bind(*moved, **{**params, "levels": (level, *params["levels"])})
+        return results, [0] * len(results)
+
+    batching.fancy_primitive_batchers[primitive] = rule
+
+
+def over_levels(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
+    """Map `fn(*operands)` over recorded levels."""
+    for level in reversed(levels):
+        fn = jax.vmap(fn, in_axes=tuple(0 if batched else None for batched in level))
+    return fn
