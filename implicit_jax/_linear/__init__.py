@@ -1,0 +1,1 @@
+"""Solving with the Jacobian `A` and its transpose. One file per solver."""

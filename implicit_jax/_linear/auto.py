@@ -1,0 +1,107 @@
+"""Choosing a linear solver from the size and the structure of the Jacobian."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from implicit_jax._base.devices import is_split
+from implicit_jax._base.members import only_where
+from implicit_jax._linear import sparse
+from implicit_jax._linear.bicgstab import BiCGStabMethod
+from implicit_jax._linear.dense import Dense
+from implicit_jax._linear.gmres import GMRESMethod
+from implicit_jax._linear.method import Choice, Factors
+from implicit_jax._linear.operator import Operator, Structure
+from implicit_jax._linear.pattern import Pattern
+from implicit_jax._linear.protocol import BuiltIn
+from implicit_jax._linear.space import Vector
+
+# Sizes up to which dense LU is used: at once; rather than SuperLU; for want of a pattern; and
+# for want of a pattern when the residual's arguments are as large as the matrix anyway.
+_ALWAYS_DENSE = 16
+_DENSE_BEFORE_HOST = 200
+_DENSE_WITHOUT_PATTERN = 1024
+_DENSE_BESIDE_ARGUMENTS = 4096
+
+_MAX_ENTRIES_PER_ROW = 64
+_FALLBACK_BASIS_ENTRIES = 2**23
+
+
+@dataclass(frozen=True)
+class Auto(BuiltIn):
+    """Choose how to solve `Ax = b` from the size and the detected structure of `A`.
+
+    Small systems get `Dense`, and sparse ones `Sparse`. A large system with no usable pattern is
+    solved matrix-free, by BiCGStab and then, if that stalls, by GMRES. `diagnose` tells which
+    was chosen, and why.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, implicit_jax as ij
+        >>> solve = ij.newton(lambda y, x: y**3 + y - x, linear_solver=ij.Auto())
+        >>> print(jax.grad(lambda x: solve(jnp.ones(10_000), x).mean())(2.0).round(3))
+        0.25
+    """
+
+    def _detects(self, size: int) -> bool:
+        return size > _ALWAYS_DENSE
+
+    def _choose(self, structure: Structure) -> Choice:
+        size = structure.domain.size
+        if size <= _ALWAYS_DENSE:
+            return _dense(structure, "small")
+        if structure.given == "dense":
+            return _dense(structure, "the matrix is given dense")
+        if any(map(is_split, structure.domain.avals)):
+            return _matrix_free(size, "the state is sharded")
+        detected = structure.detect(min(_MAX_ENTRIES_PER_ROW * size, sparse.MAX_ENTRIES))
+        pattern = None if detected is None else Pattern.of(detected)
+        if pattern is not None and (choice := sparse.inside_xla(pattern, structure)):
+            return choice
+        if size <= _DENSE_BEFORE_HOST:
+            return _dense(structure, "small")
+        if pattern is None and structure.given == "sparse":
+            return sparse.given_entries(structure)
+        obstacle = "no sparse pattern"
+        if pattern is not None:
+            if _fills_in(pattern):
+                obstacle = "sparse factors would fill in"
+            elif choice := sparse.on_host(pattern, structure):
+                return choice
+            else:
+                obstacle = "too many colours"
+        beside_arguments = (
+            size <= _DENSE_BESIDE_ARGUMENTS and 2 * structure.largest_array >= size**2
+        )
+        if size <= _DENSE_WITHOUT_PATTERN or beside_arguments:
+            return _dense(structure, obstacle)
+        return _matrix_free(size, obstacle)
+
+
+def _fills_in(pattern: Pattern) -> bool:
+    """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU too slow."""
+    affordable = max(1000, 4 * pattern.size**0.5)
+    return pattern.bandwidth > affordable and pattern.separator_size() > affordable
+
+
+def _dense(structure: Structure, why: str) -> Choice:
+    method, how = Dense()._choose(structure)
+    return Choice(method, f"{how}: {why}")
+
+
+def _matrix_free(size: int, why: str) -> Choice:
+    restart = min(max(_FALLBACK_BASIS_ENTRIES // size, 30), 200, size)
+    method = _WithFallback(None, None, GMRESMethod(None, None, restart))
+    return Choice(method, f"matrix-free: {why}")
+
+
+@dataclass(frozen=True)
+class _WithFallback(BiCGStabMethod):
+    name: ClassVar[str] = "BiCGStab, then GMRES"
+    fallback: GMRESMethod
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        x, stalled = self.converge(operator, factors, b, transpose, rtol)
+        return only_where(
+            stalled, lambda: self.fallback.converge(operator, factors, b, transpose, rtol, x)[0], x
+        )

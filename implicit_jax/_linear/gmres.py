@@ -1,0 +1,139 @@
+"""Restarted GMRES."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jax import lax
+
+from implicit_jax._base.members import any_member
+from implicit_jax._linear import vectors
+from implicit_jax._linear.krylov import KrylovMethod, KrylovSolver, Round
+from implicit_jax._linear.limits import require_memory
+from implicit_jax._linear.method import Choice
+from implicit_jax._linear.operator import Structure
+from implicit_jax._linear.protocol import require_count
+from implicit_jax._linear.space import Vector
+
+
+@dataclass(frozen=True, kw_only=True)
+class GMRES(KrylovSolver):
+    """GMRES: solve `Ax = b` from products alone, for any `A`, with a residual that never grows.
+
+    Args:
+        rtol: Stop at `‖Ax - b‖ ≤ rtol ‖b‖`. `None` is 1e-10 in float64 and 2e-6 in float32.
+        max_steps: The most iterations over all restarts. `None` is `10n + 100`, up to 20,000.
+        preconditioner: An approximation `v -> A⁻¹v`, on pytrees like `y`; transposed for `Aᵀ`.
+        restart: How many vectors like `y` to keep. More is sturdier. `None` is 50.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, implicit_jax as ij
+        >>> residual = lambda y, x: y**3 + 2 * y - jnp.roll(y, 1) - x
+        >>> solve = ij.newton(residual, linear_solver=ij.GMRES(restart=5))
+        >>> print(jax.grad(lambda x: solve(jnp.ones(8), x).sum())(2.0).round(4))
+        2.0
+    """
+
+    restart: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_count("restart", self.restart)
+
+    def _choose(self, structure: Structure) -> Choice:
+        space = structure.domain
+        restart = min(self.restart or 50, space.size, self.max_steps or space.size)
+        require_memory(
+            (restart + 1) * (space.size + 2 * restart) * space.dtype.itemsize,
+            f"GMRES with restart={restart:,} on {space.size:,} unknowns",
+            "Lower restart, or use ij.BiCGStab().",
+        )
+        method = GMRESMethod(self.rtol, self.max_steps, restart)
+        return Choice(method, f"matrix-free, restarted every {restart} steps")
+
+
+class _Arnoldi(NamedTuple):
+    """`rotations` takes the Hessenberg matrix to `triangle`, of which `used` columns count."""
+
+    basis: Vector
+    triangle: jax.Array
+    rotations: jax.Array
+    used: jax.Array
+    active: jax.Array
+    column: jax.Array
+
+
+@dataclass(frozen=True)
+class GMRESMethod(KrylovMethod):
+    name: ClassVar[str] = "GMRES"
+    required_progress: ClassVar[float] = 0.999
+    restart: int
+
+    def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
+        product, b, recover = problem.right_preconditioned()
+        size, initial = self.restart, vectors.norm(b)
+        eps = jnp.finfo(initial.dtype).eps
+
+        def extend(now: _Arnoldi) -> _Arnoldi:
+            k = now.column
+            image = product([part[k] for part in now.basis])
+            remainder, column = _orthogonalise(image, now.basis, k + 1)
+            length = vectors.norm(remainder)
+            scale = vectors.norm([column, length])
+            column = jnp.matmul(now.rotations, column, precision="highest")
+            pivot = jnp.hypot(column[k], length)
+            cosine, sine = column[k] / pivot, length / pivot
+            upper, lower = now.rotations[k], now.rotations[k + 1]
+            rotations = now.rotations.at[k].set(cosine * upper + sine * lower)
+            rotations = rotations.at[k + 1].set(cosine * lower - sine * upper)
+            # A vanishing pivot means that `A` is singular on this subspace.
+            accepted = now.active & (pivot > eps * scale)
+            wanting = initial * jnp.abs(rotations[k + 1, 0]) > problem.target
+            unit = vectors.fill(~accepted, 0, vectors.scale(vectors.reciprocal(length), remainder))
+            return _Arnoldi(
+                vectors.each(lambda part, new: part.at[k + 1].set(new), now.basis, unit),
+                jnp.where(
+                    accepted, now.triangle.at[:, k].set(column.at[k].set(pivot)[:-1]), now.triangle
+                ),
+                jnp.where(accepted, rotations, now.rotations),
+                now.used + accepted,
+                accepted & wanting & (length > eps * scale) & (k + 1 < problem.max_steps),
+                k + 1,
+            )
+
+        def first_of_many(part: jax.Array) -> jax.Array:
+            empty = jnp.broadcast_to(jnp.zeros_like(part), (size + 1, *part.shape))
+            return empty.at[0].set(part / initial)
+
+        identity = jnp.eye(size + 1, dtype=initial.dtype)
+        zero = jnp.int32(0)
+        start = _Arnoldi(
+            vectors.each(first_of_many, b), identity[1:, 1:], identity, zero, initial > 0, zero
+        )
+        # All members of a `vmap` advance together, so the basis is indexed by a plain number.
+        end = lax.while_loop(
+            lambda now: any_member(now.active) & (now.column < size), extend, start
+        )
+        target = jnp.where(jnp.arange(size) < end.used, initial * end.rotations[:-1, 0], 0)
+        coefficients = jax.scipy.linalg.solve_triangular(end.triangle, target)
+        z = lax.fori_loop(
+            0,
+            end.column,
+            lambda k, z: vectors.add_scaled(z, coefficients[k], [part[k] for part in end.basis]),
+            vectors.zeros_like(b),
+        )
+        return recover(z), jnp.maximum(end.used, 1)
+
+
+def _orthogonalise(vector: Vector, basis: Vector, count: jax.Array) -> tuple[Vector, jax.Array]:
+    """Modified Gram–Schmidt against the first `count` vectors of `basis`."""
+
+    def remove(k: jax.Array, carried: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+        remainder, overlaps = carried
+        direction = [part[k] for part in basis]
+        overlap = vectors.dot(direction, remainder)
+        return vectors.add_scaled(remainder, -overlap, direction), overlaps.at[k].set(overlap)
+
+    return lax.fori_loop(0, count, remove, (vector, jnp.zeros(len(basis[0]), basis[0].dtype)))

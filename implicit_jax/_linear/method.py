@@ -1,0 +1,97 @@
+"""A linear solver once it is fitted to a problem, and what it can tell of `A`."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+
+from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.space import Vector
+
+# `A` is singular to working precision when rounding alone may change a solution by this share.
+SINGULAR_SHARE = 0.1
+
+
+class Factors(NamedTuple):
+    """All that is kept between solves.
+
+    The weights make the rows, and then the columns, of `A` about one in size. Residuals are
+    measured with them, so that an equation in small units counts as much as any other.
+    """
+
+    state: Any
+    row_weights: Vector | None = None
+    column_weights: Vector | None = None
+
+    def weights(self, transpose: bool) -> Vector:
+        weights = self.column_weights if transpose else self.row_weights
+        assert weights is not None
+        return weights
+
+
+class Question(NamedTuple):
+    """What `Method.factor` is asked to find out.
+
+    Attributes:
+        step_limit: The largest acceptable Newton step, or `None` if it is not wanted.
+        measured: How many leading arrays of the step count.
+        sharp: Whether estimates are needed even where a bound shows that all is well.
+    """
+
+    step_limit: jax.Array | None
+    measured: int
+    sharp: bool
+
+
+class Findings(NamedTuple):
+    """Estimates, or upper bounds. A method that cannot know one gives zero.
+
+    Attributes:
+        step: The maximum norm of the Newton step `A⁻¹r`.
+        condition: A condition number that does not depend on the scale of rows or columns.
+        inverse_norm: The Euclidean norm of `A⁻¹`.
+        finite: Whether the entries of `A` are finite.
+    """
+
+    step: jax.Array
+    condition: jax.Array
+    inverse_norm: jax.Array
+    finite: jax.Array
+
+
+class Method(abc.ABC):
+    """Subclasses are frozen dataclasses: equal methods share compiled code."""
+
+    name: ClassVar[str]
+    calls_host: ClassVar[bool] = False
+    # Whether `factor` sees the entries of `A`, and so can tell that it is singular.
+    direct: ClassVar[bool] = True
+    # Whether `solve` applies a pseudo-inverse.
+    generalised: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        """Do the work that all solves share, and answer `question` if there is one."""
+
+    @abc.abstractmethod
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        """Solve `Ax = b` or `Aᵀx = b`. An iteration may stop at `rtol`, if that is sooner."""
+
+    def tolerance(self, eps: float) -> float | None:
+        """The relative residual that a solve is held to; `None` if it needs no check."""
+        return eps**0.5
+
+    def plain_tolerance(self) -> float | None:
+        """A further limit, on the residual without weights."""
+        return None
+
+
+class Choice(NamedTuple):
+    """A method, and the reason for it in words."""
+
+    method: Method
+    reason: str

@@ -1,0 +1,77 @@
+"""A general sparse Jacobian, read by colouring and factored by SuperLU on the host."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from implicit_jax._base.host import host_call
+from implicit_jax._linear import superlu_host
+from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.matrix import Entries, multiply
+from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.pattern import Pattern
+from implicit_jax._structure import coloured_entries
+
+
+@dataclass(frozen=True)
+class SuperLU(DirectMethod):
+    """With no `pattern`, the user gives the entries, and their positions arrive at run time.
+
+    `colours` belong to the columns, or to the rows if `by_rows`.
+    """
+
+    name: ClassVar[str] = "Sparse"
+    calls_host: ClassVar[bool] = True
+    size: int
+    pattern: Pattern | None = None
+    by_rows: bool = False
+    colours: np.ndarray | None = field(default=None, compare=False, repr=False)
+
+    def decompose(self, operator: Operator) -> Decomposition:
+        entries = self._read(operator)
+        arrays = tuple(entries) if self.pattern is None else (entries.values,)
+        weights = jax.ShapeDtypeStruct((self.size,), operator.domain.dtype)
+        handle, rows, columns = host_call(
+            partial(superlu_host.factor, self._build),
+            [jax.ShapeDtypeStruct(superlu_host.HANDLE_SHAPE, np.uint32), weights, weights],
+            *arrays,
+            vectorized=True,
+        )
+
+        def weigh(u: jax.Array, v: jax.Array) -> jax.Array:
+            sizes = entries._replace(values=jnp.abs(entries.values))
+            return jnp.sum(u * multiply(sizes, v, self.size))
+
+        return Decomposition((handle, *arrays), rows, columns, weigh)
+
+    def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
+        solve = partial(superlu_host.solve, self._build, transpose)
+        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
+        return host_call(solve, [like], b, *state, vectorized=True)[0]
+
+    def _read(self, operator: Operator) -> Entries:
+        if self.pattern is None:
+            given = operator.given and operator.given()
+            assert isinstance(given, Entries)
+            return given
+        assert self.colours is not None
+        rows, columns = self.pattern.rows, self.pattern.columns
+        read, seeded = (columns, rows) if self.by_rows else (rows, columns)
+        product = operator.flat_product(self.by_rows)
+        values = coloured_entries(product, read, seeded, self.colours, operator.domain.dtype)
+        return Entries(values, jnp.asarray(rows), jnp.asarray(columns))
+
+    def _build(self, values: np.ndarray, *positions: np.ndarray) -> scipy.sparse.csc_array:
+        values, shape = values.astype(np.float64), (self.size, self.size)
+        if self.pattern is not None:
+            starts = np.asarray(self.pattern.matrix.indptr, np.int32)
+            return scipy.sparse.csc_array((values, self.pattern.rows, starts), shape)
+        rows, columns = (index.astype(np.int32) for index in positions)
+        stored = (rows < self.size) & (columns < self.size)
+        rows, columns = rows[stored] % self.size, columns[stored] % self.size
+        return scipy.sparse.csc_array((values[stored], (rows, columns)), shape)

@@ -1,0 +1,96 @@
+"""Arithmetic on `Vector`s. Nothing here flattens a leaf, which would gather a sharded one."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._linear.space import Vector
+
+
+def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
+    return list(map(fn, *vectors))
+
+
+def total(vector: Vector) -> jax.Array:
+    return functools.reduce(operator.add, map(jnp.sum, vector))
+
+
+def multiply(left: Vector, right: Vector) -> Vector:
+    return each(operator.mul, left, right)
+
+
+def divide(left: Vector, right: Vector) -> Vector:
+    return each(operator.truediv, left, right)
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return each(operator.sub, left, right)
+
+
+def scale(factor: Any, vector: Vector) -> Vector:
+    return [factor * part for part in vector]
+
+
+def add_scaled(vector: Vector, factor: Any, other: Vector) -> Vector:
+    """`vector + factor * other`."""
+    return each(lambda part, addend: part + factor * addend, vector, other)
+
+
+def select(flag: jax.Array, when_true: Vector, when_false: Vector) -> Vector:
+    return each(functools.partial(jnp.where, flag), when_true, when_false)
+
+
+def fill(flag: jax.Array, value: float, vector: Vector) -> Vector:
+    """`value` everywhere if `flag` holds, else `vector`."""
+    return [jnp.where(flag, value, part) for part in vector]
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return each(jnp.zeros_like, vector)
+
+
+def dot(left: Vector, right: Vector) -> jax.Array:
+    return total(multiply(left, right))
+
+
+def norm(vector: Vector) -> jax.Array:
+    """The Euclidean norm of a vector that is already scaled to about one."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+def largest(vector: Vector) -> jax.Array:
+    """The maximum norm, which is infinite if any entry is NaN."""
+    return functools.reduce(jnp.maximum, (largest_along(part, None) for part in vector))
+
+
+def largest_along(array: jax.Array, axis: int | None) -> jax.Array:
+    # XLA's max reductions do not always carry a NaN through.
+    return jnp.max(jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array)), axis, initial=0)
+
+
+def reciprocal(size: jax.Array) -> jax.Array:
+    """`1 / size`, or one where there is nothing to scale."""
+    return 1 / jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
+
+
+def probe(like: Vector, seed: Any = 0) -> Vector:
+    """A fixed vector with scattered signs, and sizes between 0.75 and 1.25.
+
+    It hashes each entry's position: `jax.random` takes far longer to compile and to run.
+    """
+    vector = []
+    for number, part in enumerate(like):
+        bits = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(7919 * number + 1)
+        for axis in range(part.ndim):
+            bits = bits * np.uint32(0x01000193) + lax.broadcasted_iota(jnp.uint32, part.shape, axis)
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        centred = (bits >> 8).astype(jnp.int32).astype(part.dtype) * 2.0**-24 - 0.5
+        vector.append(jnp.zeros_like(part) + centred + jnp.where(centred < 0, -0.75, 0.75))
+    return vector
