@@ -1,0 +1,1 @@
+"""The decorator: arguments, the derivative rules, and the failure policy."""

@@ -1,0 +1,93 @@
+"""Routing a call's arguments to the user's functions, and explaining what goes wrong there."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import jax
+
+_Parameter = inspect.Parameter
+_CONCRETISATION = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+class Call(NamedTuple):
+    """A solver's first argument, the others, and its defaults for those that were left out."""
+
+    first: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    defaults: dict[str, Any]
+
+    def bind(self, fn: Callable[..., Any], role: str) -> Callable[[Any], Any]:
+        """`y -> fn(y, *args, **kwargs)`, with only the keywords that `fn` takes."""
+        signature = signature_of(fn)
+        if signature is None:
+            return lambda y: fn(y, *self.args, **self.kwargs)
+        kwargs = self.kwargs
+        if kwargs and all(p.kind != _Parameter.VAR_KEYWORD for p in signature.parameters.values()):
+            first = next(iter(signature.parameters), None)
+            kwargs = {k: v for k, v in kwargs.items() if k in signature.parameters and k != first}
+        try:
+            given = signature.bind_partial(None, *self.args, **kwargs).arguments
+            needed = {
+                name: self.defaults[name]
+                for name, parameter in signature.parameters.items()
+                if name not in given and name in self.defaults
+                if parameter.default is _Parameter.empty
+            }
+            kwargs = {**kwargs, **needed}
+            signature.bind(None, *self.args, **kwargs)
+        except TypeError as error:
+            raise TypeError(
+                f"The {role} {name_of(fn)}{signature} does not fit this call: {error}. It is "
+                f"called as {role}(y, *args, **kwargs), with the arguments that follow y0, here "
+                f"{len(self.args)} by position and the keywords {list(self.kwargs)}. Call the "
+                "solver with y0 first, and pass the solver's own options by keyword."
+            ) from None
+        return lambda y: fn(y, *self.args, **kwargs)
+
+
+def read_call(solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
+    """Split a call of `solver` into `y0` and the rest."""
+    signature = signature_of(solver)
+    parameters = [] if signature is None else list(signature.parameters.values())
+    defaults = {p.name: p.default for p in parameters if p.default is not _Parameter.empty}
+    if args:
+        return Call(args[0], args[1:], kwargs, defaults)
+    first = parameters[0].name if parameters else "y0"
+    if first not in kwargs and first not in defaults:
+        raise TypeError(f"{name_of(solver)} needs its first argument, {first}: the solver's guess.")
+    rest = {name: value for name, value in kwargs.items() if name != first}
+    return Call(kwargs.get(first, defaults.get(first)), (), rest, defaults)
+
+
+def signature_of(fn: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(fn)
+    except (TypeError, ValueError):
+        return None
+
+
+def name_of(fn: Any) -> str:
+    return getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
+
+
+@contextmanager
+def explaining_numpy(advice: str) -> Iterator[None]:
+    """Turn an attempt to read a tracer's value, however it was wrapped, into `advice`."""
+    try:
+        yield
+    except Exception as error:
+        cause: BaseException | None = error
+        while cause is not None and not isinstance(cause, _CONCRETISATION):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None or getattr(error, "explained", False):
+            raise
+        explained = TypeError(f"{advice} JAX reported: {str(cause).splitlines()[0]}")
+        explained.explained = True  # type: ignore[attr-defined]
+        raise explained from error

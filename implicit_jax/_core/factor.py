@@ -1,0 +1,67 @@
+"""Factoring `A` at the root, and judging whether the root can be differentiated."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base.devices import per_device
+from implicit_jax._base.program import is_tracer
+from implicit_jax._core.failures import Cause, Verdict
+from implicit_jax._core.system import Point, Prepared, System
+from implicit_jax._linear import vectors
+from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Question
+
+
+def with_factors(system: System, point: Point) -> Point:
+    """`point` with its factors. Every order and every direction shares them."""
+    if point.prepared is not None:
+        return point
+    return point._replace(prepared=_prepare(system, stopped(point)))
+
+
+def stopped(tree: Any) -> Any:
+    """`stop_gradient` for the tracers of a pytree that may hold anything."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_tracer(leaf) else leaf, tree)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prepare(system: System, point: Point) -> Prepared:
+    def prepare(point: Point) -> Prepared:
+        if system.on_failure == "ignore":
+            return Prepared(system.method.factor(system.operator(point), None)[0], None)
+        factors, _, verdict = examine(system, point, sharp=point.extras.uncertainty is not None)
+        return Prepared(factors, verdict)
+
+    return per_device(prepare)(point)
+
+
+def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Findings, Verdict]:
+    """Factor `A`, and check the root. `sharp` asks for estimates where bounds would do."""
+    operator, extras = system.operator(point), point.extras
+    measured = len(system.state.parts) - (len(system.state.avals) - system.measured)
+    scale = 1 + vectors.largest(operator.root[:measured])
+    limit = None if system.root_tol is None else system.root_tol * scale
+    factors, findings = system.method.factor(operator, Question(limit, measured, sharp))
+    assert findings is not None
+
+    verdict = Verdict.passed() if extras.verdict is None else extras.verdict
+    if limit is not None:
+        verdict = verdict.unless(findings.step > limit, Cause.NOT_A_ROOT, findings.step / scale)
+    if extras.uncertainty is not None:
+        unresolved = findings.inverse_norm * extras.uncertainty > SINGULAR_SHARE
+        verdict = verdict.unless(unresolved, Cause.REPEATED, 1 / findings.inverse_norm)
+    singular = findings.condition * system.state.eps > SINGULAR_SHARE
+    if extras.uncertainty is None and not system.method.generalised:
+        verdict = verdict.unless(singular, Cause.SINGULAR, findings.condition)
+    broken = sum(
+        jnp.logical_not(finite).astype(jnp.int8)
+        for finite in (
+            jnp.isfinite(vectors.largest(operator.root)),
+            jnp.isfinite(vectors.largest(operator.residual())),
+            findings.finite,
+        )
+    )
+    return factors, findings, verdict.unless(broken > 0, Cause.NOT_FINITE, jnp.asarray(broken))

@@ -1,0 +1,92 @@
+"""The jvp and vjp closures that stand for `A` and `B`. Neither matrix is formed here."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base.program import Program, merge
+
+
+def linear_map(
+    fn: Callable[[Any], Any], primal: Any, *, transpose: bool, reverse_only: bool
+) -> Callable[[Any], Any]:
+    """The Jacobian of `fn` at `primal`, or its transpose, as a function."""
+    if reverse_only or transpose:
+        value, pull = jax.vjp(fn, primal)
+        if transpose:
+            return lambda cotangent: pull(cotangent)[0]
+        return lambda tangent: jax.linear_transpose(pull, value)((tangent,))[0]
+    return jax.linearize(fn, primal)[1]
+
+
+def of_active(
+    fn: Callable[[list[Any]], Any], values: Sequence[Any], active: Sequence[bool]
+) -> tuple[Callable[[list[Any]], Any], list[Any]]:
+    """`fn` as a function of the active values alone, and those values.
+
+    The others must not be differentiated even with a zero tangent: `sqrt(q)` at `q = 0` would
+    give NaN.
+    """
+    return (
+        lambda varied: fn(merge(active, varied, values)),
+        list(itertools.compress(values, active)),
+    )
+
+
+@functools.lru_cache(maxsize=256)
+def lacks_forward_rule(program: Program, active: tuple[bool, ...]) -> bool:
+    """Whether a `custom_vjp` function depends on the active constants or on any input."""
+    if not any("custom_vjp" in name for name in program.primitive_names):
+        return False
+    mask = active + (True,) * (len(program.in_avals) - len(active))
+
+    def push(*values: jax.Array) -> Any:
+        fn, primals = of_active(lambda inputs: program((), inputs), values, mask)
+        return jax.jvp(fn, (primals,), (primals,))
+
+    jaxpr = jax.make_jaxpr(push)(*program.in_avals).jaxpr
+    return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
+
+
+def disarm(tree: Any, sound: jax.Array) -> Any:
+    """Put ones in place of the floating-point arrays of members that are not `sound`.
+
+    A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
+    those into a NaN gradient, for parameters that it shares with healthy members too. Tangents
+    pass unchanged, so a NaN that marks a failure still gets through at every order.
+    """
+
+    def one(value: Any) -> Any:
+        inexact = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)
+        return disarm_p.bind(value, sound) if inexact else value
+
+    return jax.tree.map(one, tree)
+
+
+def _disarm(value: jax.Array, sound: jax.Array) -> jax.Array:
+    return jnp.where(sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, 1)
+
+
+def _batch_disarm(operands: Sequence[Any], axes: Sequence[int | None]) -> tuple[Any, int | None]:
+    (value, sound), (value_axis, sound_axis) = operands, axes
+    if value_axis is None:
+        # An array that all members share is not the culprit, if any of them is sound.
+        return disarm_p.bind(value, jnp.any(sound, axis=sound_axis)), None
+    value = jnp.moveaxis(value, value_axis, 0)
+    sound = sound[None] if sound_axis is None else jnp.moveaxis(sound, sound_axis, 0)
+    return disarm_p.bind(value, sound), 0
+
+
+disarm_p = core.Primitive("disarm")
+disarm_p.def_impl(jax.jit(_disarm))
+disarm_p.def_abstract_eval(lambda value, sound: value)
+mlir.register_lowering(disarm_p, mlir.lower_fun(_disarm, multiple_results=False))
+batching.primitive_batchers[disarm_p] = _batch_disarm
+ad.defjvp(disarm_p, lambda tangent, value, sound: tangent, None)

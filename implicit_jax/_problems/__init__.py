@@ -1,0 +1,1 @@
+"""Problems that users come with, each a thin layer over the core."""

@@ -1,0 +1,218 @@
+"""Damped Newton, for users who have only a residual."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base.devices import per_device
+from implicit_jax._base.members import any_member
+from implicit_jax._core.arguments import name_of, read_call
+from implicit_jax._core.factor import stopped
+from implicit_jax._core.failures import Cause, Verdict
+from implicit_jax._core.options import Options, read_options, require_function
+from implicit_jax._core.planning import planned
+from implicit_jax._core.solution import Recipe, Solution, as_solver, describe_call, single
+from implicit_jax._core.system import Point, System
+from implicit_jax._linear import vectors
+from implicit_jax._linear.protocol import require_count, require_tolerance
+from implicit_jax._linear.space import Vector
+
+_LINEAR_RTOL = 1e-5
+_SUFFICIENT_DECREASE = 1e-4
+_MAX_BACKTRACKS = 60
+
+
+def newton(
+    residual: Callable[..., Any], *, tol: float | None = None, max_steps: int = 50, **options: Any
+) -> Callable[..., Any]:
+    """Return a differentiable `solve(y0, *args, **kwargs)` for `residual(y, *args, **kwargs) = 0`.
+
+    Each step is `y ← y - λA⁻¹r`, on the same linear solver as the derivative. `λ` shrinks from
+    one until the step makes progress, so a trial that overflows does no harm. Not converging
+    follows `on_failure`, in a plain call too.
+
+    Args:
+        residual: As for `implicit_root`.
+        tol: The error allowed in `y`, relative to each entry where rounding permits, and never
+            more than `tol * (1 + max|y|)`. `None` is 2e-12 in float64 and 6e-6 in float32.
+        max_steps: The most Newton steps.
+        **options: `linear_solver`, `jacobian`, `rule`, `on_failure` and `root_tol`, as for
+            `implicit_root`.
+
+    Example:
+        >>> import jax, implicit_jax as ij
+        >>> solve = ij.newton(lambda y, x: y**3 + y - x)
+        >>> print(solve(0.0, 2.0).round(4), jax.grad(solve, argnums=1)(0.0, 2.0).round(4))
+        1.0 0.25
+    """
+    require_function("residual", residual, "residual(y, *args)")
+    require_tolerance("tol", tol)
+    require_count("max_steps", 0 if max_steps is None else max_steps)
+    settings = read_options("newton", options, without=("has_aux", "external", "result_like"))
+    name = f"newton({name_of(residual)})"
+
+    def signature(y0: Any, *args: Any, **kwargs: Any) -> Any: ...
+
+    signature.__name__ = signature.__qualname__ = name
+    signature.__doc__ = f"Solve {name_of(residual)}(y, *args, **kwargs) = 0, starting from y0."
+
+    def run(
+        options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Solution, None]:
+        call = read_call(signature, args, kwargs)
+        guess = jax.tree.map(_floating, stopped(call.first))
+        system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
+        if system.state.size:
+            fitted = planned(system)
+            root, verdict = _solve(fitted, tol, max_steps, stopped(point))
+            point = point._replace(root=per_device(fitted.reporter.enforce)(verdict, root))
+        return single(system, point, system.state.treedef.unflatten(point.root)), None
+
+    return functools.wraps(signature)(as_solver(Recipe(settings, run)))
+
+
+def _floating(leaf: Any) -> Any:
+    if isinstance(leaf, str):
+        raise TypeError(f"y0 must be a pytree of arrays, like the root, but it holds {leaf!r}.")
+    return leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else jnp.asarray(leaf, float)
+
+
+class _Iterate(NamedTuple):
+    """`step` is the last Newton step if it was taken in full, and zero if not."""
+
+    y: Vector
+    residual: Vector
+    step: Vector
+    size: jax.Array
+    converged: jax.Array
+    active: jax.Array
+
+
+class _Trial(NamedTuple):
+    damping: jax.Array
+    residual: Vector
+    pending: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve(
+    system: System, tol: float | None, max_steps: int, point: Point
+) -> tuple[list[jax.Array], Verdict]:
+    eps = system.state.eps
+    tol = eps**0.75 if tol is None else max(tol, 16 * eps)
+    return per_device(functools.partial(_iterate, system, tol, max_steps))(point)
+
+
+def _iterate(
+    system: System, tol: float, max_steps: int, point: Point
+) -> tuple[list[jax.Array], Verdict]:
+    space, method = system.state, system.method
+
+    def residual_at(y: Vector) -> Vector:
+        return system.operator(point._replace(root=space.unpack(y))).residual()
+
+    def advance(carried: tuple[int, _Iterate]) -> tuple[int, _Iterate]:
+        count, now = carried
+        operator = system.operator(point._replace(root=space.unpack(now.y)))
+        factors = method.factor(operator, None)[0]
+
+        def correction(residual: Vector) -> Vector:
+            return method.solve(operator, factors, residual, False, _LINEAR_RTOL)
+
+        solved = vectors.largest(now.residual) == 0
+        step = vectors.fill(solved, 0, correction(now.residual))
+        size = vectors.largest(step)
+        # A linear solver that has stalled returns no step at all.
+        usable = jnp.isfinite(size) & ((size > 0) | solved)
+        converged = usable & _close_enough(now, step, size, tol)
+        searching = now.active & usable & ~converged
+        trial = _damp(now, step, size, searching, residual_at, correction)
+        moved = now.active & usable & ~trial.pending
+        after = _Iterate(
+            vectors.select(moved, vectors.add_scaled(now.y, -trial.damping, step), now.y),
+            trial.residual,
+            vectors.fill(trial.damping < 1, 0, step),
+            jnp.where(now.active, jnp.where(usable, size, jnp.inf), now.size),
+            now.converged | (now.active & converged),
+            moved & ~converged,
+        )
+        return count + 1, after
+
+    y = space.pack(point.root)
+    infinity = jnp.array(jnp.inf, space.dtype)
+    start = _Iterate(
+        y, residual_at(y), vectors.zeros_like(y), infinity, jnp.bool_(False), jnp.bool_(True)
+    )
+    _, end = lax.while_loop(
+        lambda carried: (carried[0] < max_steps) & any_member(carried[1].active),
+        advance,
+        (0, start),
+    )
+    miss = end.size / (1 + vectors.largest(end.y))
+    # Where no step makes progress, rounding in the residual is the likely cause.
+    allowed = jnp.where(end.active, tol, max(tol, space.eps**0.5))
+    failed = ~(end.converged | (miss <= allowed))
+    verdict = Verdict.passed().unless(failed, Cause.NEWTON_STALLED, miss)
+    broken = failed & ~jnp.isfinite(vectors.largest(start.residual))
+    verdict = verdict.unless(broken, Cause.BAD_START, miss)
+    y = vectors.fill(failed, jnp.nan, end.y) if system.on_failure == "nan" else end.y
+    return space.unpack(y), verdict
+
+
+def _close_enough(now: _Iterate, step: Vector, size: jax.Array, tol: float) -> jax.Array:
+    """Whether `y - step` is within `tol`, entry by entry, or as near as rounding allows."""
+
+    def entries_settled(y: jax.Array, step: jax.Array, previous: jax.Array) -> jax.Array:
+        y, step, previous = jnp.abs(y), jnp.abs(step), jnp.abs(previous)
+        # Once steps shrink, the error left is less than the step times their ratio.
+        contracting = (step <= tol**0.5 * y) & (step * (step / previous) <= tol * y)
+        return jnp.all((step <= tol * y) | contracting)
+
+    settled = functools.reduce(jnp.logical_and, map(entries_settled, now.y, step, now.step))
+    # An entry that is zero in the root never gets relative accuracy.
+    stagnant = (size <= tol * vectors.largest(now.y)) & (size > 0.75 * now.size)
+    return settled | stagnant
+
+
+def _damp(
+    now: _Iterate,
+    step: Vector,
+    size: jax.Array,
+    searching: jax.Array,
+    residual_at: Callable[[Vector], Vector],
+    correction: Callable[[Vector], Vector],
+) -> _Trial:
+    """Shorten the step until the residual falls, or the next Newton correction does.
+
+    The second test costs a solve, but is blind to the units of the equations.
+    """
+    unit = vectors.reciprocal(vectors.largest(now.residual))
+    before = vectors.norm(vectors.scale(unit, now.residual))
+    length = vectors.norm(vectors.scale(1 / size, step))
+
+    def attempt(damping: jax.Array, pending: jax.Array) -> _Trial:
+        residual = residual_at(vectors.add_scaled(now.y, -damping, step))
+        after = vectors.norm(vectors.scale(unit, residual))
+        fallen = after < (1 - _SUFFICIENT_DECREASE * damping) * before
+        return _Trial(damping, residual, pending & ~fallen)
+
+    def backtrack(carried: tuple[int, _Trial]) -> tuple[int, _Trial]:
+        count, trial = carried
+        following = vectors.norm(vectors.scale(1 / size, correction(trial.residual)))
+        pending = trial.pending & ~(
+            (following > 0) & (following <= (1 - trial.damping / 2) * length)
+        )
+        shrink = jnp.where(jnp.isfinite(following), 0.5, 0.1)
+        return count + 1, attempt(
+            jnp.where(pending, shrink * trial.damping, trial.damping), pending
+        )
+
+    def worth_trying(carried: tuple[int, _Trial]) -> jax.Array:
+        count, trial = carried
+        return (count < _MAX_BACKTRACKS) & any_member(trial.pending)
+
+    return lax.while_loop(worth_trying, backtrack, (0, attempt(jnp.ones_like(size), searching)))[1]
