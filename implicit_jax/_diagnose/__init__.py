@@ -1,0 +1,1 @@
+"""The answer to "can I trust this gradient?"."""

@@ -1,0 +1,65 @@
+"""The numbers that describe one equation at its root."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._core.factor import examine
+from implicit_jax._core.failures import Verdict
+from implicit_jax._core.system import Point, System
+from implicit_jax._linear import vectors
+from implicit_jax._linear.space import Vector
+
+_POWER_STEPS = 10
+_INVERSE_STEPS = 2
+_ROUGH_RTOL = 1e-6
+
+
+class Figures(NamedTuple):
+    """See `Report`."""
+
+    residual_norm: jax.Array
+    newton_step: jax.Array
+    condition: jax.Array
+    scaled_condition: jax.Array
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def measure(system: System, point: Point) -> tuple[Figures, Verdict]:
+    operator, method = system.operator(point), system.method
+    factors, findings, verdict = examine(system, point, sharp=True)
+    condition = unknown = jnp.array(jnp.nan, system.state.dtype)
+    if operator.supports(False) and operator.supports(True):
+        start = vectors.probe(operator.root)
+        forward, backward = (
+            functools.partial(method.solve, operator, factors, transpose=t, rtol=_ROUGH_RTOL)
+            for t in (False, True)
+        )
+        norm = _largest_gain(operator.product(False), operator.product(True), start, _POWER_STEPS)
+        condition = norm * _largest_gain(backward, forward, start, _INVERSE_STEPS)
+        condition = jnp.where(condition > 0, jnp.maximum(condition, 1), jnp.inf)
+    scaled = findings.condition if method.direct else unknown
+    return Figures(vectors.largest(operator.residual()), findings.step, condition, scaled), verdict
+
+
+def _largest_gain(
+    apply: Callable[[Vector], Vector],
+    adjoint: Callable[[Vector], Vector],
+    start: Vector,
+    steps: int,
+) -> jax.Array:
+    """The largest singular value of a linear map, from below, by the power method."""
+
+    def normalised(vector: Vector) -> tuple[Vector, jax.Array]:
+        peak = vectors.largest(vector)
+        length = peak * vectors.norm(vectors.scale(1 / peak, vector))
+        return vectors.scale(1 / length, vector), length
+
+    def step(_: int, carried: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+        return normalised(adjoint(normalised(apply(carried[0]))[0]))
+
+    return lax.fori_loop(0, steps, step, normalised(start))[1]

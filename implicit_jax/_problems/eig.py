@@ -1,0 +1,221 @@
+"""Eigenpairs, each as the root of its own bordered system."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from implicit_jax._base.program import is_array
+from implicit_jax._core.arguments import Call
+from implicit_jax._core.describe import describe
+from implicit_jax._core.factor import stopped
+from implicit_jax._core.options import Options, read_options, require_choice
+from implicit_jax._core.rules import attach
+from implicit_jax._core.solution import Decorator, Solution, make_decorator
+from implicit_jax._core.system import Point, System
+from implicit_jax._linear import matrix as matrices
+from implicit_jax._linear import vectors
+from implicit_jax._linear.matrix import Entries, Matrix
+
+_ADVICE = (
+    " Here the residual is Av - λBv. Return the vectors in columns, in the order of their values."
+)
+
+
+def implicit_eig(
+    *, normalize: Literal["euclidean", "B"] = "euclidean", **options: Any
+) -> Decorator:
+    """Make an eigensolver differentiable, to any order, in its values and its vectors.
+
+    The solver, `eigensolver(A)` or `eigensolver(A, B)`, returns `(values, vectors)`: any `k`
+    pairs of `Av = λBv`, with the vectors in columns. `A` and `B` are dense, `BCOO` or `BCSR`,
+    real or complex, and need not be symmetric. Each pair is differentiated on its own, by
+
+        (A - λB) v̇ - λ̇ Bv = -(Ȧ - λḂ) v
+
+    and a condition that keeps the length and the phase of `v`. So a simple pair has finite
+    derivatives whatever the other eigenvalues do. A repeated one is a failure: `singular`.
+
+    Args:
+        normalize: What stays constant: `‖v‖₂` for `"euclidean"`, and `vᴴBv` for `"B"`.
+        **options: As for `implicit_root`, but for `jacobian`. With `external`, `result_like`
+            defaults to all `n` pairs of a real dense `A`, as `eigh` returns them.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, implicit_jax as ij
+        >>> @ij.implicit_eig()
+        ... def largest(A):
+        ...     values, vectors = jnp.linalg.eigh(A)
+        ...     return values[-1:], vectors[:, -1:]
+        >>> A = jnp.diag(jnp.array([2.0, 2.0, 5.0]))
+        >>> print(f"{jax.grad(lambda t: largest(t * A)[0][0])(1.0):.4f}")
+        5.0000
+    """
+    require_choice("normalize", normalize, ("euclidean", "B"))
+    settings = read_options("implicit_eig", options, without=("jacobian",))
+
+    def pose(name: str, options: Options, result: Any, call: Call) -> Solution:
+        A, B = _read_pencil(call)
+        values, columns = _read_pairs(name, result, A.shape[0])
+        dtype = jnp.result_type(columns, values, *(m.dtype for m in (A, B) if m is not None))
+        # The solver's precision is the pair's, whatever that of the matrices.
+        if jnp.finfo(columns.dtype).bits < jnp.finfo(dtype).bits:
+            dtype = jnp.result_type(columns, 1j if dtype.kind == "c" else 1.0)
+        rows = columns.reshape(len(columns), -1).T.astype(dtype)
+
+        def over_pairs(fn: Callable[[_Pair], Any]) -> Any:
+            def one(value: jax.Array, vector: jax.Array) -> Any:
+                return fn(_Pair(name, options, A, B, normalize == "B", value, vector))
+
+            return jax.vmap(one)(values.ravel().astype(dtype), rows)
+
+        def differentiable() -> Any:
+            new_values, new_rows = over_pairs(_Pair.differentiable)
+            pair = _like(new_values, values), _like(new_rows.T, columns)
+            return jax.tree.structure(result).unflatten(pair)
+
+        return Solution(differentiable, lambda fn: over_pairs(lambda pair: fn(*pair.describe())))
+
+    return make_decorator("implicit_eig", settings, pose, _all_pairs)
+
+
+class _Pair:
+    """One pair's equations, in units that make the unknowns and the Jacobian about one in size."""
+
+    def __init__(
+        self,
+        name: str,
+        options: Options,
+        A: Any,
+        B: Any,
+        keeps_b_norm: bool,
+        value: jax.Array,
+        vector: jax.Array,
+    ) -> None:
+        self.name, self.options, self.A, self.B = name, options, A, B
+        self.keeps_b_norm = keeps_b_norm and B is not None
+        self.size, real = len(vector), jnp.finfo(vector.dtype).dtype
+        self.b_size = 1.0 if B is None else _size(B).astype(real)
+        self.value_unit = _power_of_two(_size(A).astype(real) / self.b_size + jnp.abs(value))
+        peak = _power_of_two(vectors.largest([jnp.abs(vector)]))
+        self.vector_unit = peak * _power_of_two(jnp.linalg.norm(vector / peak))
+        self.root = (vector / self.vector_unit, value / self.value_unit)
+        self.anchor = stopped(self._dual(self.root[0]))
+
+    def differentiable(self) -> tuple[jax.Array, jax.Array]:
+        vector, value = attach(*self.describe())
+        return self.value_unit * value, self.vector_unit * vector
+
+    def describe(self) -> tuple[System, Point]:
+        system, point = describe(
+            self.name, self.options, self.root, self._residual, self._jacobian, exact_jacobian=True
+        )
+        # Two eigenvalues that are closer than the error in this pair cannot be told apart.
+        eps = system.state.eps
+        error = jnp.minimum(jnp.linalg.norm(stopped(self._residual(self.root)[0])), eps**0.5)
+        extras = point.extras._replace(uncertainty=4 * (eps + error))
+        return dataclasses.replace(system, advice=_ADVICE), point._replace(extras=extras)
+
+    def _residual(self, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        vector, value = state
+        image = matrices.multiply(matrices.read(self.A), vector, self.size)
+        mismatch = image / (self.value_unit * self.b_size) - value * self._weighted(vector)
+        start = self.root[0]
+        drift = jnp.real(jnp.vdot(self._dual(vector), vector) - jnp.vdot(self.anchor, start)) / 2
+        if jnp.iscomplexobj(vector):
+            drift = drift + 1j * jnp.imag(jnp.vdot(self.anchor, vector - start))
+        return mismatch, drift
+
+    def _jacobian(self, state: tuple[jax.Array, jax.Array]) -> Matrix:
+        (vector, value), n = state, self.size
+        diagonal = np.arange(n, dtype=np.int32)
+        identity = Entries(jnp.ones(n, vector.dtype), diagonal, diagonal)  # type: ignore[arg-type]
+        left, right = matrices.read(self.A), identity if self.B is None else matrices.read(self.B)
+        factors = (1 / (self.value_unit * self.b_size), -value / self.b_size)
+        column, row = -self._weighted(vector), jnp.conj(self.anchor)
+        if not (isinstance(left, Entries) and isinstance(right, Entries)):
+            shifted = sum(
+                f * matrices.to_dense(m, (n, n))
+                for f, m in zip(factors, (left, right), strict=True)
+            )
+            return jnp.block(
+                [[shifted, column[:, None]], [row[None], jnp.zeros((1, 1), row.dtype)]]
+            )
+        last = np.full(n, n, np.int32)
+
+        def inside(index: jax.Array) -> jax.Array:
+            # Padding lies at `n`, which is now the border.
+            return jnp.where(index < n, index, n + 1).astype(jnp.int32)
+
+        return Entries(
+            jnp.concatenate([factors[0] * left.values, factors[1] * right.values, column, row]),
+            jnp.concatenate([inside(left.rows), inside(right.rows), diagonal, last]),
+            jnp.concatenate([inside(left.columns), inside(right.columns), last, diagonal]),
+        )
+
+    def _weighted(self, vector: jax.Array, *, transpose: bool = False) -> jax.Array:
+        if self.B is None:
+            return vector
+        image = matrices.multiply(matrices.read(self.B), vector, self.size, transpose=transpose)
+        return image / self.b_size
+
+    def _dual(self, vector: jax.Array) -> jax.Array:
+        """The `w` for which `wᴴv` is the squared length that is kept."""
+        if not self.keeps_b_norm:
+            return vector
+        adjoint = jnp.conj(self._weighted(jnp.conj(vector), transpose=True))
+        return (self._weighted(vector) + adjoint) / 2
+
+
+def _read_pencil(call: Call) -> tuple[Any, Any]:
+    A = matrices.require_matrix("A", call.first)
+    B = call.args[0] if call.args else call.kwargs.get("B", call.defaults.get("B"))
+    if isinstance(B, (int, str)) or len(call.args) > 1:
+        raise TypeError(
+            "An eigensolver takes A, or A and B, by position. Pass its own options, such as k, "
+            "by keyword."
+        )
+    B = None if B is None else matrices.require_matrix("B", B)
+    if A.shape[0] != A.shape[1] or (B is not None and B.shape != A.shape):
+        shapes = " and ".join(str(each.shape) for each in (A, B) if each is not None)
+        raise ValueError(f"The matrices must be square and of one shape, not {shapes}.")
+    return A, B
+
+
+def _read_pairs(name: str, result: Any, size: int) -> tuple[jax.Array, jax.Array]:
+    leaves = jax.tree.leaves(result)
+    if not isinstance(result, (tuple, list)) or len(result) != 2 or len(leaves) != 2:
+        raise TypeError(
+            f"{name} must return the pair (values, vectors), but it returned "
+            f"{jax.tree.structure(result)}. The derivative of a value needs its vector."
+        )
+    values, columns = (jnp.asarray(leaf, jnp.result_type(leaf, float)) for leaf in leaves)
+    if values.ndim > 1 or columns.shape != (size, *values.shape):
+        raise ValueError(
+            f"{name} must return k values and an array of shape ({size}, k) with the vectors in "
+            f"its columns, but the shapes are {values.shape} and {columns.shape}."
+        )
+    return values, columns
+
+
+def _all_pairs(A: Any) -> Any:
+    if not (is_array(A) and A.ndim == 2 and A.dtype.kind == "f"):
+        return None
+    return jax.ShapeDtypeStruct(A.shape[:1], A.dtype), jax.ShapeDtypeStruct(A.shape, A.dtype)
+
+
+def _like(new: jax.Array, old: jax.Array) -> jax.Array:
+    return (new if jnp.iscomplexobj(old) else jnp.real(new)).reshape(old.shape).astype(old.dtype)
+
+
+def _size(matrix: Any) -> jax.Array:
+    values = matrix if is_array(matrix) else matrix.data
+    return jnp.max(jnp.abs(stopped(values)), initial=0)
+
+
+def _power_of_two(size: jax.Array) -> jax.Array:
+    """A scale near `size`, by which dividing and multiplying are exact."""
+    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])

@@ -1,0 +1,58 @@
+"""Fixed points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._core.arguments import Call
+from implicit_jax._core.options import Options, read_options, require_function
+from implicit_jax._core.solution import Decorator, Solution, describe_call, make_decorator, single
+
+
+def implicit_fixed_point(step: Callable[..., Any], **options: Any) -> Decorator:
+    """Make a solver of `y = step(y, *args, **kwargs)` differentiable, to any order.
+
+    The residual is `y - step(y, x)`, so `ẏ = (I - ∂step/∂y)⁻¹ (∂step/∂x) ẋ`. The step need not be
+    a contraction. It may hold a projection or a proximal map, which is differentiated on the
+    piece where `y` lies.
+
+    Args:
+        step: JAX code that returns a pytree like `y`.
+        **options: As for `implicit_root`. There `A` is `I - ∂step/∂y`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, implicit_jax as ij
+        >>> def step(y, x):
+        ...     return (y + x / y) / 2
+        >>> @ij.implicit_fixed_point(step)
+        ... def square_root(y0, x):
+        ...     return jax.lax.fori_loop(0, 20, lambda _, y: step(y, x), y0)
+        >>> print(f"{jax.grad(square_root, argnums=1)(1.0, 4.0):.4f}")
+        0.2500
+    """
+    require_function("step", step, "step(y, *args)")
+
+    def pose(name: str, options: Options, y: Any, call: Call) -> Solution:
+        advance = call.bind(step, "step")
+        system, point = describe_call(name, options, y, call, lambda y: _gap(y, advance(y)))
+        return single(system, point, y)
+
+    return make_decorator(
+        "implicit_fixed_point", read_options("implicit_fixed_point", options), pose
+    )
+
+
+def _gap(y: Any, stepped: Any) -> Any:
+    shapes = [
+        (jax.tree.structure(tree), list(map(jnp.shape, jax.tree.leaves(tree))))
+        for tree in (y, stepped)
+    ]
+    if shapes[0] != shapes[1]:
+        raise ValueError(
+            "step must return the next y alone, with the structure and shapes of y: "
+            f"{shapes[0][0]} with shapes {shapes[0][1]}. It returned {shapes[1][0]} with shapes "
+            f"{shapes[1][1]}."
+        )
+    return jax.tree.map(jnp.subtract, y, stepped)
