@@ -119,12 +119,13 @@ def _climb(point: Point, line: Line, home: float, rung: float) -> Estimate:
     best = tried[0]
     for scale in scales:
         new = _estimate(point, line, scale)
-        better = (new.error < best.error) & (abs(new.slope - best.slope) <= _SLACK * best.error)
+        better = _refines(point, best, new)
         if scale <= home:
             explained = np.all([_is_rounding(point, old, new) for old in tried], axis=0)
-            better |= (explained & _is_sharp(point, new)) | ~np.isfinite(best.slope)
+            differs = _is_clear(new) & (abs(new.slope - best.slope) > _SLACK * new.error)
+            better |= (explained & (differs | _is_sharp(point, new))) | ~np.isfinite(best.slope)
             # Flat up to here: a cancellation hid the slope on both sides, a kink lies on one.
-            woke = (best.magnitude == 0) & (new.magnitude > 0) & ~better
+            woke = (best.magnitude <= point.eps**0.5 * new.magnitude) & _is_clear(new) & ~better
             if woke.any():
                 step, change = _try_move(point, line, -new.step)
                 better |= woke & (abs(change / step - new.slope) <= abs(new.slope) / 2)
@@ -152,14 +153,30 @@ def _is_sharp(point: Point, estimate: Estimate) -> np.ndarray:
     return estimate.error < point.eps**0.45 * estimate.magnitude
 
 
+def _is_clear(estimate: Estimate) -> np.ndarray:
+    return estimate.error < 0.02 * estimate.magnitude
+
+
+def _refines(point: Point, old: Estimate, new: Estimate) -> np.ndarray:
+    """Whether `new` is a more accurate estimate of the same slope."""
+    agrees = abs(new.slope - old.slope) <= _SLACK * old.error
+    # Three noisy values can understate their own error. It is then enough that `new` has a like
+    # size, or that it is clear where `old` straddles a jump of rounding.
+    noisy = ~_is_sharp(point, old) & (old.magnitude > new.magnitude / _SLACK)
+    alike = new.magnitude > old.magnitude / _SLACK
+    jump = ~_is_clear(old) & _is_clear(new)
+    return (new.error < old.error) & (agrees | (noisy & (alike | jump)))
+
+
 def _is_rounding(point: Point, small: Estimate, large: Estimate) -> np.ndarray:
     """Whether `small` differs from `large` by no more than rounding at the larger scale."""
-    terms = abs(point.value) + large.magnitude * large.step / point.eps ** (1 / 3)
+    # The terms of a sum may well be larger than its value and its slope suggest.
+    terms = abs(point.value) + 4 * large.magnitude * large.step / point.eps ** (1 / 3)
     gap = abs(small.slope - large.slope)
     # Rounding gives stairs or noise. A clean curve shows a function that lives at the small scale.
     curved = _is_sharp(point, small) & (small.bend > _SLACK * small.error)
     curved &= small.magnitude > large.magnitude / _SLACK
-    allowed = large.error + np.where(curved, small.error, point.eps * terms / small.step)
+    allowed = large.error + np.where(curved, small.bend / 4, point.eps * terms / small.step)
     return gap <= _SLACK * allowed
 
 

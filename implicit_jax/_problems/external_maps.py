@@ -142,8 +142,9 @@ def _check_complex_step(point: differences.Point, fn: Static) -> None:
     )
     random = np.random.default_rng(0)
     suspect = np.ones(point.value.size, bool)
-    # Rounding may mislead along one direction, but hardly twice for the same result.
-    for _ in range(2):
+    # Rounding may mislead at one direction and step, but hardly thrice for the same result.
+    for coarser in (1, 2, 5):
+        probe = dataclasses.replace(point, eps=coarser * point.eps)
         tangent = random.uniform(1, 2, point.x.size) * np.where(point.x == 0, 1, point.x)
         miss = np.zeros(point.value.size)
         for _, line in differences.split_direction(point, np.nan_to_num(tangent)):
@@ -152,7 +153,7 @@ def _check_complex_step(point: differences.Point, fn: Static) -> None:
             except (TypeError, np.exceptions.ComplexWarning) as error:
                 message = f"The external function {fn} rejects complex input ({error}). {advice}"
                 raise TypeError(message) from error
-            miss = np.fmax(miss, _relative_miss(point, line, slope))
+            miss = np.fmax(miss, _relative_miss(probe, line, slope))
         suspect &= miss > 0
         if not suspect.any():
             return
