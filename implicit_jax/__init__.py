@@ -14,11 +14,13 @@ from implicit_jax._linear.least_squares import LeastSquares
 from implicit_jax._linear.protocol import LinearOperator, LinearSolver
 from implicit_jax._linear.sparse import Sparse
 from implicit_jax._problems.eig import implicit_eig
+from implicit_jax._problems.external_function import external_function
 from implicit_jax._problems.fixed_point import implicit_fixed_point
 from implicit_jax._problems.linear import factorize, implicit_linear
 from implicit_jax._problems.minimum import implicit_minimum
 from implicit_jax._problems.newton import newton
 from implicit_jax._structure import sparsity
+from implicit_jax._taylor import derivative_tensors, derivatives
 
 __all__ = [
     "CG",
@@ -34,7 +36,10 @@ __all__ = [
     "LinearSolver",
     "Report",
     "Sparse",
+    "derivative_tensors",
+    "derivatives",
     "diagnose",
+    "external_function",
     "factorize",
     "implicit_eig",
     "implicit_fixed_point",

@@ -13,7 +13,7 @@ from jax.extend import core
 from implicit_jax._taylor.equations import is_inexact
 from implicit_jax._taylor.propagate import propagate
 from implicit_jax._taylor.recurrence import Series, zero_tail
-from implicit_jax._taylor.staging import run_compiled, trace
+from implicit_jax._taylor.staging import run_compiled, trace_at
 
 
 def derivatives(f: Callable[[Any], Any], x: Any, *, order: int, direction: Any = None) -> Any:
@@ -39,20 +39,24 @@ def derivatives(f: Callable[[Any], Any], x: Any, *, order: int, direction: Any =
     point = [as_point(leaf) for leaf in leaves]
     order = checked_order(order, point)
     along = _checked_direction(direction, point, tree)
-    program, result_tree = trace(lambda *leaves: f(tree.unflatten(leaves)), point)
-    stacks = run_compiled(stacked_derivatives, program, (point, along), order=order)
-    return result_tree.unflatten(stacks)
+    traced = trace_at(lambda *leaves: f(tree.unflatten(leaves)), point)
+    return traced.rebuild(run_compiled(stacked_derivatives, traced, (point, along), order))
 
 
 def stacked_derivatives(
-    program: core.ClosedJaxpr, point: Sequence[Any], direction: Sequence[Any], order: int
+    jaxpr: core.Jaxpr,
+    constants: Sequence[Any],
+    point: Sequence[Any],
+    direction: Sequence[Any],
+    order: int,
 ) -> list[jax.Array]:
     """The derivatives of order 0 to `order` of each result of a program, along a straight line."""
+    program = core.ClosedJaxpr(jaxpr, [])
     checked_order(order, program.out_avals)
     for aval in program.out_avals:
         if jnp.issubdtype(aval.dtype, jax.dtypes.extended):
             raise TypeError(f"f returns a {aval.dtype}, which has no derivative. Leave it out.")
-    inputs = [
+    inputs = [Series(constant, None) for constant in constants] + [
         Series(x, jnp.concatenate([v[None], zero_tail(v, order - 1)]) if order else None)
         for x, v in zip(point, direction, strict=True)
     ]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base.jaxprs import all_equations, bind_equation
+from implicit_jax._core.rules import root_p
 
 # Families go by name, because the supported JAX releases export different primitives.
 # Linear in all their inexact operands together. One that is missing here is still right, since
@@ -20,7 +21,6 @@ LINEAR = frozenset({
 })  # fmt: skip
 BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
 CONTROL_FLOW = frozenset({"scan", "while", "cond"})
-CUSTOM_RULES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 _CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr", "remat2"})
 
 
@@ -31,10 +31,17 @@ def is_inexact(aval: Any) -> bool:
 
 def called_program(equation: core.JaxprEqn) -> core.ClosedJaxpr | None:
     """The program behind `jit`, `checkpoint` and the like, which add nothing to its meaning."""
-    if equation.primitive.name not in _CALLS:
+    if equation.primitive.name not in _CALLS and not _wraps_root(equation):
         return None
     program = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
     return program if isinstance(program, core.ClosedJaxpr) else core.ClosedJaxpr(program, [])
+
+
+def _wraps_root(equation: core.JaxprEqn) -> bool:
+    """The core's `custom_jvp` function, whose body has the same derivative as its rule."""
+    return equation.primitive.name == "custom_jvp_call" and any(
+        inner.primitive is root_p for inner in equation.params["call_jaxpr"].eqns
+    )
 
 
 def holds(equation: core.JaxprEqn, names: frozenset[str]) -> bool:

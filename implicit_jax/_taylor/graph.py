@@ -12,27 +12,26 @@ import dataclasses
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad
 
+from implicit_jax._base.fingerprint import Snapshot, fingerprint
 from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._core.rules import root_p
 from implicit_jax._taylor.dependence import dependent_results, moving_results
 from implicit_jax._taylor.equations import (
     BILINEAR,
     CONTROL_FLOW,
-    CUSTOM_RULES,
     LINEAR,
     called_program,
-    first_derivative,
-    holds,
     is_inexact,
     select,
     substitute,
     touches_mutable_array,
 )
-from implicit_jax._taylor.structure import operation_key, value_key
-from implicit_jax._taylor.systems import is_system
+from implicit_jax._taylor.systems import System, is_minimum_norm_root, is_system, read_system
 
 # What has been computed while expanding one function of the user's program, by operation.
 Expansion = dict[Hashable, Any]
@@ -62,6 +61,7 @@ class Node:
     results: list[Value]
     tangent: bool
     expansion: Expansion | None
+    system: System | None = None
     # Set once the node is known to be needed: see `recurrence.Advance`.
     advance: Callable[..., Sequence[Any]] | None = None
 
@@ -96,8 +96,9 @@ class Graph:
             _reject_hidden_dependence(equation, operands)
         if any(operand.tangent for operand in operands):
             return self._add_tangent(equation, operands, expansion)
-        if expansion is None or (key := merging_key(equation, operands)) is None:
+        if expansion is None:
             return self._add_primal(equation, operands, expansion)
+        key = merging_key(equation, operands)
         if key not in expansion:
             expansion[key] = self._add_primal(equation, operands, expansion)
         return expansion[key]
@@ -105,9 +106,15 @@ class Graph:
     def _add_primal(
         self, equation: core.JaxprEqn, operands: list[Value], expansion: Expansion | None
     ) -> list[Value]:
-        heads = bind_equation(equation, [operand.head for operand in operands])
-        moving = moving_results(equation, [operand.moving for operand in operands])
+        heads, marked = [x.head for x in operands], [x.moving for x in operands]
+        moving = moving_results(equation, marked)
         node = Node(equation, operands, [], False, expansion)
+        if any(moving) and equation.primitive is root_p and not is_minimum_norm_root(equation):
+            # This root carries the factors, so a transform of the result can share them too.
+            node.system = read_system(equation, heads, marked)
+            heads = node.system.results
+        else:
+            heads = bind_equation(equation, heads)
         node.results = [
             Value(head, True, node=node) if moves else Value(head)
             for head, moves in zip(heads, moving, strict=True)
@@ -152,27 +159,19 @@ def read(
     ]
 
 
-def merging_key(equation: core.JaxprEqn, operands: Sequence[Value]) -> Hashable | None:
-    """What two equations must share to have the same series; `None` if that cannot be told."""
-    key = operation_key(equation), *operands
-    if not holds(equation, CUSTOM_RULES):
-        return key
-    moving = [operand.moving for operand in operands]
-    if equation.primitive.name != "custom_jvp_call" or not any(moving):
-        return None
-    if is_system(equation):
-        return key
-    # Calls with one body may differ in their rule alone, as `scale_gradient(x, factor)` does.
-    try:
-        return key, value_key(first_derivative(equation, moving))
-    except Exception:
-        return None
+def merging_key(equation: core.JaxprEqn, operands: Sequence[Value]) -> Hashable:
+    """What two equations must share to have the same series: custom rules included."""
+    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    nameless = core.DebugInfo("merging", "equation", None, None)
+    alone = core.Jaxpr([], inputs, [], [equation.replace(invars=inputs)], debug_info=nameless)
+    return fingerprint(alone), *operands
 
 
 def _constant(constant: Any, aval: Any, expansion: Expansion | None) -> Value:
     if expansion is None:
         return Value(constant)
-    return expansion.setdefault((aval, value_key(constant)), Value(constant))
+    key = id(constant) if isinstance(constant, jax.Array) else Snapshot.of(constant)
+    return expansion.setdefault((aval, key), Value(constant))
 
 
 def _live_equations(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
@@ -208,7 +207,7 @@ def _reject_hidden_dependence(equation: core.JaxprEqn, operands: Sequence[Value]
             "Higher derivatives cannot follow a value into a mutable array (jax.Ref). "
             "Update an ordinary array with .at[...] instead."
         )
-    if equation.primitive.name == "custom_jvp_call" and not is_system(equation):
+    if equation.primitive.name == "custom_jvp_call":
         closed_over = operands[: equation.params["num_consts"]]
         if any(operand.moving for operand in closed_over):
             raise TypeError(

@@ -15,9 +15,10 @@ from implicit_jax._taylor.equations import (
     is_inexact,
 )
 from implicit_jax._taylor.graph import Node, NotLinearError, Value, merging_key
+from implicit_jax._taylor.least_squares import minimum_norm_derivative
 from implicit_jax._taylor.powers import POWERS, power_rule
 from implicit_jax._taylor.recurrence import Advance, Plan, Series, Step, Terms
-from implicit_jax._taylor.systems import is_system, read_system
+from implicit_jax._taylor.systems import is_minimum_norm_root, is_system, read_system
 
 _NO_FORWARD_RULE = (
     "The function has no forward derivative: it holds a jax.custom_vjp function, such as a solver "
@@ -40,7 +41,7 @@ def choose_rule(plan: Plan, node: Node, order: int) -> Advance:
     if name == "div":
         return _quotient(plan, node, order)
     try:
-        if is_system(node.equation):
+        if is_system(node.equation) and not is_minimum_norm_root(node.equation):
             return _system(plan, node, order)
         if name in POWERS:
             return power_rule(plan, node, order)
@@ -106,7 +107,12 @@ def _quotient(plan: Plan, node: Node, order: int) -> Advance:
 
 def _chain_rule(plan: Plan, node: Node, order: int) -> Advance:
     """`θy = f'(x) θx`, with the primitive's or the user's JVP rule for `f'`."""
-    derivative = first_derivative(node.equation, [x.moving for x in node.operands])
+    marked = [x.moving for x in node.operands]
+    if is_minimum_norm_root(node.equation):
+        derivative = minimum_norm_derivative(node.equation, marked)
+        inputs = node.results + node.operands
+    else:
+        derivative, inputs = first_derivative(node.equation, marked), node.operands
     if any(inner.primitive.name == "custom_lin" for inner in all_equations(derivative.jaxpr)):
         raise TypeError(_NO_FORWARD_RULE)
     expansion = node.expansion
@@ -115,7 +121,7 @@ def _chain_rule(plan: Plan, node: Node, order: int) -> Advance:
     moving = [x for x in node.operands if x.moving]
     seeds = [Value(jnp.zeros_like(x.head), moving=True, tangent=True) for x in moving]
     start = len(plan.graph.nodes)
-    tangents = plan.graph.inline(derivative, node.operands + seeds, expansion)
+    tangents = plan.graph.inline(derivative, inputs + seeds, expansion)
     nodes = [inner for inner in plan.graph.nodes[start:] if inner.tangent]
     plan.need([tangent for tangent in tangents if tangent.tangent], order)
     # For a piecewise linear function the factors of k cancel.
@@ -139,8 +145,12 @@ def _chain_rule(plan: Plan, node: Node, order: int) -> Advance:
 
 def _system(plan: Plan, node: Node, order: int) -> Advance:
     """`A y⁽ᵏ⁾ = -B_k`, where `B_k` is order `k` of the residual with `y⁽ᵏ⁾` set to zero."""
-    system = read_system(node.equation, [x.head for x in node.operands])
-    unknowns, extras = node.results[: system.count], node.results[system.count :]
+    system = node.system or read_system(
+        node.equation, [x.head for x in node.operands], [x.moving for x in node.operands]
+    )
+    count = len(system.results)
+    hidden = [Value(head, moving=True, tangent=node.tangent) for head in system.hidden]
+    unknowns, extras = node.results[:count] + hidden, node.results[count:]
     start = len(plan.graph.nodes)
     residuals = plan.graph.inline(system.residual, unknowns + node.operands, None)
     nodes = [inner for inner in plan.graph.nodes[start:] if inner.tangent == node.tangent]
@@ -152,11 +162,12 @@ def _system(plan: Plan, node: Node, order: int) -> Advance:
         step.run(nodes, trial)
         rhs = [-trial[r] if _leads(r, node) else jnp.zeros_like(r.head) for r in residuals]
         solution = system.solve(rhs)
+        terms.update(zip(unknowns, solution, strict=True))
         if node.tangent:
             # The residual's histories need the true term. The loop does this for other nodes.
-            terms.update(zip(unknowns, solution, strict=True))
             step.run(nodes, terms)
-        return [*solution, *(None if x.head is None else jnp.zeros_like(x.head) for x in extras)]
+        constants = [None if x.head is None else jnp.zeros_like(x.head) for x in extras]
+        return solution[:count] + constants
 
     return advance
 

@@ -8,27 +8,56 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._core.implicit import as_implicit
+from implicit_jax._core.planning import planned
+from implicit_jax._core.rules import root_p
+from implicit_jax._core.solve import solve_p
+from implicit_jax._taylor.least_squares import pseudo_inverse_system
 
 _Residual = Callable[[list[Any], list[Any]], list[Any]]
 
 
 class System(NamedTuple):
-    """What defines the first `count` results of an equation. Any others are constants."""
+    """What defines the leading results of an equation. Any others are constants."""
 
-    count: int
-    # (*unknowns, *operands) -> residuals, which are zero all along the path.
+    # Those results, and any further unknowns that the residual needs, at order 0.
+    results: list[Any]
+    hidden: list[Any]
+    # (*results, *hidden, *operands) -> residuals, which are zero all along the path.
     residual: core.ClosedJaxpr
     # Applies the inverse of the residual's Jacobian in the unknowns, at order 0.
     solve: Callable[[list[Any]], list[Any]]
 
 
 def is_system(equation: core.JaxprEqn) -> bool:
-    """Whether `read_system` applies."""
-    return equation.primitive.name in _LINEAR_SOLVES
+    """Whether the equation is a root or a linear solve."""
+    return equation.primitive in (root_p, solve_p) or equation.primitive.name in _LINEAR_SOLVES
 
 
-def read_system(equation: core.JaxprEqn, heads: Sequence[Any]) -> System:
+def is_minimum_norm_root(equation: core.JaxprEqn) -> bool:
+    """Whether it is a root that its residual may not define. `read_system` does not apply."""
+    return equation.primitive is root_p and planned(equation.params["system"]).method.generalised
+
+
+def read_system(equation: core.JaxprEqn, heads: Sequence[Any], moving: Sequence[bool]) -> System:
     """The system that an equation solves, given its operands at order 0."""
+    hidden: list[Any] = []
+    residual: _Residual
+    if equation.primitive.name in _LINEAR_SOLVES:
+        results, residual, solve = _linear_solve(equation, heads)
+    elif implicit := as_implicit(equation, heads, moving):
+        results, residual, solve = implicit
+    else:
+        results = bind_equation(equation, heads)
+        hidden, residual, solve = pseudo_inverse_system(equation, heads, results)
+    unknowns = [jax.typeof(x) for x in [*results, *hidden]]
+    program = jax.make_jaxpr(residual)(unknowns, [atom.aval for atom in equation.invars])
+    return System(results, hidden, program, solve)
+
+
+def _linear_solve(
+    equation: core.JaxprEqn, heads: Sequence[Any]
+) -> tuple[list[Any], _Residual, Callable[[list[Any]], list[Any]]]:
     count, matvec = _LINEAR_SOLVES[equation.primitive.name](equation)
 
     def residual(unknowns: list[Any], operands: list[Any]) -> list[Any]:
@@ -38,12 +67,7 @@ def read_system(equation: core.JaxprEqn, heads: Sequence[Any]) -> System:
     def solve(rhs: list[Any]) -> list[Any]:
         return bind_equation(equation, [*heads[:-count], *rhs])[:count]
 
-    return System(count, _trace(residual, equation, count), solve)
-
-
-def _trace(residual: _Residual, equation: core.JaxprEqn, count: int) -> core.ClosedJaxpr:
-    unknowns = [var.aval for var in equation.outvars[:count]]
-    return jax.make_jaxpr(residual)(unknowns, [atom.aval for atom in equation.invars])
+    return solve(list(heads[-count:])), residual, solve
 
 
 def _custom_linear_solve(equation: core.JaxprEqn) -> tuple[int, _Residual]:

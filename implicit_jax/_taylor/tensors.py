@@ -18,7 +18,7 @@ import numpy as np
 from jax.extend import core
 
 from implicit_jax._taylor.directional import as_point, checked_order, stacked_derivatives
-from implicit_jax._taylor.staging import run_compiled, trace
+from implicit_jax._taylor.staging import run_compiled, trace_at
 
 
 def derivative_tensors(f: Callable[[Any], Any], x: Any, *, order: int) -> list[Any]:
@@ -53,13 +53,13 @@ def derivative_tensors(f: Callable[[Any], Any], x: Any, *, order: int) -> list[A
     if x.size == 0:
         raise ValueError("x is empty: it needs at least one parameter.")
     order = checked_order(order, [x])
-    program, tree = trace(f, [x])
-    return [tree.unflatten(leaves) for leaves in run_compiled(_tensors, program, (x,), order=order)]
+    traced = trace_at(f, [x])
+    return [traced.rebuild(leaves) for leaves in run_compiled(_tensors, traced, (x,), order)]
 
 
-def _tensors(program: core.ClosedJaxpr, x: jax.Array, order: int) -> list[list[jax.Array]]:
+def _tensors(jaxpr: core.Jaxpr, constants: list[Any], x: jax.Array, order: int) -> list[list[Any]]:
     def along(direction: jax.Array) -> list[jax.Array]:
-        return stacked_derivatives(program, [x], [direction.reshape(x.shape)], order)
+        return stacked_derivatives(jaxpr, constants, [x], [direction.reshape(x.shape)], order)
 
     stacks = jax.vmap(along)(jnp.asarray(_directions(x.size, order), x.dtype))
     return [[_tensor(s[:, k], x.shape, k, order) for s in stacks] for k in range(order + 1)]
