@@ -1,0 +1,54 @@
+"""Every row by name. A row's problem is built only when it runs."""
+
+import dataclasses
+from functools import partial
+
+from benchmarks import dense, small, sparse, why
+from benchmarks.harness import OURS
+
+TARGETS = {
+    **{f"batch-{n}": partial(small.batch, n) for n in (2, 3, 4, 8)},
+    "batch-job": small.batch_whole_job,
+    "scalar-job": small.scalar_whole_job,
+    "scalar-rule": small.scalar_rule_only,
+    "dense": partial(dense.dense, 1),
+    "dense-hessian": partial(dense.dense, 2),
+    "first-gradient": dense.first_gradient,
+    "no-jit": small.no_jit,
+    **{f"pde-{side}": partial(sparse.pde, side) for side in (128, 256, 512)},
+    "pde-jacobian": sparse.pde_jacobian,
+    "pde-set-up": sparse.pde_set_up,
+    "tridiagonal": sparse.tridiagonal,
+    "equilibrium": dense.equilibrium,
+    "order-8": partial(dense.high_order, 8),
+    "order-20": partial(dense.high_order, 20),
+    "time-stepping": sparse.time_stepping,
+}
+
+
+def _ours_alone(build, size):
+    race = build(size)
+    return dataclasses.replace(race, contenders={OURS: race.contenders[OURS]}, targets=[])
+
+
+# The usual size, and ten times as many unknowns.
+_SIZES = {
+    "batch": (partial(small.batch, 3), 50_000, 500_000),
+    "elementwise": (sparse.elementwise, 100_000, 1_000_000),
+    "tridiagonal": (sparse.tridiagonal, 100_000, 1_000_000),
+    "pde": (sparse.pde, 128, 405),
+    "matrix-free": (dense.equilibrium, 128, 1280),
+}
+SCALING = {
+    f"scale-{name}-{times}x": partial(_ours_alone, build, size)
+    for name, (build, *sizes) in _SIZES.items()
+    for times, size in zip((1, 10), sizes, strict=True)
+}
+
+WHY_SIZES = {"parameters": (1, 10, 100, 1000), "iterations": (50, 100, 300, 1000, 3000, 10_000)}
+WHY = {
+    **{f"why-parameters-{p}": partial(why.why, p, 300) for p in WHY_SIZES["parameters"]},
+    **{f"why-iterations-{k}": partial(why.why, 10, k) for k in WHY_SIZES["iterations"]},
+}
+
+ROWS = TARGETS | SCALING | WHY
