@@ -1,6 +1,7 @@
 """The parts of an array's type that say how it is spread over devices."""
 
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -42,10 +43,22 @@ def per_device(fn: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def wrapped(*args: Any) -> Any:
-        axes = varying_axes(jax.tree.leaves(args))
-        return retype(fn(*retype(args, frozenset())), axes) if axes else fn(*args)
+        leaves = jax.tree.leaves(args)
+        if axes := varying_axes(leaves):
+            return retype(fn(*retype(args, frozenset())), axes)
+        with _on_mesh_of(leaves):
+            return fn(*args)
 
     return wrapped
+
+
+def _on_mesh_of(values: Iterable[Any]) -> AbstractContextManager[Any]:
+    """Enter the explicit mesh of traced values. Outside it, new arrays lose their sharding."""
+    if jax.sharding.get_abstract_mesh().empty:
+        for value in values:
+            if isinstance(value, jax.core.Tracer) and jax.typeof(value).sharding.mesh.explicit_axes:
+                return jax.sharding.use_abstract_mesh(jax.typeof(value).sharding.mesh)
+    return nullcontext()
 
 
 def is_split(aval: Any) -> bool:

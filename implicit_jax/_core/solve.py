@@ -21,11 +21,14 @@ from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.linearise import disarm, of_active
 from implicit_jax._core.system import Point, System
 from implicit_jax._linear import accuracy, vectors
+from implicit_jax._linear.least_squares import null_spaces
 from implicit_jax._linear.space import Vector
 
 # A tangent fails whenever the point does, and a cotangent only if it is not zero. A primal is
 # the `b` of the user's own linear system: it is like a tangent, and must be finite too.
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
+
+_RANK_SPREAD = 1e8
 
 
 class Task(NamedTuple):
@@ -64,9 +67,13 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         return x, None
     if task.role == "unchecked":
         verdict = Verdict.passed()
-    # The transpose of a pseudo-inverse need not solve its system, and is right all the same.
-    elif method.tolerance(system.state.eps) is not None and not (method.generalised and transpose):
+    elif method.tolerance(system.state.eps) is not None:
         excess = accuracy.excess_residual(method, operator, factors, x, b, transpose)
+        if method.generalised and transpose:
+            # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
+            # same. But in very odd units, a null space may be an artefact of the scaling.
+            deficient = null_spaces(system.state, system.codomain, factors).of_matrix
+            excess = jnp.where(deficient & (accuracy.spread(factors) < _RANK_SPREAD), 0, excess)
         verdict = verdict.unless(excess > 0, Cause.NOT_CONVERGED, excess)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":
@@ -152,14 +159,26 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
         finite = jnp.isfinite(vectors.largest(jax.lax.stop_gradient(x)))
         known = disarm(x, finite | (point.prepared.verdict.cause == Cause.NONE))
     x_dot = inverse(vectors.subtract(b_dot, product_dot(known)), role=role)
-    if system.method.generalised:
-        # Golub and Pereyra's further terms, for the turning of the null spaces of `M`.
-        turned = product_dot(inverse(known, flip=True), flip=True)
-        x_dot = vectors.add_scaled(
-            x_dot, 1, vectors.subtract(turned, inverse(product(inputs, turned)))
-        )
-        tilted = product_dot(vectors.subtract(b, product(inputs, known)), flip=True)
-        x_dot = vectors.add_scaled(x_dot, 1, inverse(inverse(tilted, flip=True)))
+    if not system.method.generalised:
+        return x, x_dot
+
+    # Golub and Pereyra's further terms, for the turning of the null spaces of `M`. Each is left
+    # out where its space is empty, as in odd units its rounding error would swamp the rest.
+    assert point.prepared is not None
+    null = null_spaces(system.state, system.codomain, point.prepared.factors)
+
+    def weigh(vector: Vector, apply: Callable[..., Vector], wanted: bool) -> Vector:
+        return apply(apply(vector, null.weights), null.weights) if wanted else vector
+
+    turned = product_dot(inverse(weigh(known, vectors.divide, transpose), flip=True), flip=True)
+    turned = weigh(turned, vectors.multiply, transpose)
+    turned = vectors.subtract(turned, inverse(product(inputs, turned)))
+    unmatched = weigh(vectors.subtract(b, product(inputs, known)), vectors.multiply, not transpose)
+    tilted = inverse(product_dot(unmatched, flip=True), flip=True)
+    tilted = inverse(weigh(tilted, vectors.divide, not transpose))
+    terms = (tilted, turned) if transpose else (turned, tilted)
+    for exists, term in zip((null.of_matrix, null.of_transpose), terms, strict=True):
+        x_dot = vectors.add_scaled(x_dot, 1, vectors.fill(~exists, 0, term))
     return x, x_dot
 
 

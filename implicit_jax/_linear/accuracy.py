@@ -1,5 +1,7 @@
 """The true residual of a linear solve, measured against what rounding explains."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -10,6 +12,7 @@ from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.space import Vector
 
 _ROUNDINGS = 64
+_ODD_SPREAD = 1e4
 
 
 def excess_residual(
@@ -25,39 +28,37 @@ def excess_residual(
 
     A `b` that is zero or not finite gives zero: there the solve has nothing to answer for.
     """
-    eps = operator.domain.eps
+    eps, tolerance = operator.domain.eps, method.tolerance(operator.domain.eps)
+    assert tolerance is not None
     product = operator.true_product(transpose)
     residual = vectors.subtract(product(x), b)
-    # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
-    # separate test for that.
-    most_excused = 0.5 if method.direct else eps**0.25
+    gauges = [_Gauge.of(b, factors.weights(transpose), max(tolerance, at_least))]
+    if (plain := method.plain_tolerance()) is not None:
+        gauges.append(_Gauge.of(b, vectors.each(jnp.ones_like, b), max(plain, at_least)))
+    shares = [gauge.share(residual) for gauge in gauges]
+    suspect = sum(share > gauge.tolerance for gauge, share in zip(gauges, shares, strict=True)) > 0
+    # Where both the rows and the columns are in odd units, the weights are only a guess.
+    guessed = jnp.bool_(False)
+    if not at_least and (method.generalised or not method.direct):
+        guessed = spread(factors) > _ODD_SPREAD
 
-    def excess(weights: Vector, tolerance: float) -> jax.Array:
-        size = vectors.largest(vectors.multiply(weights, b))
+    def beyond_rounding() -> jax.Array:
+        # Scattered signs stop the terms of `Ax` from cancelling, which estimates `|A||x|`.
+        images = jax.vmap(lambda k: product(vectors.multiply(vectors.probe(x, k), x)))(
+            jnp.arange(1, 3)
+        )
+        terms = [jnp.abs(first) + jnp.abs(second) for first, second in images]
+        # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
+        # separate test for that.
+        most_excused = 0.5 if method.direct else eps**0.25
+        worst = jnp.where(guessed, _neglected(residual, terms, b, gauges[0].tolerance), 0)
+        for gauge, share in zip(gauges, shares, strict=True):
+            excused = jnp.minimum(_ROUNDINGS * eps * gauge.share(terms), most_excused)
+            worst = jnp.maximum(worst, jnp.where(share <= gauge.tolerance + excused, 0, share))
+        return worst
 
-        def norm(vector: Vector) -> jax.Array:
-            weighted = vectors.multiply(weights, vector)
-            return vectors.norm(vectors.scale(vectors.reciprocal(size), weighted))
-
-        reference = norm(b)
-        relative = norm(residual) / reference
-        relative = jnp.where(jnp.isnan(relative), jnp.inf, relative)
-
-        def beyond_rounding() -> jax.Array:
-            # Scattered signs stop the terms of `Ax` from cancelling, which estimates `|A||x|`.
-            terms = sum(norm(product(vectors.multiply(vectors.probe(x, k), x))) for k in (1, 2))
-            excused = jnp.minimum(_ROUNDINGS * eps * terms / reference, most_excused)
-            return jnp.where(relative <= tolerance + excused, 0, relative)
-
-        suspect = (relative > tolerance) & (size > 0) & jnp.isfinite(size)
-        return only_where(suspect, beyond_rounding, jnp.zeros_like(relative))
-
-    tolerance, plain = method.tolerance(eps), method.plain_tolerance()
-    assert tolerance is not None
-    worst = excess(factors.weights(transpose), max(tolerance, at_least))
-    if plain is not None:
-        worst = jnp.maximum(worst, excess(vectors.each(jnp.ones_like, b), max(plain, at_least)))
-    return worst
+    answerable = (gauges[0].size > 0) & jnp.isfinite(gauges[0].size)
+    return only_where((suspect | guessed) & answerable, beyond_rounding, jnp.zeros_like(shares[0]))
 
 
 def singular_residual(method: Method, operator: Operator, factors: Factors) -> jax.Array:
@@ -71,3 +72,45 @@ def singular_residual(method: Method, operator: Operator, factors: Factors) -> j
     rtol = 1e-3 / operator.domain.size**0.5
     x = method.solve(operator, factors, b, transpose, rtol)
     return excess_residual(method, operator, factors, x, b, transpose, 2 * rtol)
+
+
+def spread(factors: Factors) -> jax.Array:
+    """The ratio of the largest weight to the smallest, for rows or columns, whichever is less."""
+    rows, columns = (
+        vectors.largest(weights) * vectors.largest([1 / part for part in weights])
+        for weights in map(factors.weights, (False, True))
+    )
+    return jnp.minimum(rows, columns)
+
+
+class _Gauge(NamedTuple):
+    """A weighted norm, as a share of that of `b`. `size` keeps its squares in range."""
+
+    weights: Vector
+    size: jax.Array
+    reference: jax.Array
+    tolerance: float
+
+    @classmethod
+    def of(cls, b: Vector, weights: Vector, tolerance: float) -> "_Gauge":
+        weighted = vectors.multiply(weights, b)
+        size = vectors.largest(weighted)
+        reference = vectors.norm(vectors.scale(vectors.reciprocal(size), weighted))
+        return cls(weights, size, reference, tolerance)
+
+    def share(self, vector: Vector) -> jax.Array:
+        scaled = vectors.scale(
+            vectors.reciprocal(self.size), vectors.multiply(self.weights, vector)
+        )
+        share = vectors.norm(scaled) / self.reference
+        return jnp.where(jnp.isnan(share), jnp.inf, share)
+
+
+def _neglected(residual: Vector, terms: Vector, b: Vector, tolerance: float) -> jax.Array:
+    """The unweighted residual of equations that are unsolved beside their own terms, if large."""
+    unsolved = [
+        jnp.where(jnp.abs(left) > tolerance**0.5 * (own + jnp.abs(side)), left, 0)
+        for left, own, side in zip(residual, terms, b, strict=True)
+    ]
+    share = vectors.largest(unsolved) / vectors.largest(b)
+    return jnp.where(share > tolerance**0.5, share, 0)

@@ -9,6 +9,7 @@ from implicit_jax._linear import sparse
 from implicit_jax._linear.bicgstab import BiCGStabMethod
 from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.gmres import GMRESMethod
+from implicit_jax._linear.matrix_free import STEP_RTOL
 from implicit_jax._linear.method import Choice, Factors
 from implicit_jax._linear.operator import Operator, Structure
 from implicit_jax._linear.pattern import Pattern
@@ -97,6 +98,10 @@ def _matrix_free(size: int, why: str) -> Choice:
 class _WithFallback(BiCGStabMethod):
     name: ClassVar[str] = "BiCGStab, then GMRES"
     fallback: GMRESMethod
+
+    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
+        # Two digits seldom need the fallback, which takes long to compile.
+        return super().solve(operator, factors, b, transpose, STEP_RTOL)
 
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0

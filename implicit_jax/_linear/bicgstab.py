@@ -54,8 +54,8 @@ class BiCGStabMethod(KrylovMethod):
         product, b, recover = problem.right_preconditioned()
         initial = vectors.norm(b)
         # The usual shadow vector, `b` itself, breaks down on a point source in a flow.
-        noise = vectors.probe(b)
-        shadow = vectors.add_scaled(vectors.scale(1 / initial, b), 0.1 / vectors.norm(noise), noise)
+        noise = 0.1 / sum(part.size for part in b) ** 0.5
+        shadow = vectors.add_scaled(vectors.scale(1 / initial, b), noise, vectors.probe(b))
         # Past this, rounding has wiped out whatever the recurrence could still gain.
         hopeless = initial / jnp.finfo(initial.dtype).eps
 

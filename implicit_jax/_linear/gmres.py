@@ -93,7 +93,10 @@ class GMRESMethod(KrylovMethod):
             wanting = initial * jnp.abs(rotations[k + 1, 0]) > problem.target
             unit = vectors.fill(~accepted, 0, vectors.scale(vectors.reciprocal(length), remainder))
             return _Arnoldi(
-                vectors.each(lambda part, new: part.at[k + 1].set(new), now.basis, unit),
+                [
+                    lax.dynamic_update_index_in_dim(*pair, k + 1, 0)
+                    for pair in zip(now.basis, unit, strict=True)
+                ],
                 jnp.where(
                     accepted, now.triangle.at[:, k].set(column.at[k].set(pivot)[:-1]), now.triangle
                 ),
@@ -104,8 +107,8 @@ class GMRESMethod(KrylovMethod):
             )
 
         def first_of_many(part: jax.Array) -> jax.Array:
-            empty = jnp.broadcast_to(jnp.zeros_like(part), (size + 1, *part.shape))
-            return empty.at[0].set(part / initial)
+            is_first = jnp.arange(size + 1).reshape(-1, *[1] * part.ndim) == 0
+            return jnp.where(is_first, part / initial, 0)
 
         identity = jnp.eye(size + 1, dtype=initial.dtype)
         zero = jnp.int32(0)

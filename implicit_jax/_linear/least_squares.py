@@ -1,18 +1,22 @@
 """The minimum-norm solution of a consistent system of any shape and rank."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from implicit_jax._base.members import only_where
 from implicit_jax._linear import lu, vectors
 from implicit_jax._linear.dense import dense_matrix, require_dense_fits
 from implicit_jax._linear.direct import Decomposition, DirectMethod
 from implicit_jax._linear.matrix import multiply
-from implicit_jax._linear.method import Choice, Findings, Question
+from implicit_jax._linear.method import Choice, Factors, Findings, Question
 from implicit_jax._linear.operator import Operator, Structure
 from implicit_jax._linear.protocol import BuiltIn
+from implicit_jax._linear.scaling import equilibrate
+from implicit_jax._linear.space import Space, Vector
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,33 @@ class LeastSquares(BuiltIn):
         return Choice(_PseudoInverse(), "dense singular value decomposition")
 
 
+class _Inverse(NamedTuple):
+    """`(WA)⁺W = rightᵀ diag(values) leftᵀ` for the row weights `W`. Dropped values are zero."""
+
+    left: jax.Array
+    values: jax.Array
+    right: jax.Array
+    weights: jax.Array
+
+    @property
+    def rank(self) -> jax.Array:
+        return jnp.sum(self.values > 0)
+
+
+class NullSpaces(NamedTuple):
+    """Whether `A` and `Aᵀ` have one, and the row weights under which the residual is least."""
+
+    of_matrix: jax.Array
+    of_transpose: jax.Array
+    weights: Vector
+
+
+def null_spaces(domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
+    """Read the factors that `LeastSquares` made."""
+    inverse, rank = factors.state, factors.state.rank
+    return NullSpaces(rank < domain.size, rank < codomain.size, codomain.unflatten(inverse.weights))
+
+
 @dataclass(frozen=True)
 class _PseudoInverse(DirectMethod):
     name: ClassVar[str] = "LeastSquares"
@@ -45,26 +76,35 @@ class _PseudoInverse(DirectMethod):
     def decompose(self, operator: Operator) -> Decomposition:
         matrix, eps = dense_matrix(operator), operator.domain.eps
         sizes = vectors.largest_along(matrix, 1)
-        rows = vectors.reciprocal(sizes)
+        rows, ones = vectors.reciprocal(sizes), jnp.ones_like(matrix[0])
+        matrix = jnp.where(jnp.isfinite(sizes)[:, None], matrix, 0)
         # Weights leave a consistent system's solution alone, and keep small rows above the
         # cutoff. Even rows go without, so that the result is the plain pseudo-inverse.
-        uneven = jnp.max(rows) * eps ** (1 / 3) > jnp.min(rows)
-        weights = jnp.where(uneven, rows, jnp.min(rows))
-        finite = jnp.isfinite(sizes)[:, None]
-        left, values, right = jnp.linalg.svd(
-            jnp.where(finite, weights[:, None] * matrix, 0), full_matrices=False
-        )
-        kept = values > 4 * max(matrix.shape) * eps * values[0]
-        inverse_values = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
-        state = (weights[:, None] * left, inverse_values, right)
-        return Decomposition(
-            state, rows, jnp.ones_like(matrix[0]), lambda u, v: lu.weigh(matrix, u, v)
-        )
+        inverse = _invert(matrix, jnp.where(_uneven(rows, eps), rows, jnp.min(rows)), ones, eps)
+
+        def with_even_columns() -> tuple[_Inverse, jax.Array]:
+            (before,), (after,), _ = equilibrate(
+                lambda x: [multiply(matrix, x[0], len(rows))],
+                lambda b: [multiply(matrix, b[0], len(ones), transpose=True)],
+                [ones],
+                [rows],
+            )
+            scaled = _invert(matrix, before, after, eps)
+            # Scaling columns would change which solution is least, so there must be only one.
+            unique = (scaled.rank == len(ones)) & jnp.all(rows > 0)
+            return jax.tree.map(partial(jnp.where, unique), (scaled, before), (inverse, rows))
+
+        column_sizes = vectors.largest_along(rows[:, None] * matrix, 0)
+        if len(rows) >= len(ones):
+            inverse, rows = only_where(
+                _uneven(column_sizes, eps), with_even_columns, (inverse, rows)
+            )
+        columns = vectors.reciprocal(column_sizes)
+        return Decomposition(inverse, rows, columns, lambda u, v: lu.weigh(matrix, u, v))
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
-        left, inverse_values, right = state
-        first, last = (right, left) if transpose else (left.T, right.T)
-        return multiply(last, inverse_values * multiply(first, b, len(first)), len(last))
+        first, last = (state.right, state.left) if transpose else (state.left.T, state.right.T)
+        return multiply(last, state.values * multiply(first, b, len(first)), len(last))
 
     def examine(self, operator: Operator, found: Decomposition, question: Question) -> Findings:
         residual = operator.flat_residual()
@@ -72,10 +112,21 @@ class _PseudoInverse(DirectMethod):
         # No step removes this part. The row weights put it in the units of `y`.
         leftover = residual - operator.flat_product(False)(step)
         measured = operator.domain.unflatten(step)[: question.measured]
-        inverse_values = found.state[1]
+        inverse_values = found.state.values
         return Findings(
             step=vectors.largest([*measured, found.row_weights * leftover]),
             condition=jnp.max(inverse_values) * vectors.reciprocal(inverse_values[0]),
             inverse_norm=jnp.zeros_like(step[0]),
             finite=jnp.all(found.row_weights > 0),
         )
+
+
+def _uneven(sizes: jax.Array, eps: float) -> jax.Array:
+    return jnp.max(sizes) * eps ** (1 / 3) > jnp.min(sizes)
+
+
+def _invert(matrix: jax.Array, rows: jax.Array, columns: jax.Array, eps: float) -> _Inverse:
+    left, values, right = jnp.linalg.svd(rows[:, None] * matrix * columns, full_matrices=False)
+    kept = values > 4 * max(matrix.shape) * eps * values[0]
+    inverse_values = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
+    return _Inverse(rows[:, None] * left, inverse_values, right * columns, rows)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from implicit_jax._base.members import only_where
 from implicit_jax._linear import vectors
 from implicit_jax._linear.method import Factors, Findings, Method, Question
-from implicit_jax._linear.operator import LinearMap, Operator
+from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.scaling import equilibrate, scale_rows
 from implicit_jax._linear.space import Vector
 
-_PROBES = 3
-_STEP_RTOL = 1e-2
+STEP_RTOL = 1e-2
 # A residual this far below the limit on the step is safe for any `A` that an iteration can solve.
 _WORST_CONDITION = 1e9
 
@@ -28,19 +28,24 @@ class MatrixFreeMethod(Method):
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
-        rows = columns = vectors.each(jnp.ones_like, operator.root)
-        if operator.supports(False):
-            rows = _weights(operator.product(False), operator.root)
-        if operator.supports(True):
-            transposed = operator.product(True)
-            columns = _weights(lambda v: transposed(vectors.multiply(rows, v)), operator.root)
+        if operator.supports(False) and operator.supports(True):
+            products = operator.product(False), operator.product(True)
+            rows, columns, empty = equilibrate(*products, operator.root, operator.root)
+        elif operator.supports(False):
+            rows, columns, empty = scale_rows(operator.product(False), operator.root)
+        else:
+            columns, rows, empty = scale_rows(operator.product(True), operator.root)
         factors = Factors(self.prepare(operator), rows, columns)
         if question is None:
             return factors, None
         zero = jnp.zeros((), operator.domain.dtype)
         step = zero if question.step_limit is None else self._step(operator, factors, question)
         finite = vectors.total([jnp.logical_not(part > 0) for part in rows + columns]) == 0
-        return factors, Findings(step, zero, zero, finite)
+        return factors, Findings(step, jnp.where(empty, jnp.inf, zero), zero, finite)
+
+    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
+        """A solution whose size is about right."""
+        return self.solve(operator, factors, b, transpose, STEP_RTOL)
 
     def _step(self, operator: Operator, factors: Factors, question: Question) -> jax.Array:
         """Estimate the Newton step by a rough solve, unless the residual is plainly too small."""
@@ -55,7 +60,7 @@ class MatrixFreeMethod(Method):
         def solve_roughly() -> jax.Array:
             transpose = not operator.supports(False)
             b = vectors.scale(1 / size, residual)
-            step = self.solve(operator, factors, b, transpose, _STEP_RTOL)
+            step = self.estimate(operator, factors, b, transpose)
             # A stalled iteration returns too short a step, and a broken one returns NaN.
             moved = vectors.largest(step)
             usable = jnp.isfinite(moved) & (moved > 0)
@@ -65,19 +70,3 @@ class MatrixFreeMethod(Method):
 
         needed = if_well_conditioned > (0 if question.sharp else negligible)
         return only_where(needed & jnp.isfinite(size), solve_roughly, if_well_conditioned)
-
-
-def _weights(product: LinearMap, like: Vector) -> Vector:
-    """Weights that bring the rows of a linear map to about one; zero where one is not finite.
-
-    Sizes from a few probes are noisy, and noise would spread a clustered spectrum. So all rows
-    get the same weight unless they differ by more than noise can explain.
-    """
-    images = jax.vmap(lambda seed: product(vectors.probe(like, seed)))(jnp.arange(_PROBES))
-    sizes = [sum(jnp.abs(image[k]) for k in range(_PROBES)) / _PROBES for image in images]
-    count = sum(part.size for part in like)
-    mean = vectors.total(vectors.scale(1 / count, sizes))
-    noise_floor = min(1 / 32, (0.01 / count) ** (1 / _PROBES))
-    outliers = vectors.total([(size < noise_floor * mean) | (size > 32 * mean) for size in sizes])
-    weights = [vectors.reciprocal(jnp.where((outliers > 0) & (s > 0), s, mean)) for s in sizes]
-    return vectors.fill(~jnp.isfinite(mean), 0, weights)

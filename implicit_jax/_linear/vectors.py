@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from implicit_jax._base.devices import is_split
 from implicit_jax._linear.space import Vector
 
 
@@ -87,8 +88,11 @@ def probe(like: Vector, seed: Any = 0) -> Vector:
     vector = []
     for number, part in enumerate(like):
         bits = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(7919 * number + 1)
+        aval = jax.typeof(part)
+        sharding = aval.sharding if is_split(aval) else None
         for axis in range(part.ndim):
-            bits = bits * np.uint32(0x01000193) + lax.broadcasted_iota(jnp.uint32, part.shape, axis)
+            positions = lax.broadcasted_iota(jnp.uint32, part.shape, axis, out_sharding=sharding)
+            bits = bits * np.uint32(0x01000193) + positions
         for multiplier in (0x85EBCA6B, 0xC2B2AE35):
             bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
         centred = (bits >> 8).astype(jnp.int32).astype(part.dtype) * 2.0**-24 - 0.5

@@ -1,0 +1,116 @@
+"""Weights that bring the rows and columns of a linear map to about one, from products alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base.members import any_member
+from implicit_jax._linear import vectors
+from implicit_jax._linear.operator import LinearMap
+from implicit_jax._linear.space import Vector
+
+_PROBES = 3
+# The sweeps that end each attempt: rows first, columns first, and both by halves (Ruiz).
+_ROWS_FIRST, _COLUMNS_FIRST, _BY_HALVES = 0, 2, 32
+
+
+class Scaling(NamedTuple):
+    """`empty` says that a row or a column is zero. Weights are zero if the map is not finite."""
+
+    rows: Vector
+    columns: Vector
+    empty: jax.Array
+
+
+class _Search(NamedTuple):
+    sweep: jax.Array
+    wanted: jax.Array
+    rows: Vector
+    columns: Vector
+    best: Scaling
+    volume: jax.Array
+
+
+def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector) -> Scaling:
+    """Scale a map from vectors like `x` to vectors like `b`.
+
+    One sweep does unless the columns are uneven. Then scaling the rows first can ruin a sparse
+    matrix, so two other orders are tried, and the one with the largest determinant is kept.
+    """
+    no_rows, no_columns = vectors.each(jnp.ones_like, b), vectors.each(jnp.ones_like, x)
+
+    def sweep(now: _Search) -> _Search:
+        k = now.sweep
+        halves = (k > _COLUMNS_FIRST) & (k < _BY_HALVES)
+        ends = ~halves & (k != _COLUMNS_FIRST - 1)
+
+        def rescale(weights: Vector, sizes: Vector) -> tuple[Vector, jax.Array]:
+            change, uneven = _weights(sizes, halves)
+            change = vectors.select(halves, vectors.each(jnp.sqrt, change), change)
+            return vectors.multiply(weights, change), uneven
+
+        row_sizes = _sizes(product, now.rows, now.columns)
+        rows = vectors.select(ends | halves, rescale(now.rows, row_sizes)[0], now.rows)
+        column_sizes = _sizes(transposed, now.columns, vectors.select(halves, now.rows, rows))
+        columns, uneven = rescale(now.columns, column_sizes)
+
+        first, volume = k == _ROWS_FIRST, vectors.total(vectors.each(jnp.log, rows + columns))
+        better = first | (now.wanted & ends & (volume > now.volume) & jnp.isfinite(volume))
+        empty = jnp.where(first, _any_zero(row_sizes + column_sizes), now.best.empty)
+        best = Scaling(
+            vectors.select(better, rows, now.best.rows),
+            vectors.select(better, columns, now.best.columns),
+            empty,
+        )
+        return _Search(
+            k + 1,
+            jnp.where(first, uneven, now.wanted),
+            vectors.fill(ends, 1, rows),
+            vectors.fill(ends, 1, columns),
+            best,
+            jnp.where(better, volume, now.volume),
+        )
+
+    unscaled = Scaling(no_rows, no_columns, jnp.bool_(False))
+    start = _Search(
+        jnp.int32(0), jnp.bool_(True), no_rows, no_columns, unscaled, jnp.zeros((), x[0].dtype)
+    )
+    return lax.while_loop(
+        lambda now: any_member(now.wanted) & (now.sweep <= _BY_HALVES), sweep, start
+    ).best
+
+
+def scale_rows(product: LinearMap, like: Vector) -> Scaling:
+    """Scale a square map that cannot be transposed."""
+    ones = vectors.each(jnp.ones_like, like)
+    sizes = _sizes(product, ones, ones)
+    return Scaling(_weights(sizes, jnp.bool_(False))[0], ones, _any_zero(sizes))
+
+
+def _sizes(product: LinearMap, after: Vector, before: Vector) -> Vector:
+    """The rough size of each row of the weighted map."""
+    images = jax.vmap(lambda seed: product(vectors.multiply(before, vectors.probe(before, seed))))(
+        jnp.arange(_PROBES)
+    )
+    sizes = [sum(jnp.abs(image[k]) for k in range(_PROBES)) / _PROBES for image in images]
+    return vectors.multiply(after, sizes)
+
+
+def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
+    """The reciprocals of `sizes`, and whether they are uneven.
+
+    Sizes from a few probes are noisy, and noise would spread a clustered spectrum. So unless
+    `exact`, all get the same weight if they differ by no more than noise can explain.
+    """
+    count = sum(part.size for part in sizes)
+    mean = vectors.total(vectors.scale(1 / count, sizes))
+    noise_floor = min(1 / 32, (0.01 / count) ** (1 / _PROBES))
+    uneven = vectors.total([(s < noise_floor * mean) | (s > 32 * mean) for s in sizes]) > 0
+    weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
+    return vectors.fill(~jnp.isfinite(mean), 0, weights), uneven
+
+
+def _any_zero(sizes: Vector) -> jax.Array:
+    return vectors.total([part == 0 for part in sizes]) > 0
