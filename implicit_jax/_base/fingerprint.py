@@ -59,9 +59,12 @@ class _Identity:
 
 
 def fingerprint(
-    jaxpr: core.Jaxpr, *, with_rules: bool = True
+    jaxpr: core.Jaxpr, inside: tuple[Hashable, ...] = ()
 ) -> tuple[Hashable, tuple[Hashable, ...]]:
-    """Return a key for the structure of `jaxpr`, and one for each of its literals, in order."""
+    """Return a key for the structure of `jaxpr`, and one for each of its literals, in order.
+
+    `inside` names the custom functions whose rules `jaxpr` is a part of.
+    """
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     numbers = {variable: number for number, variable in enumerate(inputs)}
     literals = []
@@ -75,32 +78,39 @@ def fingerprint(
     steps = []
     for equation in jaxpr.eqns:
         operands = tuple(map(name, equation.invars))
-        steps.append((equation.primitive, operands, _parameters_key(equation, with_rules)))
+        steps.append((equation.primitive, operands, _parameters_key(equation, inside)))
         for variable in equation.outvars:
             numbers[variable] = len(numbers)
     outputs = tuple(map(name, jaxpr.outvars))
     return (tuple(variable.aval for variable in inputs), tuple(steps), outputs), tuple(literals)
 
 
-def _parameters_key(equation: core.JaxprEqn, with_rules: bool) -> Hashable:
+def static_key(value: Any) -> Hashable:
+    """A key for an argument that is no JAX array: by value only if it can never change."""
+    if type(value) in (bool, int, float, complex, str):
+        return repr(value)
+    if isinstance(value, (np.number, np.bool_)):
+        return Snapshot.of(value)
+    return _Identity(value)
+
+
+def _parameters_key(equation: core.JaxprEqn, inside: tuple[Hashable, ...]) -> Hashable:
     thunks = _RULE_THUNKS.get(equation.primitive.name, ())
     key = tuple(
-        _value_key(value, with_rules)
-        for name, value in equation.params.items()
-        if name not in thunks
+        _value_key(value, inside) for name, value in equation.params.items() if name not in thunks
     )
-    return (key, _rule_key(equation)) if thunks and with_rules else key
+    return (key, _rule_key(equation, inside)) if thunks else key
 
 
-def _value_key(value: Any, with_rules: bool) -> Hashable:
+def _value_key(value: Any, inside: tuple[Hashable, ...]) -> Hashable:
     if isinstance(value, (core.Jaxpr, core.ClosedJaxpr)):
-        if not with_rules:
-            return _jaxpr_key(value, with_rules)
+        if inside:
+            return _jaxpr_key(value, inside)
         if value not in _nested_keys:
-            _nested_keys[value] = _jaxpr_key(value, with_rules)
+            _nested_keys[value] = _jaxpr_key(value, inside)
         return _nested_keys[value]
     if isinstance(value, (tuple, list)):
-        return tuple(_value_key(item, with_rules) for item in value)
+        return tuple(_value_key(item, inside) for item in value)
     if isinstance(value, np.ndarray):
         return _array_key(value)
     try:
@@ -110,19 +120,20 @@ def _value_key(value: Any, with_rules: bool) -> Hashable:
     return value
 
 
-def _jaxpr_key(jaxpr: Any, with_rules: bool) -> Hashable:
+def _jaxpr_key(jaxpr: Any, inside: tuple[Hashable, ...]) -> Hashable:
     constants = tuple(map(_array_key, getattr(jaxpr, "consts", ())))
-    return fingerprint(getattr(jaxpr, "jaxpr", jaxpr), with_rules=with_rules), constants
+    return fingerprint(getattr(jaxpr, "jaxpr", jaxpr), inside), constants
 
 
 def _array_key(value: Any) -> Hashable:
     return _Identity(value) if isinstance(value, jax.Array) else Snapshot.of(value)
 
 
-def _rule_key(equation: core.JaxprEqn) -> Hashable:
-    """Key a custom rule by what it computes. Rules call themselves, so this goes one deep."""
-    body = equation.params["call_jaxpr"].eqns
-    if len(body) == 1 and body[0].primitive in SELF_DESCRIBING:
+def _rule_key(equation: core.JaxprEqn, inside: tuple[Hashable, ...]) -> Hashable:
+    """Key a custom rule by what it computes. Rules call themselves, so each is entered once."""
+    body = equation.params["call_jaxpr"].jaxpr
+    name = body.debug_info.func_src_info
+    if name in inside or (len(body.eqns) == 1 and body.eqns[0].primitive in SELF_DESCRIBING):
         return None
     avals = [atom.aval for atom in equation.invars]
     active = [
@@ -144,7 +155,7 @@ def _rule_key(equation: core.JaxprEqn) -> Hashable:
         return pull(results)
 
     try:
-        return _jaxpr_key(jax.make_jaxpr(differentiate)(*avals), with_rules=False)
+        return _jaxpr_key(jax.make_jaxpr(differentiate)(*avals), (*inside, name))
     except Exception:
         # A rule that cannot be traced may never be needed. It just equals no other.
         return object()

@@ -66,10 +66,11 @@ class _Entry(NamedTuple):
     literals: tuple[Hashable, ...]
     varying: frozenset[int]
     program: Program
+    reverse_rules: Hashable
 
 
 _programs: OrderedDict[Hashable, _Entry] = OrderedDict()
-_lock = threading.Lock()
+_lock = threading.RLock()  # A custom rule, traced while this is held, may itself call a solver.
 
 
 def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
@@ -81,8 +82,13 @@ def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
         entry = _programs.pop(structure, None)
         # A Python number that has changed between calls becomes an input, to compile only once.
         varying = frozenset() if entry is None else entry.varying | _changes(entry, literals)
-        if entry is None or varying != entry.varying:
-            entry = _Entry(literals, varying, Program(_open(jaxpr, varying)))
+        if (
+            entry is None
+            or varying != entry.varying
+            or entry.reverse_rules != _reverse_rules(entry.program)
+        ):
+            program = Program(_open(jaxpr, varying))
+            entry = _Entry(literals, varying, program, _reverse_rules(program))
         _programs[structure] = entry
         if len(_programs) > _MAX_PROGRAMS:
             _programs.popitem(last=False)
@@ -134,6 +140,11 @@ def is_array(value: Any) -> bool:
 
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def _reverse_rules(program: Program) -> Hashable:
+    """A `custom_vjp` rule stays Python code, so what it closes over can change in a kept jaxpr."""
+    return fingerprint(program.jaxpr) if "custom_vjp_call" in program.primitive_names else None
 
 
 def _changes(entry: _Entry, literals: tuple[Hashable, ...]) -> set[int]:

@@ -78,13 +78,13 @@ def name_of(fn: Any) -> str:
 
 
 @contextmanager
-def explaining_numpy(advice: str) -> Iterator[None]:
-    """Turn an attempt to read a tracer's value, however it was wrapped, into `advice`."""
+def explaining_numpy(advice: str, *also: type[Exception]) -> Iterator[None]:
+    """Turn an attempt to read a tracer's value, however it was wrapped, or `also` into `advice`."""
     try:
         yield
     except Exception as error:
         cause: BaseException | None = error
-        while cause is not None and not isinstance(cause, _CONCRETISATION):
+        while cause is not None and not isinstance(cause, _CONCRETISATION + also):
             cause = cause.__cause__ or cause.__context__
         if cause is None or getattr(error, "explained", False):
             raise

@@ -13,13 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
-from implicit_jax._base.program import merge
+from implicit_jax._base.program import is_tracer, merge
 from implicit_jax._core.factor import stopped, with_factors
 from implicit_jax._core.failures import Cause
 from implicit_jax._core.linearise import disarm, lacks_forward_rule, linear_map, of_active
@@ -33,7 +34,7 @@ from implicit_jax._linear.space import Vector
 def attach(system: System, point: Point) -> list[jax.Array]:
     """Return `point.root`, with the derivatives that the theorem gives it."""
     leaves, tree = jax.tree.flatten(point)
-    return (_with_jvp if system.rule == "jvp" else _with_vjp)(system, tree, *leaves)
+    return (_with_jvp if system.rule == "jvp" else _with_vjp)(system, tree, *map(_own, leaves))
 
 
 def require_forward_rule(system: System, active: tuple[bool, ...]) -> None:
@@ -43,6 +44,14 @@ def require_forward_rule(system: System, active: tuple[bool, ...]) -> None:
             'derivative. Pass rule="vjp" and differentiate in reverse mode, or give that function '
             "a jax.custom_jvp rule instead."
         )
+
+
+def _own(leaf: Any) -> Any:
+    """Under `jit`, JAX 0.12 cannot pass a custom rule a NumPy array that `vmap` has wrapped."""
+    inner = leaf
+    while is_tracer(inner):
+        inner = getattr(inner, "val", None)
+    return jnp.copy(leaf) if inner is not leaf and type(inner) is np.ndarray else leaf
 
 
 def _identity(system: System, tree: Any, *leaves: Any) -> list[jax.Array]:
@@ -67,7 +76,8 @@ def _forward(
     point = _ready(system, point, active)
     point = point._replace(root=attach(system, point))
     moved = list(itertools.compress(dots, active))
-    b = _apply_b(system, active, False, point.root, point.arguments, _sound(point), moved)
+    sound = _sound(system, point)
+    b = _apply_b(system, active, False, point.root, point.arguments, sound, moved)
     return point.root, system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
 
@@ -96,7 +106,8 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
         # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
         b = system.state.pack(list(map(jnp.conj, dense)))
         u = solve(system, point, b, transpose=True, role="cotangent")
-        pulled = _apply_b(system, active, True, point.root, point.arguments, _sound(point), u)
+        sound = _sound(system, point)
+        pulled = _apply_b(system, active, True, point.root, point.arguments, sound, u)
         results = merge(active, pulled, results)
     before = [None] * len(point.root)
     return (*before, *results, *[None] * (tree.num_leaves - len(before) - len(results)))
@@ -129,10 +140,12 @@ def _apply_b(
     )
 
 
-def _sound(point: Point) -> jax.Array | None:
+def _sound(system: System, point: Point) -> jax.Array | None:
+    """Whether `B` is needed as it is. Elsewhere the solve gives NaN, or zero if masked out."""
     assert point.prepared is not None
     verdict = point.prepared.verdict
-    return None if verdict is None else verdict.cause != Cause.NOT_FINITE
+    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
+    return None if verdict is None else verdict.cause < spoiled
 
 
 def _ready(system: System, point: Point, active: tuple[bool, ...]) -> Point:

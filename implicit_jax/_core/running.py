@@ -1,6 +1,8 @@
 """Running the user's solver where automatic differentiation cannot reach it."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from implicit_jax._base.fingerprint import static_key
 from implicit_jax._base.host import array_type, host_call
 from implicit_jax._base.program import is_array, is_tracer, partition, stage
 from implicit_jax._core.arguments import explaining_numpy, name_of
@@ -94,17 +97,40 @@ def _run_external(
     likes, treedef = jax.tree.flatten(result_like)
     types = [jax.ShapeDtypeStruct(*array_type(like)) for like in likes]
     operands, rebuild = partition((args, kwargs), lambda leaf: isinstance(leaf, jax.Array))
-
-    def on_host(*arrays: np.ndarray) -> list[np.ndarray]:
-        own_args, own_kwargs = jax.tree.map(_own_copy, rebuild(arrays))
-        with explaining_numpy(
-            f"The external solver {name_of(solver)} closes over a traced value, which NumPy code "
-            "cannot read. Pass that value as an argument instead."
-        ):
-            result = solver(*own_args, **own_kwargs)
-            return _read_result(name_of(solver), result, treedef, types)
-
+    on_host = _OnHost(solver, rebuild, len(operands), treedef, tuple(types))
     return treedef.unflatten(host_call(on_host, types, *map(_plain_array, stopped(operands))))
+
+
+@dataclass(frozen=True, eq=False)
+class _OnHost:
+    """An external solver's call. Equal calls share compiled code, also inside another residual."""
+
+    solver: Callable[..., Any]
+    rebuild: Callable[[Sequence[Any]], Any]
+    operand_count: int
+    treedef: Any
+    types: tuple[Any, ...]
+
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        name = name_of(self.solver)
+        args, kwargs = jax.tree.map(_own_copy, self.rebuild(arrays))
+        with explaining_numpy(
+            f"The external solver {name} closes over a traced value, which NumPy code cannot "
+            "read. Pass that value as an argument instead.",
+            jax.errors.UnexpectedTracerError,
+        ):
+            return _read_result(name, self.solver(*args, **kwargs), self.treedef, self.types)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        statics, structure = jax.tree.flatten(self.rebuild([...] * self.operand_count))
+        return tuple(map(static_key, [self.solver, *statics])), structure, self.treedef, self.types
+
+    def __hash__(self) -> int:
+        return id(self.solver)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and self._key == other._key
 
 
 def _own_copy(leaf: Any) -> Any:

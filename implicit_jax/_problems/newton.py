@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base.devices import per_device
-from implicit_jax._base.members import any_member
+from implicit_jax._base.devices import on_mesh, per_device
+from implicit_jax._base.members import any_member, only_where
 from implicit_jax._core.arguments import name_of, read_call
 from implicit_jax._core.factor import stopped
 from implicit_jax._core.failures import Cause, Verdict
@@ -24,6 +24,7 @@ from implicit_jax._linear.space import Vector
 _LINEAR_RTOL = 1e-5
 _SUFFICIENT_DECREASE = 1e-4
 _MAX_BACKTRACKS = 60
+_LOOK_AHEAD = 32
 
 
 def newton(
@@ -51,7 +52,9 @@ def newton(
     """
     require_function("residual", residual, "residual(y, *args)")
     require_tolerance("tol", tol)
-    require_count("max_steps", 0 if max_steps is None else max_steps)
+    if max_steps is None:
+        raise TypeError("max_steps must be a positive Python int, not None.")
+    require_count("max_steps", max_steps)
     settings = read_options("newton", options, without=("has_aux", "external", "result_like"))
     name = f"newton({name_of(residual)})"
 
@@ -64,6 +67,8 @@ def newton(
         options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> tuple[Solution, None]:
         call = read_call(signature, args, kwargs)
+        if call.first is None:
+            raise TypeError(f"{name} needs a guess: y0 must be a pytree of arrays, like the root.")
         guess = jax.tree.map(_floating, stopped(call.first))
         system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
         if system.state.size:
@@ -111,6 +116,8 @@ def _iterate(
     system: System, tol: float, max_steps: int, point: Point
 ) -> tuple[list[jax.Array], Verdict]:
     space, method = system.state, system.method
+    # Where no step makes progress, rounding in the residual is the likely cause.
+    attainable = max(tol, space.eps**0.5)
 
     def residual_at(y: Vector) -> Vector:
         return system.operator(point._replace(root=space.unpack(y))).residual()
@@ -128,17 +135,26 @@ def _iterate(
         size = vectors.largest(step)
         # A linear solver that has stalled returns no step at all.
         usable = jnp.isfinite(size) & ((size > 0) | solved)
-        converged = usable & _close_enough(now, step, size, tol)
+        settled = _close_enough(now, step, tol)
+        shrinking = size <= 0.75 * now.size
+        # An entry that is zero in the root never gets relative accuracy.
+        small = jnp.where(size == now.size, attainable, tol) * (1 + vectors.largest(now.y))
+        stagnant = ~settled & ~shrinking & (size <= small)
+        at_floor = only_where(
+            now.active & stagnant, lambda: _only_rounding(now, step, residual_at), jnp.bool_(False)
+        )
+        converged = usable & (settled | at_floor)
         searching = now.active & usable & ~converged
         trial = _damp(now, step, size, searching, residual_at, correction)
         moved = now.active & usable & ~trial.pending
         after = _Iterate(
             vectors.select(moved, vectors.add_scaled(now.y, -trial.damping, step), now.y),
-            trial.residual,
+            vectors.select(moved, trial.residual, now.residual),
             vectors.fill(trial.damping < 1, 0, step),
             jnp.where(now.active, jnp.where(usable, size, jnp.inf), now.size),
             now.converged | (now.active & converged),
-            moved & ~converged,
+            # A step that leads nowhere is taken up once more, to ask whether rounding is why.
+            searching & (moved | shrinking),
         )
         return count + 1, after
 
@@ -150,12 +166,14 @@ def _iterate(
     _, end = lax.while_loop(
         lambda carried: (carried[0] < max_steps) & any_member(carried[1].active),
         advance,
-        (0, start),
+        on_mesh((0, start)),
     )
-    miss = end.size / (1 + vectors.largest(end.y))
-    # Where no step makes progress, rounding in the residual is the likely cause.
-    allowed = jnp.where(end.active, tol, max(tol, space.eps**0.5))
-    failed = ~(end.converged | (miss <= allowed))
+    reached = vectors.largest(end.y)
+    miss = end.size / (1 + reached)
+    # In small units every step is small, so there the guess and the iterate set the scale.
+    scale = reached + jnp.minimum(1, vectors.largest(y))
+    allowed = jnp.where(end.active, tol, attainable)
+    failed = ~(end.converged | (end.size <= allowed * scale))
     verdict = Verdict.passed().unless(failed, Cause.NEWTON_STALLED, miss)
     broken = failed & ~jnp.isfinite(vectors.largest(start.residual))
     verdict = verdict.unless(broken, Cause.BAD_START, miss)
@@ -163,8 +181,8 @@ def _iterate(
     return space.unpack(y), verdict
 
 
-def _close_enough(now: _Iterate, step: Vector, size: jax.Array, tol: float) -> jax.Array:
-    """Whether `y - step` is within `tol`, entry by entry, or as near as rounding allows."""
+def _close_enough(now: _Iterate, step: Vector, tol: float) -> jax.Array:
+    """Whether `y - step` is within `tol`, entry by entry."""
 
     def entries_settled(y: jax.Array, step: jax.Array, previous: jax.Array) -> jax.Array:
         y, step, previous = jnp.abs(y), jnp.abs(step), jnp.abs(previous)
@@ -172,10 +190,26 @@ def _close_enough(now: _Iterate, step: Vector, size: jax.Array, tol: float) -> j
         contracting = (step <= tol**0.5 * y) & (step * (step / previous) <= tol * y)
         return jnp.all((step <= tol * y) | contracting)
 
-    settled = functools.reduce(jnp.logical_and, map(entries_settled, now.y, step, now.step))
-    # An entry that is zero in the root never gets relative accuracy.
-    stagnant = (size <= tol * vectors.largest(now.y)) & (size > 0.75 * now.size)
-    return settled | stagnant
+    return functools.reduce(jnp.logical_and, map(entries_settled, now.y, step, now.step))
+
+
+def _only_rounding(
+    now: _Iterate, step: Vector, residual_at: Callable[[Vector], Vector]
+) -> jax.Array:
+    """Whether small steps fail to shrink because of rounding, rather than curvature.
+
+    Near a simple root each equation is straight over many steps. One that bends is still far from
+    its root, or has none, and its steps only look small because of the units.
+    """
+
+    def straight(here: jax.Array, ahead: jax.Array) -> jax.Array:
+        slope, bend = jnp.abs(ahead[0] - here), jnp.abs(ahead[1] - 2 * ahead[0] + here)
+        unseen = (here == 0) | (slope <= jnp.abs(here) / 2)
+        return jnp.all(jnp.isfinite(bend) & (unseen | (bend <= slope / 2)))
+
+    lengths = jnp.array([_LOOK_AHEAD, 2 * _LOOK_AHEAD], step[0].dtype)
+    ahead = lax.map(lambda length: residual_at(vectors.add_scaled(now.y, -length, step)), lengths)
+    return functools.reduce(jnp.logical_and, map(straight, now.residual, ahead))
 
 
 def _damp(
@@ -215,4 +249,5 @@ def _damp(
         count, trial = carried
         return (count < _MAX_BACKTRACKS) & any_member(trial.pending)
 
-    return lax.while_loop(worth_trying, backtrack, (0, attempt(jnp.ones_like(size), searching)))[1]
+    first = attempt(jnp.ones_like(size), searching)
+    return lax.while_loop(worth_trying, backtrack, on_mesh((0, first)))[1]
