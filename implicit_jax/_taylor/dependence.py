@@ -18,7 +18,7 @@ from implicit_jax._taylor.equations import (
 from implicit_jax._taylor.systems import is_system
 
 _Spread = Callable[[core.JaxprEqn, Sequence[bool]], list[bool]]
-_ALWAYS_MOVING = LINEAR | BILINEAR | {"div", "pow", "custom_vjp_call"}
+_ALWAYS_MOVING = {*LINEAR, *BILINEAR, "div", "pow", "custom_vjp_call"}
 
 
 def moving_results(equation: core.JaxprEqn, moving: Sequence[bool]) -> list[bool]:
@@ -55,19 +55,19 @@ def _has_transparent_body(equation: core.JaxprEqn) -> bool:
 
 def _through_body(equation: core.JaxprEqn, marked: Sequence[bool], spread: _Spread) -> list[bool]:
     name, params, marked = equation.primitive.name, equation.params, list(marked)
+    if (program := called_program(equation)) is not None:
+        return _through(program, marked, spread)
     if name == "cond":
         branches = [_through(branch, marked[1:], spread) for branch in params["branches"]]
         return [marked[0] or any(flags) for flags in zip(*branches, strict=True)]
     if name == "scan":
         return _through_loop(params["jaxpr"], marked, *scan_counts(equation), spread)
-    if name == "while":
-        start, count = params["cond_nconsts"], len(equation.outvars)
-        carried = _through_loop(
-            params["body_jaxpr"], marked[start:], params["body_nconsts"], count, spread
-        )
-        (steered,) = _through(params["cond_jaxpr"], marked[:start] + carried, spread)
-        return [steered or flag for flag in carried]
-    return _through(called_program(equation), marked, spread)
+    start, count = params["cond_nconsts"], len(equation.outvars)
+    carried = _through_loop(
+        params["body_jaxpr"], marked[start:], params["body_nconsts"], count, spread
+    )
+    (steered,) = _through(params["cond_jaxpr"], marked[:start] + carried, spread)
+    return [steered or flag for flag in carried]
 
 
 def _through_loop(

@@ -39,7 +39,7 @@ def derivatives(f: Callable[[Any], Any], x: Any, *, order: int, direction: Any =
     point = [as_point(leaf) for leaf in leaves]
     order = checked_order(order, point)
     along = _checked_direction(direction, point, tree)
-    traced = trace_at(lambda *leaves: f(tree.unflatten(leaves)), point)
+    traced = trace_at(lambda *leaves: f(jax.tree.unflatten(tree, leaves)), point)
     return traced.rebuild(run_compiled(stacked_derivatives, traced, (point, along), order))
 
 

@@ -19,7 +19,15 @@ LINEAR = frozenset({
     "reduce_sum", "reshape", "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack",
     "sub", "tile", "transpose", "unstack",
 })  # fmt: skip
-BILINEAR = frozenset({"mul", "dot_general", "conv_general_dilated"})
+# Linear in each of the operands at these two positions. Any others are indices.
+BILINEAR = {
+    "mul": (0, 1),
+    "dot_general": (0, 1),
+    "conv_general_dilated": (0, 1),
+    "bcoo_dot_general": (0, 2),
+    "bcoo_dot_general_sampled": (0, 1),
+    "bcsr_dot_general": (0, 3),
+}
 CONTROL_FLOW = frozenset({"scan", "while", "cond"})
 _CALLS = frozenset({"jit", "closed_call", "core_call", "eval_jaxpr", "remat2"})
 

@@ -45,6 +45,7 @@ class NotLinearError(Exception):
 class Value:
     """An array along the path."""
 
+    # `None` for an integer computed from a tangent, which no linear rule can use.
     head: Any
     moving: bool = False
     # Linear in some `θx`, so its head is exactly zero.
@@ -130,12 +131,9 @@ class Graph:
             raise NotLinearError
         tangent = dependent_results(equation, [operand.tangent for operand in operands])
         node = Node(equation, operands, [], True, expansion)
-        node.results = [
-            Value(jnp.zeros(var.aval.shape, var.aval.dtype), True, True, node)
-            if is_inexact(var.aval)
-            else Value(None, True, True, node)
-            for var in equation.outvars
-        ]
+        types: list[Any] = [var.aval for var in equation.outvars]
+        heads = [jnp.zeros(t.shape, t.dtype) if is_inexact(t) else None for t in types]
+        node.results = [Value(head, moving=True, tangent=True, node=node) for head in heads]
         self.nodes.append(node)
         if all(tangent):
             return node.results
@@ -161,7 +159,7 @@ def read(
 
 def merging_key(equation: core.JaxprEqn, operands: Sequence[Value]) -> Hashable:
     """What two equations must share to have the same series: custom rules included."""
-    inputs = [core.Var(atom.aval) for atom in equation.invars]
+    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
     nameless = core.DebugInfo("merging", "equation", None, None)
     alone = core.Jaxpr([], inputs, [], [equation.replace(invars=inputs)], debug_info=nameless)
     return fingerprint(alone), *operands
@@ -190,7 +188,7 @@ def _is_linear_in_tangents(equation: core.JaxprEqn, operands: Sequence[Value]) -
     if any(operand.head is None for operand in operands):
         return False
     if name in BILINEAR:
-        return not all(tangent)
+        return sum(tangent) == 1
     if name == "div":
         return not tangent[1]
     if name in LINEAR | CONTROL_FLOW or is_system(equation):

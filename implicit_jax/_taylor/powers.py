@@ -36,7 +36,7 @@ def power_rule(plan: Plan, node: Node, order: int) -> Advance:
 
 
 def _same_as(expression: Callable[..., Any], plan: Plan, node: Node, order: int) -> Advance:
-    like = node.equation.outvars[0].aval
+    like: Any = node.equation.outvars[0].aval
     program = jax.make_jaxpr(
         lambda base, *rest: expression(jnp.broadcast_to(base, like.shape), *rest)
     )(*(atom.aval for atom in node.equation.invars))

@@ -85,7 +85,7 @@ def _whole_series(equation: core.JaxprEqn, operands: Sequence[Series], order: in
     program = called_program(equation)
     if program is None:
         return _nested_jvp(equation, operands, order)
-    call = functools.partial(run, program)
+    call: Callable[..., list[Series]] = functools.partial(run, program)
     if name == "remat2":
         prevent_cse = bool(equation.params["prevent_cse"])
         call = jax.checkpoint(call, prevent_cse=prevent_cse, policy=equation.params["policy"])

@@ -13,6 +13,8 @@ from implicit_jax._taylor.equations import (
     LINEAR,
     first_derivative,
     is_inexact,
+    select,
+    substitute,
 )
 from implicit_jax._taylor.graph import Node, NotLinearError, Value, merging_key
 from implicit_jax._taylor.least_squares import minimum_norm_derivative
@@ -72,11 +74,13 @@ def _linear(node: Node) -> Advance:
 
 
 def _product(plan: Plan, node: Node, order: int) -> Advance:
-    a, b = node.operands
+    heads = [x.head for x in node.operands]
+    is_factor = [i in BILINEAR[node.equation.primitive.name] for i in range(len(heads))]
+    a, b = select(node.operands, is_factor)
     convolves = _remember_pair(plan, a, b, order)
 
     def product(left: Any, right: Any) -> Any:
-        return bind_equation(node.equation, [left, right])[0]
+        return bind_equation(node.equation, substitute(heads, is_factor, [left, right]))[0]
 
     def advance(step: Step, terms: Terms) -> Sequence[Any]:
         parts = [step.inner_terms(product, a, b)] if convolves else []

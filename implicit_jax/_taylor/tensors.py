@@ -18,7 +18,10 @@ import numpy as np
 from jax.extend import core
 
 from implicit_jax._taylor.directional import as_point, checked_order, stacked_derivatives
+from implicit_jax._taylor.equations import is_inexact
 from implicit_jax._taylor.staging import run_compiled, trace_at
+
+_LARGEST_ERROR = 0.01
 
 
 def derivative_tensors(f: Callable[[Any], Any], x: Any, *, order: int) -> list[Any]:
@@ -31,7 +34,7 @@ def derivative_tensors(f: Callable[[Any], Any], x: Any, *, order: int) -> list[A
     Args:
         f: A JAX function of one vector, with or without implicit solves inside.
         x: The point: a floating-point vector of length `p`.
-        order: The highest order.
+        order: The highest order. One at which rounding could reach 1% is refused.
 
     Returns:
         A list of `order + 1` pytrees like `f(x)`. Leaves of entry `k` end in `k` axes of size `p`.
@@ -54,7 +57,24 @@ def derivative_tensors(f: Callable[[Any], Any], x: Any, *, order: int) -> list[A
         raise ValueError("x is empty: it needs at least one parameter.")
     order = checked_order(order, [x])
     traced = trace_at(f, [x])
+    _require_precision(x.size, order, [x, *traced.program.out_avals])
     return [traced.rebuild(leaves) for leaves in run_compiled(_tensors, traced, (x,), order)]
+
+
+def _require_precision(size: int, order: int, arrays: list[Any]) -> None:
+    """Refuse an order at which the interpolation would magnify rounding past any use."""
+    if order == 0:
+        return
+    rows, _, weights = _interpolation(size, order, order)
+    # The rounding error of an entry when all entries are one, in units of the dtype's precision.
+    growth = np.bincount(rows, abs(weights)).max() * (order / _shrinkage(order)) ** order
+    for dtype in {array.dtype for array in arrays if is_inexact(array)}:
+        if (error := growth * float(jnp.finfo(dtype).eps)) > _LARGEST_ERROR:
+            raise ValueError(
+                f"order={order} is past the limit for mixed derivatives of {size} parameters in "
+                f"{dtype}: their relative error could reach {error:.1g}. Lower the order, use a "
+                "wider dtype, or use derivatives along the directions that you need."
+            )
 
 
 def _tensors(jaxpr: core.Jaxpr, constants: list[Any], x: jax.Array, order: int) -> list[list[Any]]:

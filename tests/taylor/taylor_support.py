@@ -9,7 +9,8 @@ from implicit_jax._base.jaxprs import all_equations
 
 
 def run(fn, *args):
-    return jax.jit(fn)(*args)
+    """Call `fn` under `jit`. It runs once, so optimising it would take most of the time."""
+    return jax.jit(fn, compiler_options={"xla_backend_optimization_level": 0})(*args)
 
 
 def nested_jvp(f, x, order):

@@ -6,6 +6,7 @@ import mpmath
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from jax.scipy import linalg, special
 from taylor.taylor_support import assert_as_nested_jvp, program_size, run
 
@@ -32,10 +33,20 @@ def complex_matrix(x):
     return matrix(x) + 1j * x * BASE
 
 
+def coordinates(x):
+    return sparse.BCOO((vector(x), np.array([[0, 1], [1, 2], [2, 2]])), shape=(3, 3))
+
+
+def compressed(x):
+    return sparse.BCSR((vector(x), np.array([1, 2, 2]), np.arange(4)), shape=(3, 3))
+
+
 FAMILIES = {
     "layout": lambda x: jnp.pad(jnp.tile(vector(x), 2)[::-2], 1, constant_values=2.0).cumsum(),
     "join and split": lambda x: jnp.stack(jnp.split(jnp.append(vector(x), 1.0), 2)).T,
     "products": lambda x: jnp.convolve(vector(x) @ matrix(x), vector(x)) / (1 + x * x),
+    "BCOO and its gradient": jax.grad(lambda x: (coordinates(x) @ vector(x)) @ vector(x)),
+    "BCSR": lambda x: compressed(x) @ vector(x),
     "reductions": lambda x: vector(x).prod() * vector(x).max() * jnp.cumprod(vector(x)),
     "sort": lambda x: jnp.sort(vector(x)) * lax.top_k(vector(x), 1)[0],
     "gather": lambda x: vector(x).at[np.array([2, 7])].get(mode="fill", fill_value=3.0) * x,

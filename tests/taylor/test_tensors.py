@@ -87,6 +87,7 @@ def test_order_zero_is_the_value():
     [
         ({"a": 1.0}, 1, TypeError, "one array"),
         (np.ones(0), 1, ValueError, "empty"),
+        (np.ones(2, np.float32), 16, ValueError, "past the limit"),
         (np.ones(2), -1, ValueError, "negative"),
     ],
 )
