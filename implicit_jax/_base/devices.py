@@ -61,6 +61,23 @@ def _on_mesh_of(values: Iterable[Any]) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+def on_mesh(tree: Any) -> Any:
+    """Put constants on the current explicit mesh, as the first state of a loop.
+
+    JAX cannot `vmap` a loop over a sharded axis if a value that it carries belongs to no mesh.
+    """
+    mesh = jax.sharding.get_abstract_mesh()
+    if not mesh.explicit_axes:
+        return tree
+
+    def one(value: Any) -> Any:
+        if not jax.typeof(value).sharding.mesh.empty:
+            return value
+        return jax.sharding.reshard(value, jax.NamedSharding(mesh, jax.P()))
+
+    return jax.tree.map(one, tree)
+
+
 def is_split(aval: Any) -> bool:
     """Whether the type spreads its array over an explicit mesh axis."""
     return any(axis is not None for axis in aval.sharding.spec)

@@ -28,8 +28,6 @@ from implicit_jax._linear.space import Vector
 # the `b` of the user's own linear system: it is like a tangent, and must be finite too.
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
-_RANK_SPREAD = 1e8
-
 
 class Task(NamedTuple):
     """The fixed part of a solve. `tree` is the structure of its `Point`."""
@@ -73,7 +71,8 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
             # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
             # same. But in very odd units, a null space may be an artefact of the scaling.
             deficient = null_spaces(system.state, system.codomain, factors).of_matrix
-            excess = jnp.where(deficient & (accuracy.spread(factors) < _RANK_SPREAD), 0, excess)
+            believed = accuracy.spread(factors) < accuracy.WILD_SPREAD
+            excess = jnp.where(deficient & believed, 0, excess)
         verdict = verdict.unless(excess > 0, Cause.NOT_CONVERGED, excess)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":

@@ -12,7 +12,10 @@ from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.space import Vector
 
 _ROUNDINGS = 64
-_ODD_SPREAD = 1e4
+# Times `n^(2/3)`, which is how far apart noise alone puts the weights of `n` rows.
+_ODD_SPREAD = 1e3
+# Past this, no norm can be trusted to see every equation.
+WILD_SPREAD = 1e8
 
 
 def excess_residual(
@@ -38,9 +41,10 @@ def excess_residual(
     shares = [gauge.share(residual) for gauge in gauges]
     suspect = sum(share > gauge.tolerance for gauge, share in zip(gauges, shares, strict=True)) > 0
     # Where both the rows and the columns are in odd units, the weights are only a guess.
-    guessed = jnp.bool_(False)
+    oddness = jnp.zeros_like(shares[0])
     if not at_least and (method.generalised or not method.direct):
-        guessed = spread(factors) > _ODD_SPREAD
+        oddness = spread(factors)
+    guessed = oddness > _ODD_SPREAD * operator.domain.size ** (2 / 3)
 
     def beyond_rounding() -> jax.Array:
         # Scattered signs stop the terms of `Ax` from cancelling, which estimates `|A||x|`.
@@ -51,7 +55,10 @@ def excess_residual(
         # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
         # separate test for that.
         most_excused = 0.5 if method.direct else eps**0.25
-        worst = jnp.where(guessed, _neglected(residual, terms, b, gauges[0].tolerance), 0)
+        neglected = _neglected(
+            residual, terms, b, gauges[0].tolerance ** 0.5, oddness > WILD_SPREAD
+        )
+        worst = jnp.where(guessed, neglected, 0)
         for gauge, share in zip(gauges, shares, strict=True):
             excused = jnp.minimum(_ROUNDINGS * eps * gauge.share(terms), most_excused)
             worst = jnp.maximum(worst, jnp.where(share <= gauge.tolerance + excused, 0, share))
@@ -106,11 +113,19 @@ class _Gauge(NamedTuple):
         return jnp.where(jnp.isnan(share), jnp.inf, share)
 
 
-def _neglected(residual: Vector, terms: Vector, b: Vector, tolerance: float) -> jax.Array:
-    """The unweighted residual of equations that are unsolved beside their own terms, if large."""
-    unsolved = [
-        jnp.where(jnp.abs(left) > tolerance**0.5 * (own + jnp.abs(side)), left, 0)
-        for left, own, side in zip(residual, terms, b, strict=True)
-    ]
-    share = vectors.largest(unsolved) / vectors.largest(b)
-    return jnp.where(share > tolerance**0.5, share, 0)
+def _neglected(
+    residual: Vector, terms: Vector, b: Vector, tolerance: float, strict: jax.Array
+) -> jax.Array:
+    """The worst residual of an equation beside its own terms, if that is too large.
+
+    Where a solution decays, no iteration resolves it. So an equation counts only if its residual
+    is large without weights too, or if `strict` and it has a right-hand side.
+    """
+    noticeable = tolerance * vectors.largest(b)
+
+    def shares(left: jax.Array, own: jax.Array, side: jax.Array) -> jax.Array:
+        counts = (jnp.abs(left) > noticeable) | (strict & (side != 0))
+        return jnp.where(counts, left / (own + jnp.abs(side)), 0)
+
+    worst = vectors.largest(vectors.each(shares, residual, terms, b))
+    return jnp.where(worst > tolerance, worst, 0)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from implicit_jax._base.devices import on_mesh
 from implicit_jax._linear import vectors
 from implicit_jax._linear.krylov import KrylovMethod, KrylovSolver, Round
 from implicit_jax._linear.method import Choice
@@ -84,7 +85,7 @@ class BiCGStabMethod(KrylovMethod):
             )
 
         start = _State(vectors.zeros_like(b), b, b, vectors.dot(shadow, b), initial, jnp.int32(0))
-        end = lax.while_loop(unfinished, step, start)
+        end = lax.while_loop(unfinished, step, on_mesh(start))
         return recover(end.x), end.steps
 
 

@@ -85,7 +85,7 @@ class Blocks(DirectMethod):
         by_rows = not operator.supports(False)
         seeded, read = (self.rows, self.columns) if by_rows else (self.columns, self.rows)
         positions = seeded.join([jnp.indices(shape, jnp.int32)[1] for shape in seeded.shapes])
-        seeds = positions == jnp.arange(self.largest, dtype=jnp.int32)[:, None]
+        seeds = positions[None] == jnp.arange(self.largest, dtype=jnp.int32)[:, None]
         images = jax.vmap(operator.flat_product(by_rows))(seeds.astype(operator.domain.dtype))
         axes = (1, 0, 2) if by_rows else (1, 2, 0)
         return [group[: group.shape[-1]].transpose(axes) for group in read.split(images)]

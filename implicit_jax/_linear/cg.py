@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from implicit_jax._base.devices import on_mesh
 from implicit_jax._linear import vectors
 from implicit_jax._linear.krylov import KrylovMethod, KrylovSolver, Round
 from implicit_jax._linear.method import Choice
@@ -80,5 +81,5 @@ class _CGMethod(KrylovMethod):
 
         zeros = vectors.zeros_like(b)
         start = _State(zeros, b, zeros, jnp.ones_like(size), jnp.int32(0))
-        end = lax.while_loop(unfinished, step, start)
+        end = lax.while_loop(unfinished, step, on_mesh(start))
         return vectors.scale(size, vectors.multiply(half, end.x)), end.steps

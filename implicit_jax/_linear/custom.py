@@ -79,7 +79,8 @@ def trace_solver(
     point: Sequence[Any],
 ) -> tuple[CustomMethod, list[Any]]:
     """Trace `solver` on the operator at arrays like `point`. Also return what it closes over."""
-    space, constants = structure.domain, []
+    space = structure.domain
+    constants: list[Any] = []
     point = [_unvarying(aval) for aval in point]
 
     def stage(fn: Callable[..., Any], avals: Sequence[Any]) -> tuple[_Stage, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
+from implicit_jax._base.devices import on_mesh
 from implicit_jax._base.members import any_member
 from implicit_jax._linear import vectors
 from implicit_jax._linear.krylov import KrylovMethod, KrylovSolver, Round
@@ -108,7 +109,7 @@ class GMRESMethod(KrylovMethod):
 
         def first_of_many(part: jax.Array) -> jax.Array:
             is_first = jnp.arange(size + 1).reshape(-1, *[1] * part.ndim) == 0
-            return jnp.where(is_first, part / initial, 0)
+            return jnp.where(is_first, part[None] / initial, 0)
 
         identity = jnp.eye(size + 1, dtype=initial.dtype)
         zero = jnp.int32(0)
@@ -117,7 +118,7 @@ class GMRESMethod(KrylovMethod):
         )
         # All members of a `vmap` advance together, so the basis is indexed by a plain number.
         end = lax.while_loop(
-            lambda now: any_member(now.active) & (now.column < size), extend, start
+            lambda now: any_member(now.active) & (now.column < size), extend, on_mesh(start)
         )
         target = jnp.where(jnp.arange(size) < end.used, initial * end.rotations[:-1, 0], 0)
         coefficients = jax.scipy.linalg.solve_triangular(end.triangle, target)

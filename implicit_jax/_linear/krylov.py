@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from implicit_jax._base.devices import on_mesh
 from implicit_jax._linear import vectors
 from implicit_jax._linear.matrix_free import MatrixFreeMethod
 from implicit_jax._linear.method import Factors
@@ -153,7 +154,7 @@ class KrylovMethod(MatrixFreeMethod):
         start = _Progress(vectors.zeros_like(b), b, initial, jnp.int32(0), jnp.bool_(True))
         if guess is not None:
             start = _Progress(*measure(vectors.scale(vectors.reciprocal(size), guess)), *start[3:])
-        end = lax.while_loop(unfinished, run_round, start)
+        end = lax.while_loop(unfinished, run_round, on_mesh(start))
         # An infinite `size` turns the solution to NaN, as it should be.
         return vectors.scale(size, end.x), end.norm > target
 

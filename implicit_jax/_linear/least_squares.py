@@ -126,6 +126,7 @@ def _uneven(sizes: jax.Array, eps: float) -> jax.Array:
 
 
 def _invert(matrix: jax.Array, rows: jax.Array, columns: jax.Array, eps: float) -> _Inverse:
+    columns = columns[None, :]
     left, values, right = jnp.linalg.svd(rows[:, None] * matrix * columns, full_matrices=False)
     kept = values > 4 * max(matrix.shape) * eps * values[0]
     inverse_values = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)

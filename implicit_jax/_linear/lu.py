@@ -38,4 +38,4 @@ def solve(state: Any, b: jax.Array, transpose: bool) -> jax.Array:
 
 
 def weigh(matrix: jax.Array, u: jax.Array, v: jax.Array) -> jax.Array:
-    return jnp.sum(u * jnp.sum(jnp.abs(matrix) * v, axis=1))
+    return jnp.sum(u * jnp.sum(jnp.abs(matrix) * v[None, :], axis=1))

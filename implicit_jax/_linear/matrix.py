@@ -35,7 +35,7 @@ def require_matrix(name: str, value: Any) -> Any:
         stored = value.tocoo()
         with jax.ensure_compile_time_eval():
             positions = np.stack([stored.row, stored.col], axis=1)
-            return BCOO((stored.data, positions), shape=stored.shape)
+            return BCOO((jnp.asarray(stored.data), jnp.asarray(positions)), shape=stored.shape)
     if isinstance(value, (list, tuple)):
         value = jnp.asarray(value)
     if not (is_array(value) or is_sparse(value)):

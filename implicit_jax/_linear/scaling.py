@@ -1,11 +1,13 @@
 """Weights that bring the rows and columns of a linear map to about one, from products alone."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from implicit_jax._base.devices import on_mesh
 from implicit_jax._base.members import any_member
 from implicit_jax._linear import vectors
 from implicit_jax._linear.operator import LinearMap
@@ -36,8 +38,8 @@ class _Search(NamedTuple):
 def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector) -> Scaling:
     """Scale a map from vectors like `x` to vectors like `b`.
 
-    One sweep does unless the columns are uneven. Then scaling the rows first can ruin a sparse
-    matrix, so two other orders are tried, and the one with the largest determinant is kept.
+    One sweep does, unless some columns dwarf others. Then scaling the rows first can ruin a
+    sparse matrix, so two other orders are tried, and the one with the largest determinant wins.
     """
     no_rows, no_columns = vectors.each(jnp.ones_like, b), vectors.each(jnp.ones_like, x)
 
@@ -47,17 +49,21 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
         ends = ~halves & (k != _COLUMNS_FIRST - 1)
 
         def rescale(weights: Vector, sizes: Vector) -> tuple[Vector, jax.Array]:
-            change, uneven = _weights(sizes, halves)
+            change, dwarfed = _weights(sizes, halves)
             change = vectors.select(halves, vectors.each(jnp.sqrt, change), change)
-            return vectors.multiply(weights, change), uneven
+            return vectors.multiply(weights, change), dwarfed
 
         row_sizes = _sizes(product, now.rows, now.columns)
-        rows = vectors.select(ends | halves, rescale(now.rows, row_sizes)[0], now.rows)
+        rows, rows_dwarfed = rescale(now.rows, row_sizes)
+        rows = vectors.select(ends | halves, rows, now.rows)
         column_sizes = _sizes(transposed, now.columns, vectors.select(halves, now.rows, rows))
-        columns, uneven = rescale(now.columns, column_sizes)
+        columns, dwarfed = rescale(now.columns, column_sizes)
 
         first, volume = k == _ROWS_FIRST, vectors.total(vectors.each(jnp.log, rows + columns))
-        better = first | (now.wanted & ends & (volume > now.volume) & jnp.isfinite(volume))
+        # If one side's weights leave the other side even, they explain the units.
+        explained = (first & ~dwarfed) | ((k == _COLUMNS_FIRST) & ~rows_dwarfed)
+        improved = ends & (explained | (volume > now.volume)) & jnp.isfinite(volume)
+        better = first | (now.wanted & improved)
         empty = jnp.where(first, _any_zero(row_sizes + column_sizes), now.best.empty)
         best = Scaling(
             vectors.select(better, rows, now.best.rows),
@@ -66,7 +72,7 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
         )
         return _Search(
             k + 1,
-            jnp.where(first, uneven, now.wanted),
+            now.wanted & ~explained,
             vectors.fill(ends, 1, rows),
             vectors.fill(ends, 1, columns),
             best,
@@ -78,7 +84,7 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
         jnp.int32(0), jnp.bool_(True), no_rows, no_columns, unscaled, jnp.zeros((), x[0].dtype)
     )
     return lax.while_loop(
-        lambda now: any_member(now.wanted) & (now.sweep <= _BY_HALVES), sweep, start
+        lambda now: any_member(now.wanted) & (now.sweep <= _BY_HALVES), sweep, on_mesh(start)
     ).best
 
 
@@ -94,22 +100,24 @@ def _sizes(product: LinearMap, after: Vector, before: Vector) -> Vector:
     images = jax.vmap(lambda seed: product(vectors.multiply(before, vectors.probe(before, seed))))(
         jnp.arange(_PROBES)
     )
-    sizes = [sum(jnp.abs(image[k]) for k in range(_PROBES)) / _PROBES for image in images]
+    sizes = [functools.reduce(jnp.add, list(jnp.abs(image))) / _PROBES for image in images]
     return vectors.multiply(after, sizes)
 
 
 def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
-    """The reciprocals of `sizes`, and whether they are uneven.
+    """The reciprocals of `sizes`, and whether any size is far smaller than noise could make it.
 
     Sizes from a few probes are noisy, and noise would spread a clustered spectrum. So unless
     `exact`, all get the same weight if they differ by no more than noise can explain.
     """
     count = sum(part.size for part in sizes)
     mean = vectors.total(vectors.scale(1 / count, sizes))
-    noise_floor = min(1 / 32, (0.01 / count) ** (1 / _PROBES))
-    uneven = vectors.total([(s < noise_floor * mean) | (s > 32 * mean) for s in sizes]) > 0
+    noise_floor = (0.01 / count) ** (1 / _PROBES)
+    low = min(1 / 32, noise_floor) * mean
+    uneven = vectors.total([(s < low) | (s > 32 * mean) for s in sizes]) > 0
     weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
-    return vectors.fill(~jnp.isfinite(mean), 0, weights), uneven
+    dwarfed = vectors.total([s < min(1 / 32, noise_floor / 2) * mean for s in sizes]) > 0
+    return vectors.fill(~jnp.isfinite(mean), 0, weights), dwarfed
 
 
 def _any_zero(sizes: Vector) -> jax.Array:

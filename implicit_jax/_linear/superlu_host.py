@@ -82,7 +82,7 @@ class _Factors:
 _store: OrderedDict[bytes, dict[int, _Factors]] = OrderedDict()
 
 
-def factor(build: Build, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def factor(build: Build, *arrays: np.ndarray) -> tuple[np.ndarray, ...]:
     """Factor `build(*arrays)` for each member of a batch. Return handles and weights."""
     return _worker(os.getpid()).submit(_factor, build, arrays).result()
 

@@ -39,13 +39,15 @@ class Tridiagonal(DirectMethod):
         bands, before, after = state
         if transpose:
             bands, before, after = _transpose(bands), after, before
-        return after * lax.linalg.tridiagonal_solve(*bands, (before * b)[:, None])[:, 0]
+        lower, middle, upper = bands
+        x = lax.linalg.tridiagonal_solve(lower, middle, upper, (before * b)[:, None])
+        return after * x[:, 0]
 
 
 def _read_bands(operator: Operator) -> Bands:
     by_rows = not operator.supports(False)
     colours = jnp.arange(operator.domain.size, dtype=jnp.int32) % 3
-    seeds = (colours == jnp.arange(3, dtype=jnp.int32)[:, None]).astype(operator.domain.dtype)
+    seeds = (colours[None] == jnp.arange(3, dtype=jnp.int32)[:, None]).astype(operator.domain.dtype)
     images = jax.vmap(operator.flat_product(by_rows))(seeds)
     lower, middle, upper = (
         lax.select_n(colours, *(images[(colour + offset) % 3] for colour in range(3)))
