@@ -135,7 +135,7 @@ def _rule_key(equation: core.JaxprEqn, inside: tuple[Hashable, ...]) -> Hashable
     name = body.debug_info.func_src_info
     if name in inside or (len(body.eqns) == 1 and body.eqns[0].primitive in SELF_DESCRIBING):
         return None
-    avals = [atom.aval for atom in equation.invars]
+    avals: list[Any] = [atom.aval for atom in equation.invars]
     active = [
         position
         for position in range(equation.params["num_consts"], len(avals))

@@ -92,7 +92,7 @@ def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
         _programs[structure] = entry
         if len(_programs) > _MAX_PROGRAMS:
             _programs.popitem(last=False)
-    values = _literals(jaxpr) if varying else []
+    values: list[Any] = _literals(jaxpr) if varying else []
     hoisted = [np.asarray(values[k].val, values[k].aval.dtype) for k in sorted(varying)]
     return Traced(entry.program, [*hoisted, *closed.consts], rebuild)
 
@@ -115,6 +115,7 @@ def partition(
     tree: Any, selects: Callable[[Any], bool]
 ) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
     """Return the selected leaves of `tree`, and a function that puts others in their place."""
+    treedef: Any
     leaves, treedef = jax.tree.flatten(tree)
     mask = [selects(leaf) for leaf in leaves]
     kept = [None if selected else leaf for leaf, selected in zip(leaves, mask, strict=True)]

@@ -73,7 +73,9 @@ def describe(
         measured=len(root),
     )
     extras = Extras(
-        *(stopped(each.constants) if each else [] for each in (matrix, preconditioner, None))
+        jacobian=stopped(matrix.constants) if matrix else [],
+        preconditioner=stopped(preconditioner.constants) if preconditioner else [],
+        solver=[],
     )
     point = Point(root, traced.constants, extras)
     return _with_solver(system, point, solver)

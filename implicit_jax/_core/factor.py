@@ -64,4 +64,5 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
             findings.finite,
         )
     )
-    return factors, findings, verdict.unless(broken > 0, Cause.NOT_FINITE, jnp.asarray(broken))
+    count = jnp.asarray(broken)
+    return factors, findings, verdict.unless(count > 0, Cause.NOT_FINITE, count)

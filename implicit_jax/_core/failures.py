@@ -222,13 +222,17 @@ class Reporter:
         return [False]
 
 
+def _worst(values: jax.Array, axis: int | None = None) -> jax.Array:
+    return jnp.max(values, axis, initial=0)  # A batch may be empty.
+
+
 def _summarise(verdict: Verdict) -> tuple[jax.Array, ...]:
     """The worst cause and miss, and the numbers of failed and of all members."""
-    cause = across_members(verdict.cause, jnp.max)
+    cause = across_members(verdict.cause, _worst)
     miss = jnp.where(jnp.isnan(verdict.miss), jnp.inf, verdict.miss)
     return (
         cause,
-        across_members(jnp.where(verdict.cause == cause, miss, 0), jnp.max),
+        across_members(jnp.where(verdict.cause == cause, miss, 0), _worst),
         across_members(verdict.cause != Cause.NONE, jnp.sum),
         across_members(verdict.cause >= Cause.NONE, jnp.sum),
     )

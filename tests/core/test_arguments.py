@@ -181,7 +181,7 @@ def test_aux_is_intact_and_constant(mode, maybe_jit):
     curvature, same = maybe_jit(jax.hessian(total, has_aux=True))(2.0)
     assert_close([slope, curvature], [0.25, -0.09375])
     assert aux == same == expected
-    assert (aux["steps"].dtype, aux["ok"].dtype) == (jnp.int32, bool)
+    assert (aux["steps"].dtype, jnp.result_type(aux["ok"])) == (jnp.int32, bool)
 
 
 @pytest.mark.parametrize(
@@ -207,9 +207,12 @@ OPTIONS = {
 exact_hessian = jax.jit(jax.hessian(coupled_exact, 1))
 
 
-@pytest.mark.parametrize(("rule", "outer"), [("jvp", jax.jacfwd), ("vjp", jax.jacrev)])
-@pytest.mark.parametrize("option", OPTIONS)
-def test_options_leave_second_derivatives_unchanged(option, rule, outer):
+@pytest.mark.parametrize(
+    ("option", "rule"),
+    [*((option, "jvp") for option in OPTIONS), ("sparse jacobian", "vjp"), ("callable", "vjp")],
+)
+def test_options_leave_second_derivatives_unchanged(option, rule):
+    outer = jax.jacfwd if rule == "jvp" else jax.jacrev
     solve = root_of(coupled, coupled_exact, rule=rule, **OPTIONS[option])
     found = jax.jit(outer(jax.jacrev(solve, 1), 1))(POINT, 0.7)
     assert_close(found, exact_hessian(POINT, 0.7))

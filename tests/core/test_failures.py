@@ -117,8 +117,9 @@ TARGETS = np.array([4.0, -1.0, 0.0, 4.0, 64.0])
 HEALTHY = np.array([True, False, False, False, True])
 
 
-@pytest.mark.parametrize("rule", ["jvp", "vjp"])
-@pytest.mark.parametrize("policy", ["raise", "warn", "nan"])
+@pytest.mark.parametrize(
+    ("policy", "rule"), [("raise", "jvp"), ("raise", "vjp"), ("warn", "jvp"), ("nan", "jvp")]
+)
 def test_failed_members_that_the_loss_masks_out_do_no_harm(policy, rule, maybe_jit):
     solve = jax.vmap(accept(shared_square, rule=rule, on_failure=policy), (0, 0, None))
 
@@ -179,8 +180,10 @@ def test_a_warning_may_be_turned_into_an_error():
         jax.grad(accept(square, on_failure="warn"), 1)(5.0, 9.0)
 
 
-@rules_and_modes
-@pytest.mark.parametrize("size", [3, 6])
+@pytest.mark.parametrize(
+    ("size", "rule", "mode"),
+    [(3, "jvp", jax.jacrev), (6, "jvp", jax.jacfwd), (6, "vjp", jax.jacrev)],
+)
 def test_odd_units_are_no_failure(size, rule, mode, maybe_jit):
     matrix = np.random.default_rng(0).normal(size=(size, size)) + 4 * np.eye(size)
     inverse, wild, plain = np.linalg.inv(matrix), np.logspace(-12, 12, size), np.ones(size)

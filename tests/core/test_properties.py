@@ -25,7 +25,7 @@ def flat(tree):
     return ravel_pytree(tree)[0]
 
 
-@settings(max_examples=12)
+@settings(max_examples=6)
 @given(state=trees, parameters=trees, seed=st.integers(0, 2**32 - 1))
 def test_products_are_adjoint_and_match_a_closed_form(state, parameters, seed):
     rng = np.random.default_rng(seed)

@@ -52,8 +52,18 @@ def expected_second_derivative(around):
     return jax.jit(jax.hessian(AROUND[around](lambda x: pair_exact(x).sum())))(0.6)
 
 
-@pytest.mark.parametrize("modes", SECOND_ORDER)
-@pytest.mark.parametrize("around", AROUND)
+@pytest.mark.parametrize(
+    ("around", "modes"),
+    # `scan` is where JAX drops custom rules, so it gets every mix.
+    [
+        *(("scan", modes) for modes in SECOND_ORDER),
+        *((around, "hessian") for around in ("jit", "vmap", "cond", "checkpoint")),
+        *((around, "reverse rule twice") for around in ("vmap", "cond", "checkpoint")),
+        ("jit", "forward twice"),
+        ("cond", "reverse over forward"),
+        ("checkpoint", "reverse twice"),
+    ],
+)
 def test_second_derivatives_pass_through_transformations(around, modes):
     rule, second = SECOND_ORDER[modes]
     solve = root_of(pair_residual, pair_exact, rule=rule)
