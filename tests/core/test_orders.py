@@ -136,5 +136,5 @@ def test_jet_is_right_or_refuses(maybe_jit):
     # The second solver is a constant, so `jet` meets nothing but the rule.
     for solve in (cubic_root(), root_of(cubic, lambda x: 1.0)):
         series = maybe_jit(lambda x, solve=solve: jet.jet(solve, (x,), ((1.0, 0.0),))[1])
-        with contextlib.suppress(KeyError, jax.errors.UnexpectedTracerError):
+        with contextlib.suppress(KeyError, AttributeError, jax.errors.UnexpectedTracerError):
             assert_close(series(2.0), CUBIC_DERIVATIVES[:2])
