@@ -1,6 +1,7 @@
 """Calling NumPy code from JAX code: directly on concrete values, by a callback once compiled."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
+
+from implicit_jax._base import host_trace
 
 ArrayType = tuple[tuple[int, ...], np.dtype]
 
@@ -71,7 +74,7 @@ class _Call:
                 np.expand_dims(x, level) if axis is None else np.moveaxis(x, level + axis, level)
                 for x, axis in zip(arrays, axes, strict=True)
             )
-        with jax.core.eval_context(), jax.enable_x64(self.x64):
+        with host_trace.untraced(), jax.enable_x64(self.x64):
             if self.vectorized:
                 return self._checked(self.fn(*arrays), self.batch_shape)
             return self._each_member(arrays)
@@ -99,7 +102,7 @@ class _Call:
 
 def _run(*operands: Any, call: _Call) -> list[jax.Array]:
     outputs = call(*(np.asarray(x, jax.typeof(x).dtype) for x in operands))
-    with jax.core.eval_context():
+    with host_trace.untraced():
         return jax.device_put(list(outputs))
 
 
@@ -124,7 +127,11 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
     def callback(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         # The thread may be the caller's, whose mesh and default device are not meant for `fn`.
         with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(device):
-            return call(*arrays)
+            # With Python frames above it, this runs inside its own dispatch: nothing waits behind.
+            if not host_trace.NEEDED or getattr(inspect.currentframe(), "f_back", None):
+                return call(*arrays)
+            with host_trace.on_numpy():
+                return call(*arrays)
 
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
     with jax.enable_x64(call.x64):

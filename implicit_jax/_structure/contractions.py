@@ -7,16 +7,15 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
+from implicit_jax._base.layout import Shape, shape_of
 from implicit_jax._structure.dependence import (
     Dependence,
-    Shape,
     everything,
     from_pairs,
     positions,
     union,
 )
 from implicit_jax._structure.known import value_of
-from implicit_jax._structure.layout import shape_of
 
 
 def dot(equation: core.JaxprEqn, *operands: Any) -> Dependence | None:

@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
+from implicit_jax._base.layout import Shape, scan_counts, shape_of
 from implicit_jax._structure.dependence import (
     Dependence,
-    Shape,
     TooManyEntries,
     concatenate,
     dependent,
@@ -24,7 +24,6 @@ from implicit_jax._structure.dependence import (
     union,
 )
 from implicit_jax._structure.known import Known, derived, is_exact, value_of
-from implicit_jax._structure.layout import shape_of
 
 if TYPE_CHECKING:
     from implicit_jax._structure.interpreter import Interpreter
@@ -87,10 +86,7 @@ def _while(walk: "Interpreter", equation: core.JaxprEqn, operands: list[Any]) ->
 
 def _scan(walk: "Interpreter", equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
     params = equation.params
-    if "ft_in" in params:  # Newer JAX describes the operands by a tree.
-        const_count, carry_count, _ = map(len, params["ft_in"].unpack())
-    else:
-        const_count, carry_count = params["num_consts"], params["num_carry"]
+    const_count, carry_count = scan_counts(params)
     consts, carry, xs = _split(operands, const_count, carry_count)
     if params["length"] == 0:
         return carry + [None] * (len(equation.outvars) - carry_count)

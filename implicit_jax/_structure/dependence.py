@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-Shape = tuple[int, ...]
+from implicit_jax._base.layout import Shape, collapsed
 
 # Arrays up to this size are cheap to index on the host, however low the limit on entries is.
 SMALL_ARRAY = 2**24
@@ -161,11 +161,6 @@ def positions(shape: Shape, start: int = 0) -> np.ndarray:
     """An array that holds its own flat positions, counted from `start`."""
     stop = start + math.prod(shape)
     return np.arange(start, stop, dtype=index_dtype(stop)).reshape(shape)
-
-
-def collapsed(shape: Shape, axes: Iterable[int]) -> Shape:
-    chosen = {axis % len(shape) for axis in axes}
-    return tuple(1 if axis in chosen else length for axis, length in enumerate(shape))
 
 
 def from_pairs(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:

@@ -11,6 +11,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from scipy import sparse
 
+from implicit_jax._base.layout import shape_of
 from implicit_jax._structure import known
 from implicit_jax._structure.dependence import (
     TooManyEntries,
@@ -21,7 +22,6 @@ from implicit_jax._structure.dependence import (
     union,
 )
 from implicit_jax._structure.interpreter import HiddenFlow, Interpreter
-from implicit_jax._structure.layout import shape_of
 
 # At five bytes an entry, half a gigabyte for the pattern, and a few times that on the way.
 _MAX_STORED_ENTRIES = 10**8

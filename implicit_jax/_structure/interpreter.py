@@ -11,8 +11,10 @@ from typing import Any
 import jax
 from jax.extend import core
 
+from implicit_jax._base import layout
 from implicit_jax._base.jaxprs import bind_equation
-from implicit_jax._structure import control_flow, known, layout, rules, stand_ins
+from implicit_jax._base.layout import shape_of
+from implicit_jax._structure import control_flow, known, rules, stand_ins
 from implicit_jax._structure.dependence import (
     SMALL_ARRAY,
     Dependence,
@@ -21,7 +23,6 @@ from implicit_jax._structure.dependence import (
     dependent,
     seeds,
 )
-from implicit_jax._structure.layout import shape_of
 
 
 class HiddenFlow(Exception):

@@ -15,8 +15,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._structure import integers, layout
-from implicit_jax._structure.layout import shape_of
+from implicit_jax._base import layout, numpy_rules
+from implicit_jax._base.layout import shape_of
+from implicit_jax._structure import integers
 
 
 class Known:
@@ -76,7 +77,7 @@ def constant(value: Any, variable: Any) -> Known | None:
         value.is_fully_addressable or value.is_fully_replicated
     ):
         return None
-    return Known(lambda: integers.cast(value, variable))
+    return Known(lambda: numpy_rules.cast(value, variable))
 
 
 def is_exact(variable: Any) -> bool:

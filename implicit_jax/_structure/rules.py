@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._structure import contractions, layout
+from implicit_jax._base import layout
+from implicit_jax._base.layout import collapsed, shape_of
+from implicit_jax._structure import contractions
 from implicit_jax._structure.dependence import (
     Dependence,
-    collapsed,
     concatenate,
     dependent,
     everything,
@@ -21,7 +22,6 @@ from implicit_jax._structure.dependence import (
     union,
 )
 from implicit_jax._structure.known import index_columns, value_of
-from implicit_jax._structure.layout import shape_of
 
 
 def apply_rule(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -10,7 +10,9 @@ if hasattr(os, "sched_setaffinity"):
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
+import scipy.optimize  # noqa: E402
 
+import implicit_jax as ij  # noqa: E402
 from implicit_jax._base.host import host_call  # noqa: E402
 
 jax.config.update("jax_num_cpu_devices", int(devices))
@@ -51,13 +53,6 @@ def loops():
     return jax.jit(lambda x: jax.lax.scan(step, x, length=3)[0])(jnp.full((2, 10**5), 0.1))
 
 
-def blocking():
-    x, step = jnp.full(10**5, 0.1), jax.jit(lambda x: halve(2 * x))
-    for _ in range(40):
-        x = step(x).block_until_ready()
-    return x
-
-
 def queued():
     step = jax.jit(lambda x: halve(2 * x))
     x = jax.jit(busy)(step(jnp.full(10**5, 0.1)))
@@ -80,6 +75,27 @@ def nested():
     inner = jax.jit(lambda x: halve(busy(x)) + halve(busy(x[::-1])))
     outer = jax.jit(lambda x: host_call(lambda x: [inner(x)], [x], busy(x))[0])
     return outer(jnp.full(10**5, 0.1))
+
+
+def training():
+    matrix = jnp.asarray(np.random.default_rng(0).uniform(size=(500, 500)) / 5000)
+
+    def residual(y, x):
+        return y + matrix @ jnp.tanh(y) - x
+
+    @ij.implicit_root(residual, external=True)
+    def solve(y0, x):
+        options = {"fatol": 1e-13, "jac_options": {"alpha": -1.0}, "line_search": None}
+        return scipy.optimize.root(residual, y0, (x,), "linearmixing", options=options).x
+
+    @jax.jit
+    def step(x):
+        return x - jax.grad(lambda x: jnp.sum((solve(x, x) - 0.1) ** 2) / 2)(x)
+
+    x = jax.jit(busy)(step(jnp.linspace(0.0, 1.0, 500)))
+    for _ in range(100):
+        x = step(x)
+    return solve(x, x)
 
 
 for scenario in scenarios:

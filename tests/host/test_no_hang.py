@@ -7,17 +7,18 @@ from pathlib import Path
 
 import pytest
 
-SCENARIOS = ["dense", "loops", "blocking"]
 
-
-@pytest.mark.parametrize(("devices", "cores"), [(1, 1), (4, 2)])
-def test_jax_work_in_a_callback_finishes(devices, cores):
+@pytest.mark.parametrize(
+    ("devices", "cores", "scenarios"),
+    [(1, 1, ["dense", "nested", "training"]), (4, 2, ["loops", "queued", "sharded"])],
+)
+def test_jax_work_in_a_callback_finishes(devices, cores, scenarios):
     script = Path(__file__).with_name("jax_in_callback.py")
     done = subprocess.run(
-        [sys.executable, script, str(devices), str(cores), *SCENARIOS],
-        env={**os.environ, "PYTHONPATH": str(script.parents[2])},
+        [sys.executable, script, str(devices), str(cores), *scenarios],
+        env={**os.environ, "PYTHONPATH": str(script.parents[2]), "OPENBLAS_NUM_THREADS": "1"},
         capture_output=True,
         text=True,
         timeout=120,
     )
-    assert done.stdout.split() == SCENARIOS, done.stderr
+    assert done.stdout.split() == scenarios, done.stderr

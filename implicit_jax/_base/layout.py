@@ -1,16 +1,16 @@
 """NumPy versions of the primitives that only move entries about.
 
-They run on values, to find indices and masks, and on arrays of positions, to find patterns.
+They run on values, and on arrays of positions to find sparsity patterns.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax import lax
 from jax.extend import core
 
-from implicit_jax._structure.dependence import Shape, collapsed
+Shape = tuple[int, ...]
 
 # Each result is the operand in the same place, unchanged.
 IDENTITIES = frozenset(
@@ -27,6 +27,19 @@ def move(equation: core.JaxprEqn, arrays: Sequence[np.ndarray]) -> list[np.ndarr
 
 def shape_of(variable: Any) -> Shape:
     return tuple(getattr(variable.aval, "shape", ()))
+
+
+def collapsed(shape: Shape, axes: Iterable[int]) -> Shape:
+    chosen = {axis % len(shape) for axis in axes}
+    return tuple(1 if axis in chosen else length for axis, length in enumerate(shape))
+
+
+def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "ft_in" in params:  # Newer JAX describes the operands by a tree.
+        consts, carry, _ = params["ft_in"].unpack()
+        return len(consts), len(carry)
+    return params["num_consts"], params["num_carry"]
 
 
 def window_positions(
@@ -114,7 +127,7 @@ def _broadcast_in_dim(arrays: Sequence[np.ndarray], params: Mapping[str, Any]) -
     return np.broadcast_to(np.expand_dims(ordered, added), shape)
 
 
-def _pad(arrays: Sequence[np.ndarray], params: Mapping[str, Any]) -> np.ndarray:
+def pad(arrays: Sequence[np.ndarray], params: Mapping[str, Any]) -> np.ndarray:
     array, fill = arrays
     shape, places, crop = [], [], []
     for length, (low, high, gap) in zip(array.shape, params["padding_config"], strict=True):
@@ -140,7 +153,7 @@ def _slice(arrays: Sequence[np.ndarray], params: Mapping[str, Any]) -> np.ndarra
 MOVES: dict[str, Callable[[Sequence[np.ndarray], Mapping[str, Any]], Any]] = {
     "broadcast_in_dim": _broadcast_in_dim,
     "concatenate": lambda xs, params: np.concatenate(xs, params["dimension"]),
-    "pad": _pad,
+    "pad": pad,
     "reshape": _reshape,
     "rev": lambda xs, params: np.flip(xs[0], params["dimensions"]),
     "slice": _slice,
