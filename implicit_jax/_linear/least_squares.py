@@ -125,9 +125,15 @@ def _uneven(sizes: jax.Array, eps: float) -> jax.Array:
     return jnp.max(sizes) * eps ** (1 / 3) > jnp.min(sizes)
 
 
+# With one batched call, JAX 0.10 hangs on several CPU devices when a collective follows.
+@jax.custom_batching.sequential_vmap
+def _svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
 def _invert(matrix: jax.Array, rows: jax.Array, columns: jax.Array, eps: float) -> _Inverse:
     columns = columns[None, :]
-    left, values, right = jnp.linalg.svd(rows[:, None] * matrix * columns, full_matrices=False)
+    left, values, right = _svd(rows[:, None] * matrix * columns)
     kept = values > 4 * max(matrix.shape) * eps * values[0]
     inverse_values = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     return _Inverse(rows[:, None] * left, inverse_values, right * columns, rows)
