@@ -42,7 +42,8 @@ def host_call(
 
 def array_type(like: Any) -> ArrayType:
     """The shape and dtype that JAX gives an array, a number or a `ShapeDtypeStruct`."""
-    return tuple(np.shape(like)), np.dtype(jax.dtypes.result_type(getattr(like, "dtype", like)))
+    dtype = like.dtype if hasattr(like, "dtype") else jax.dtypes.result_type(like)
+    return tuple(np.shape(like)), np.dtype(jax.dtypes.canonicalize_dtype(dtype))
 
 
 def result_avals(operands: Sequence[Any], results: Iterable[ArrayType]) -> list[Any]:
@@ -111,12 +112,21 @@ def _abstract_eval(*operands: Any, call: _Call) -> list[Any]:
     return result_avals(operands, batched)
 
 
-def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> Any:
-    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+def _batch(
+    axis_data: Any, operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call
+) -> Any:
+    if all(axis is None for axis in axes):
+        return _host_call_p.bind(*operands, call=call), [None] * len(call.results)
     call = dataclasses.replace(
-        call, batch_shape=(size, *call.batch_shape), batch_axes=(tuple(axes), *call.batch_axes)
+        call,
+        batch_shape=(axis_data.size, *call.batch_shape),
+        batch_axes=(tuple(axes), *call.batch_axes),
     )
-    return _host_call_p.bind(*operands, call=call), [0] * len(call.results)
+    results = _host_call_p.bind(*operands, call=call)
+    if (split := axis_data.explicit_mesh_axis) is not None:
+        spread = (jax.typeof(each).sharding.update(spec=jax.P(split)) for each in results)
+        results = list(map(jax.sharding.reshard, results, spread))
+    return results, [0] * len(results)
 
 
 def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
@@ -148,5 +158,5 @@ _host_call_p = core.Primitive("host_call")
 _host_call_p.multiple_results = True
 _host_call_p.def_impl(_run)
 _host_call_p.def_abstract_eval(_abstract_eval)
-batching.primitive_batchers[_host_call_p] = _batch
+batching.fancy_primitive_batchers[_host_call_p] = _batch
 mlir.register_lowering(_host_call_p, _lower, cacheable=False)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base.fingerprint import static_key
-from implicit_jax._base.host import host_call
+from implicit_jax._base.host import array_type, host_call
 from implicit_jax._base.program import is_array, is_tracer, partition, stage
 from implicit_jax._core.arguments import explaining_numpy, name_of
 from implicit_jax._core.factor import stopped
@@ -82,7 +82,7 @@ def _result_like(solver: Callable[..., Any], options: Options, y0: Any) -> Any:
             "does not give them all. Pass result_like: arrays or jax.ShapeDtypeStruct like its "
             "result, which with has_aux=True is the pair (y, aux)."
         )
-    if not all(jnp.issubdtype(_type_of(leaf).dtype, jnp.inexact) for leaf in jax.tree.leaves(y0)):
+    if not all(jnp.issubdtype(array_type(leaf)[1], jnp.inexact) for leaf in jax.tree.leaves(y0)):
         raise TypeError(
             f"The result of the external solver {name_of(solver)} is taken to be like y0, and an "
             "integer root has no derivative. Use a floating-point y0, such as 1.0 for 1, or pass "
@@ -96,7 +96,7 @@ def _run_external(
 ) -> Any:
     treedef: Any
     likes, treedef = jax.tree.flatten(result_like)
-    types = list(map(_type_of, likes))
+    types = [jax.ShapeDtypeStruct(*array_type(like)) for like in likes]
     operands, rebuild = partition((args, kwargs), lambda leaf: isinstance(leaf, jax.Array))
     on_host = _OnHost(solver, rebuild, len(operands), treedef, tuple(types))
     return treedef.unflatten(host_call(on_host, types, *map(_plain_array, stopped(operands))))
@@ -132,12 +132,6 @@ class _OnHost:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _OnHost) and self._key == other._key
-
-
-def _type_of(like: Any) -> jax.ShapeDtypeStruct:
-    """With x64 off, a float64 NumPy guess stands for float32, and merits no warning."""
-    dtype = like.dtype if hasattr(like, "dtype") else jnp.result_type(like)
-    return jax.ShapeDtypeStruct(np.shape(like), jax.dtypes.canonicalize_dtype(dtype))
 
 
 def _own_copy(leaf: Any) -> Any:

@@ -63,7 +63,7 @@ def coloured_entries(
     small = colours.astype(np.min_scalar_type(count))
     # The barrier keeps XLA from folding the seeds into a large constant, which is slow to compile.
     labels = jax.lax.optimization_barrier(jnp.asarray(small))
-    seeds = labels == jax.lax.broadcasted_iota(small.dtype, (count, 1), 0)
+    seeds = labels[None] == jax.lax.broadcasted_iota(small.dtype, (count, 1), 0)
     products = jax.vmap(matvec)(seeds.astype(dtype))
     places: Any = (colours[columns].astype(np.int32), np.asarray(rows, np.int32))
     if index_dtype(products.size) is np.int32:
