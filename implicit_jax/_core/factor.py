@@ -11,7 +11,6 @@ from implicit_jax._base.devices import per_device
 from implicit_jax._base.program import is_tracer
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import Point, Prepared, System
-from implicit_jax._linear import vectors
 from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Question
 
 
@@ -42,14 +41,14 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
     """Factor `A`, and check the root. `sharp` asks for estimates where bounds would do."""
     operator, extras = system.operator(point), point.extras
     measured = len(system.state.parts) - (len(system.state.avals) - system.measured)
-    scale = 1 + vectors.largest(operator.root[:measured])
-    limit = None if system.root_tol is None else system.root_tol * scale
-    factors, findings = system.method.factor(operator, Question(limit, measured, sharp))
+    question = Question(system.root_tol, measured, sharp)
+    factors, findings = system.method.factor(operator, question)
     assert findings is not None
 
     verdict = Verdict.passed() if extras.verdict is None else extras.verdict
-    if limit is not None:
-        verdict = verdict.unless(findings.step > limit, Cause.NOT_A_ROOT, findings.step / scale)
+    if system.root_tol is not None:
+        too_far = findings.step > question.step_limit(findings.root_size)
+        verdict = verdict.unless(too_far, Cause.NOT_A_ROOT, findings.step / (1 + findings.root_size))
     if extras.uncertainty is not None:
         unresolved = findings.inverse_norm * extras.uncertainty > SINGULAR_SHARE
         verdict = verdict.unless(unresolved, Cause.REPEATED, 1 / findings.inverse_norm)
@@ -59,8 +58,8 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
     broken = sum(
         jnp.logical_not(finite).astype(jnp.int8)
         for finite in (
-            jnp.isfinite(vectors.largest(operator.root)),
-            jnp.isfinite(vectors.largest(operator.residual())),
+            jnp.isfinite(findings.root_size),
+            jnp.isfinite(findings.residual_size),
             findings.finite,
         )
     )

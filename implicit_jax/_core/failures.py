@@ -174,12 +174,12 @@ class Reporter:
         failed = any_member(verdict.cause != Cause.NONE)
         if not is_tracer(failed):
             if failed:
-                self._report(*map(np.asarray, _summarise(verdict)))
+                self._report(np.asarray(_summarise(verdict)))
             return values
         flag = jax.ShapeDtypeStruct((), bool)
         reported = lax.cond(
             failed,
-            lambda: host_call(self._report, [flag], *_summarise(verdict))[0],
+            lambda: host_call(self._report, [flag], _summarise(verdict))[0],
             lambda: failed,
         )
         # `reported` is always false, but XLA cannot know that, so it keeps the call.
@@ -207,9 +207,8 @@ class Reporter:
             "with a longer restart, ij.Sparse() or ij.Dense(). CG needs a symmetric definite A."
         )
 
-    def _report(
-        self, cause: np.ndarray, miss: np.ndarray, failed: np.ndarray, members: np.ndarray
-    ) -> list[bool]:
+    def _report(self, summary: np.ndarray) -> list[bool]:
+        cause, miss, failed, members = summary
         text = self.message(Cause(int(cause)), float(miss))
         if members > 1:
             text += (
@@ -226,13 +225,14 @@ def _worst(values: jax.Array, axis: int | None = None) -> jax.Array:
     return jnp.max(values, axis, initial=0)  # A batch may be empty.
 
 
-def _summarise(verdict: Verdict) -> tuple[jax.Array, ...]:
+def _summarise(verdict: Verdict) -> jax.Array:
     """The worst cause and miss, and the numbers of failed and of all members."""
     cause = across_members(verdict.cause, _worst)
     miss = jnp.where(jnp.isnan(verdict.miss), jnp.inf, verdict.miss)
-    return (
+    figures = [
         cause,
         across_members(jnp.where(verdict.cause == cause, miss, 0), _worst),
         across_members(verdict.cause != Cause.NONE, jnp.sum),
         across_members(verdict.cause >= Cause.NONE, jnp.sum),
-    )
+    ]
+    return jnp.stack([figure.astype(jnp.float32) for figure in figures])

@@ -43,7 +43,7 @@ def measure(system: System, point: Point) -> tuple[Figures, Verdict]:
         condition = norm * _largest_gain(backward, forward, start, _INVERSE_STEPS)
         condition = jnp.where(condition > 0, jnp.maximum(condition, 1), jnp.inf)
     scaled = findings.condition if method.direct else unknown
-    return Figures(vectors.largest(operator.residual()), findings.step, condition, scaled), verdict
+    return Figures(findings.residual_size, findings.step, condition, scaled), verdict
 
 
 def _largest_gain(

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from implicit_jax._base.members import only_where
 from implicit_jax._linear import vectors
 from implicit_jax._linear.method import Factors, Method
-from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.operator import LinearMap, Operator
+from implicit_jax._linear.reductions import peaks_and_sums
 from implicit_jax._linear.space import Vector
 
 _ROUNDINGS = 64
+_MOST_EXCUSED = 0.5
 # Times `n^(2/3)`, which is how far apart noise alone puts the weights of `n` rows.
 _ODD_SPREAD = 1e3
 # Past this, no norm can be trusted to see every equation.
@@ -35,6 +37,8 @@ def excess_residual(
     assert tolerance is not None
     product = operator.true_product(transpose)
     residual = vectors.subtract(product(x), b)
+    if method.direct and not method.generalised:
+        return _excess_of_direct(operator, factors, x, b, residual, transpose, tolerance)
     gauges = [_Gauge.of(b, factors.weights(transpose), max(tolerance, at_least))]
     if (plain := method.plain_tolerance()) is not None:
         gauges.append(_Gauge.of(b, vectors.each(jnp.ones_like, b), max(plain, at_least)))
@@ -42,19 +46,15 @@ def excess_residual(
     suspect = sum(share > gauge.tolerance for gauge, share in zip(gauges, shares, strict=True)) > 0
     # Where both the rows and the columns are in odd units, the weights are only a guess.
     oddness = jnp.zeros_like(shares[0])
-    if not at_least and (method.generalised or not method.direct):
+    if not at_least:
         oddness = spread(factors)
     guessed = oddness > _ODD_SPREAD * operator.domain.size ** (2 / 3)
 
     def beyond_rounding() -> jax.Array:
-        # Scattered signs stop the terms of `Ax` from cancelling, which estimates `|A||x|`.
-        images = jax.vmap(lambda k: product(vectors.multiply(vectors.probe(x, k), x)))(
-            jnp.arange(1, 3)
-        )
-        terms = [jnp.abs(first) + jnp.abs(second) for first, second in images]
+        terms = _terms(product, x)
         # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
         # separate test for that.
-        most_excused = 0.5 if method.direct else eps**0.25
+        most_excused = _MOST_EXCUSED if method.direct else eps**0.25
         neglected = _neglected(
             residual, terms, b, gauges[0].tolerance ** 0.5, oddness > WILD_SPREAD
         )
@@ -66,6 +66,37 @@ def excess_residual(
 
     answerable = (gauges[0].size > 0) & jnp.isfinite(gauges[0].size)
     return only_where((suspect | guessed) & answerable, beyond_rounding, jnp.zeros_like(shares[0]))
+
+
+def _excess_of_direct(
+    operator: Operator,
+    factors: Factors,
+    x: Vector,
+    b: Vector,
+    residual: Vector,
+    transpose: bool,
+    tolerance: float,
+) -> jax.Array:
+    """The same in the maximum norm. That takes one pass, as a factorisation has whole vectors."""
+
+    def weighted(vector: Vector) -> jax.Array:
+        return operator.codomain.flatten(vectors.multiply(factors.weights(transpose), vector))
+
+    size, left = peaks_and_sums([weighted(b), weighted(residual)])
+
+    def beyond_rounding() -> jax.Array:
+        terms = vectors.largest([weighted(_terms(operator.true_product(transpose), x))])
+        excused = jnp.minimum(_ROUNDINGS * operator.domain.eps * terms / size, _MOST_EXCUSED)
+        return jnp.where(left / size <= tolerance + excused, 0, left / size)
+
+    suspect = (left > tolerance * size) & (size > 0)
+    return only_where(suspect, beyond_rounding, jnp.zeros_like(size))
+
+
+def _terms(product: LinearMap, x: Vector) -> Vector:
+    """An estimate of `|A||x|`: scattered signs stop the terms of `Ax` from cancelling."""
+    images = jax.vmap(lambda k: product(vectors.multiply(vectors.probe(x, k), x)))(jnp.arange(1, 3))
+    return [jnp.abs(first) + jnp.abs(second) for first, second in images]
 
 
 def singular_residual(method: Method, operator: Operator, factors: Factors) -> jax.Array:

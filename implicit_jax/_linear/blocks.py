@@ -60,20 +60,23 @@ class Blocks(DirectMethod):
 
         def decompose_one(matrix: jax.Array) -> tuple[Any, ...]:
             found = lu.decompose(matrix)
-            return found.state, found.row_weights, found.column_weights, found.inverse_bound
+            bound = found.inverse_bound
+            each_bound = None if bound is None else jnp.broadcast_to(bound, len(matrix))
+            return found.state, found.row_weights, found.column_weights(), each_bound
 
         states, rows, columns, bounds = zip(*map(jax.vmap(decompose_one), matrices), strict=True)
 
-        def weigh(u: jax.Array, v: jax.Array) -> jax.Array:
-            shares = map(jax.vmap(lu.weigh), matrices, self.rows.split(u), self.columns.split(v))
-            return jnp.sum(jnp.concatenate(list(shares)))
+        def absolute_product(v: jax.Array) -> jax.Array:
+            products = map(jax.vmap(lu.absolute_product), matrices, self.columns.split(v))
+            return self.rows.join(list(products))
 
-        bound = None
-        if all(each is not None for each in bounds):
-            every = jnp.concatenate(bounds)
-            bound = jnp.max(jnp.where(jnp.isnan(every), jnp.inf, every))
-        row_weights, column_weights = self.rows.join(list(rows)), self.columns.join(list(columns))
-        return Decomposition(states, row_weights, column_weights, weigh, bound)
+        return Decomposition(
+            states,
+            self.rows.join(list(rows)),
+            lambda: self.columns.join(list(columns)),
+            absolute_product,
+            None if any(each is None for each in bounds) else self.rows.join(list(bounds)),
+        )
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         given, sought = (self.columns, self.rows) if transpose else (self.rows, self.columns)

@@ -1,6 +1,7 @@
 """Cholesky factors of a symmetric definite Jacobian."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -10,6 +11,7 @@ import jax.scipy.linalg
 from implicit_jax._linear import lu, vectors
 from implicit_jax._linear.dense import dense_matrix, require_dense_fits
 from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.lapack import in_chunks
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.operator import Operator, Structure
 from implicit_jax._linear.protocol import BuiltIn
@@ -43,9 +45,19 @@ class _CholeskyMethod(DirectMethod):
         sign = jnp.where(matrix[0, 0] < 0, -1, 1).astype(matrix.dtype)
         weights = vectors.reciprocal(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
         weights = jnp.where(jnp.isfinite(vectors.largest_along(matrix, 1)), weights, 0)
-        lower = jnp.linalg.cholesky(sign * matrix)
-        return Decomposition((lower, sign), weights, weights, lambda u, v: lu.weigh(matrix, u, v))
+        lower = _factor(sign * matrix)
+        return Decomposition((lower, sign), weights, lambda: weights, partial(lu.absolute_product, matrix))
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         lower, sign = state
-        return sign * jax.scipy.linalg.cho_solve((lower, True), b)
+        return sign * _solve(lower, b)
+
+
+@in_chunks(lambda matrix: len(matrix) ** 3)
+def _factor(matrix: jax.Array) -> jax.Array:
+    return jnp.linalg.cholesky(matrix)
+
+
+@in_chunks(lambda lower, b: len(b) ** 2)
+def _solve(lower: jax.Array, b: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.cho_solve((lower, True), b)

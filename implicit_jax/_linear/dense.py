@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._linear import lu, unrolled
+from implicit_jax._linear.columns import all_columns
+from implicit_jax._linear.diagonal import Division
 from implicit_jax._linear.direct import Decomposition, DirectMethod
 from implicit_jax._linear.limits import require_memory
 from implicit_jax._linear.matrix import to_dense
@@ -42,7 +44,9 @@ class Dense(BuiltIn):
     def _choose(self, structure: Structure) -> Choice:
         require_dense_fits("Dense()", structure)
         size = structure.domain.size
-        how = "division" if size == 1 else "unrolled LU" if size <= unrolled.MAX_SIZE else "LU"
+        if size == 1 and structure.trusted:
+            return Choice(Division(), "division")
+        how = "unrolled LU" if size <= unrolled.MAX_SIZE else "LU"
         return Choice(DenseLU(self.chunk_size, structure.trusted), how)
 
 
@@ -53,7 +57,11 @@ class DenseLU(DirectMethod):
     trusted: bool
 
     def decompose(self, operator: Operator) -> Decomposition:
-        return lu.decompose(dense_matrix(operator, self.chunk_size))
+        found = lu.decompose(dense_matrix(operator, self.chunk_size))
+        if found.inverse_bound is None:
+            return found
+        # Only a rare branch needs the matrix again. Keeping it for that would slow the usual one.
+        return found._replace(absolute_product=lambda v: lu.absolute_product(dense_matrix(operator), v))
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(state, b, transpose)
@@ -74,7 +82,7 @@ def dense_matrix(operator: Operator, chunk_size: int | None = None) -> jax.Array
         return product((positions == position).astype(space.dtype))
 
     if chunk_size is None or chunk_size >= space.size:
-        lines = jax.vmap(line)(positions)
+        lines = all_columns(product, space.size, space.dtype)
     else:
         lines = lax.map(line, positions, batch_size=chunk_size)
     return lines if by_rows else lines.T

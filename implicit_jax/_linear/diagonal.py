@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._linear import vectors
-from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.direct import Decomposition, DirectMethod, measured
 from implicit_jax._linear.method import Findings, Question
 from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.reductions import magnitude, peaks_and_sums
 
 
 @dataclass(frozen=True)
@@ -19,18 +20,28 @@ class Diagonal(DirectMethod):
     def decompose(self, operator: Operator) -> Decomposition:
         ones = jnp.ones(operator.domain.size, operator.domain.dtype)
         diagonal = operator.flat_product(not operator.supports(False))(ones)
-        rows = jnp.where(jnp.isnan(diagonal), 0, vectors.reciprocal(jnp.abs(diagonal)))
-        return Decomposition(diagonal, rows, ones, lambda u, v: jnp.sum(u * jnp.abs(diagonal) * v))
+        rows = vectors.reciprocal(magnitude(diagonal))
+        return Decomposition(diagonal, rows, lambda: ones, lambda v: jnp.abs(diagonal) * v)
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return b / state
 
     def examine(self, operator: Operator, found: Decomposition, question: Question) -> Findings:
-        step = operator.flat_residual() / found.state
-        inverse_norm = vectors.largest([1 / found.state])
-        return Findings(
-            step=vectors.largest(operator.domain.unflatten(step)[: question.measured]),
-            condition=jnp.where(jnp.isfinite(inverse_norm), 1, inverse_norm),
-            inverse_norm=inverse_norm,
-            finite=jnp.all(jnp.isfinite(found.state)),
+        residual, diagonal = operator.flat_residual(), found.state
+        step = measured(operator, question, operator.domain.unflatten(residual / diagonal))
+        root_size, residual_size, step_size, inverse_norm, norm = peaks_and_sums(
+            [measured(operator, question, operator.root), residual, step, 1 / diagonal, diagonal]
         )
+        condition = jnp.where(jnp.isfinite(inverse_norm), 1, inverse_norm)
+        finite = jnp.isfinite(norm)
+        return Findings(root_size, residual_size, step_size, condition, inverse_norm, finite)
+
+
+@dataclass(frozen=True)
+class Division(Diagonal):
+    """One unknown. No pattern is assumed, so a derivative from AD needs no check."""
+
+    name: ClassVar[str] = "Dense"
+
+    def tolerance(self, eps: float) -> None:
+        return None

@@ -11,6 +11,7 @@ from implicit_jax._base.members import only_where
 from implicit_jax._linear import vectors
 from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Method, Question
 from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.reductions import magnitude, peaks_and_sums
 from implicit_jax._linear.space import Vector
 
 
@@ -19,15 +20,17 @@ class Decomposition(NamedTuple):
 
     Attributes:
         state: What `DirectMethod.solve_flat` needs.
-        row_weights, column_weights: As in `Factors`, flat. A row that is not finite weighs zero.
-        weigh: `|u|ᵀ |A| |v|`, given `|u|` and `|v|`.
-        inverse_bound: An upper bound on `‖(RA)⁻¹‖∞` for the row weights `R`, if one comes cheap.
+        row_weights: As in `Factors`, flat. A row that is not finite weighs zero.
+        column_weights: Computes those, for the methods that check their solves.
+        absolute_product: `v -> |A| v`.
+        inverse_bound: If one comes cheap, a number or a flat array whose maximum bounds
+            `‖(RA)⁻¹‖∞` from above, for the row weights `R`.
     """
 
     state: Any
     row_weights: jax.Array
-    column_weights: jax.Array
-    weigh: Callable[[jax.Array, jax.Array], jax.Array]
+    column_weights: Callable[[], jax.Array]
+    absolute_product: Callable[[jax.Array], jax.Array]
     inverse_bound: jax.Array | None = None
 
 
@@ -47,7 +50,7 @@ class DirectMethod(Method):
             return factors, None
         if self.tolerance(operator.domain.eps) is not None:
             rows = operator.codomain.unflatten(found.row_weights)
-            factors = Factors(found.state, rows, operator.domain.unflatten(found.column_weights))
+            factors = Factors(found.state, rows, operator.domain.unflatten(found.column_weights()))
         return factors, self.examine(operator, found, question)
 
     def solve(
@@ -60,13 +63,22 @@ class DirectMethod(Method):
         """Settle the question by the cheap bound where it suffices, and by solves elsewhere."""
         if found.inverse_bound is None or question.sharp:
             return self._estimate(operator, found, question)
-        bound = found.inverse_bound
-        step = bound * vectors.largest([found.row_weights * operator.flat_residual()])
+        residual, root = operator.flat_residual(), measured(operator, question, operator.root)
+        each_bound = jnp.broadcast_to(found.inverse_bound, root.shape)
+        root_size, residual_size, weighted, bound = peaks_and_sums(
+            [root, residual, found.row_weights * residual, each_bound]
+        )
+        step = bound * weighted
         settled = bound * operator.domain.eps < SINGULAR_SHARE / 1000
-        if question.step_limit is not None:
-            settled &= step <= question.step_limit
-        bounds = Findings(step, bound, jnp.zeros_like(bound), jnp.ones_like(settled))
-        return only_where(~settled, lambda: self._estimate(operator, found, question), bounds)
+        settled &= step <= question.step_limit(root_size)
+        bounds = (step, bound, jnp.ones_like(settled))
+
+        def estimates() -> tuple[jax.Array, ...]:
+            findings = self._estimate(operator, found, question)
+            return findings.step, findings.condition, findings.finite
+
+        step, condition, finite = only_where(~settled, estimates, bounds)
+        return Findings(root_size, residual_size, step, condition, jnp.zeros_like(step), finite)
 
     def _estimate(self, operator: Operator, found: Decomposition, question: Question) -> Findings:
         """Find the Newton step and the condition number, in two solves.
@@ -81,12 +93,21 @@ class DirectMethod(Method):
         v, step = jax.vmap(lambda b: self.solve_flat(found.state, b, False))(
             jnp.stack([scattered, residual])
         )
-        v = v / vectors.largest([v])
         u = self.solve_flat(found.state, jnp.sign(v), True)
-        length = jnp.sum(jnp.abs(v))
-        return Findings(
-            step=vectors.largest(operator.domain.unflatten(step)[: question.measured]),
-            condition=vectors.largest([found.weigh(jnp.abs(u), jnp.abs(v)) / length]),
-            inverse_norm=vectors.largest([vectors.norm([u]) * vectors.norm([v]) / length]),
-            finite=jnp.all(found.row_weights > 0),
+        step = measured(operator, question, operator.domain.unflatten(step))
+        broken = (found.row_weights == 0).astype(v.dtype)
+        root_size, residual_size, step_size, any_broken, length, moved = peaks_and_sums(
+            [measured(operator, question, operator.root), residual, step, broken],
+            [jnp.abs(v), jnp.abs(u) * found.absolute_product(jnp.abs(v))],
         )
+        inverse_norm = jnp.zeros_like(length)
+        if question.sharp:
+            inverse_norm = magnitude(vectors.norm([u]) * vectors.norm([v / length]))
+        condition = magnitude(moved / length)
+        return Findings(root_size, residual_size, step_size, condition, inverse_norm, any_broken == 0)
+
+
+def measured(operator: Operator, question: Question, vector: Vector) -> jax.Array:
+    """`vector`, flat, with zeros for the arrays that the root check leaves out."""
+    count = question.measured
+    return operator.domain.flatten(vector[:count] + vectors.zeros_like(vector[count:]))

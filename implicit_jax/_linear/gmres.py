@@ -12,6 +12,7 @@ from implicit_jax._base.devices import on_mesh
 from implicit_jax._base.members import any_member
 from implicit_jax._linear import vectors
 from implicit_jax._linear.krylov import KrylovMethod, KrylovSolver, Round
+from implicit_jax._linear.lapack import in_chunks
 from implicit_jax._linear.limits import require_memory
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.operator import Structure
@@ -121,7 +122,7 @@ class GMRESMethod(KrylovMethod):
             lambda now: any_member(now.active) & (now.column < size), extend, on_mesh(start)
         )
         target = jnp.where(jnp.arange(size) < end.used, initial * end.rotations[:-1, 0], 0)
-        coefficients = jax.scipy.linalg.solve_triangular(end.triangle, target)
+        coefficients = _back_substitute(end.triangle, target)
         z = lax.fori_loop(
             0,
             end.column,
@@ -129,6 +130,11 @@ class GMRESMethod(KrylovMethod):
             vectors.zeros_like(b),
         )
         return recover(z), jnp.maximum(end.used, 1)
+
+
+@in_chunks(lambda triangle, b: triangle.size)
+def _back_substitute(triangle: jax.Array, b: jax.Array) -> jax.Array:
+    return jax.scipy.linalg.solve_triangular(triangle, b)
 
 
 def _orthogonalise(vector: Vector, basis: Vector, count: jax.Array) -> tuple[Vector, jax.Array]:

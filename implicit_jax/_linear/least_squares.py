@@ -11,6 +11,7 @@ from implicit_jax._base.members import only_where
 from implicit_jax._linear import lu, vectors
 from implicit_jax._linear.dense import dense_matrix, require_dense_fits
 from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.lapack import in_chunks
 from implicit_jax._linear.matrix import multiply
 from implicit_jax._linear.method import Choice, Factors, Findings, Question
 from implicit_jax._linear.operator import Operator, Structure
@@ -100,7 +101,7 @@ class _PseudoInverse(DirectMethod):
                 _uneven(column_sizes, eps), with_even_columns, (inverse, rows)
             )
         columns = vectors.reciprocal(column_sizes)
-        return Decomposition(inverse, rows, columns, lambda u, v: lu.weigh(matrix, u, v))
+        return Decomposition(inverse, rows, lambda: columns, partial(lu.absolute_product, matrix))
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         first, last = (state.right, state.left) if transpose else (state.left.T, state.right.T)
@@ -114,6 +115,8 @@ class _PseudoInverse(DirectMethod):
         measured = operator.domain.unflatten(step)[: question.measured]
         inverse_values = found.state.values
         return Findings(
+            root_size=vectors.largest(operator.root[: question.measured]),
+            residual_size=vectors.largest([residual]),
             step=vectors.largest([*measured, found.row_weights * leftover]),
             condition=jnp.max(inverse_values) * vectors.reciprocal(inverse_values[0]),
             inverse_norm=jnp.zeros_like(step[0]),
@@ -125,8 +128,7 @@ def _uneven(sizes: jax.Array, eps: float) -> jax.Array:
     return jnp.max(sizes) * eps ** (1 / 3) > jnp.min(sizes)
 
 
-# With one batched call, JAX 0.10 hangs on several CPU devices when a collective follows.
-@jax.custom_batching.sequential_vmap
+@in_chunks(lambda matrix: 20 * matrix.size * max(matrix.shape))
 def _svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 

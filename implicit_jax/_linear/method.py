@@ -1,6 +1,7 @@
 """A linear solver once it is fitted to a problem, and what it can tell of `A`."""
 
 import abc
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -33,26 +34,31 @@ class Question(NamedTuple):
     """What `Method.factor` is asked to find out.
 
     Attributes:
-        step_limit: The largest acceptable Newton step, or `None` if it is not wanted.
-        measured: How many leading arrays of the step count.
+        root_tol: The tolerance of the root check, or `None` if the Newton step is not wanted.
+        measured: How many leading arrays of the root and of the step count.
         sharp: Whether estimates are needed even where a bound shows that all is well.
     """
 
-    step_limit: jax.Array | None
+    root_tol: float | None
     measured: int
     sharp: bool
+
+    def step_limit(self, root_size: jax.Array) -> jax.Array:
+        return (math.inf if self.root_tol is None else self.root_tol) * (1 + root_size)
 
 
 class Findings(NamedTuple):
     """Estimates, or upper bounds. A method that cannot know one gives zero.
 
     Attributes:
-        step: The maximum norm of the Newton step `A⁻¹r`.
+        root_size, residual_size, step: The maximum norms of `y`, `r` and the Newton step `A⁻¹r`.
         condition: A condition number that does not depend on the scale of rows or columns.
         inverse_norm: The Euclidean norm of `A⁻¹`.
         finite: Whether the entries of `A` are finite.
     """
 
+    root_size: jax.Array
+    residual_size: jax.Array
     step: jax.Array
     condition: jax.Array
     inverse_norm: jax.Array

@@ -43,11 +43,10 @@ class SuperLU(DirectMethod):
             vectorized=True,
         )
 
-        def weigh(u: jax.Array, v: jax.Array) -> jax.Array:
-            sizes = entries._replace(values=jnp.abs(entries.values))
-            return jnp.sum(u * multiply(sizes, v, self.size))
+        def absolute_product(v: jax.Array) -> jax.Array:
+            return multiply(entries._replace(values=jnp.abs(entries.values)), v, self.size)
 
-        return Decomposition((handle, *arrays), rows, columns, weigh)
+        return Decomposition((handle, *arrays), rows, lambda: columns, absolute_product)
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         solve = partial(superlu_host.solve, self._build, transpose)

@@ -5,11 +5,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from implicit_jax._linear import vectors
 from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.lapack import in_chunks
 from implicit_jax._linear.operator import Operator
+from implicit_jax._linear.reductions import magnitude
 
 # The entries left of, on and right of the diagonal, each indexed by its row.
 Bands = tuple[jax.Array, jax.Array, jax.Array]
@@ -21,46 +24,50 @@ class Tridiagonal(DirectMethod):
 
     def decompose(self, operator: Operator) -> Decomposition:
         bands = _read_bands(operator)
-        rows = vectors.reciprocal(_row_sizes(bands))
-        lower, middle, upper = (rows * band for band in bands)
-        columns = vectors.reciprocal(_row_sizes(_transpose((lower, middle, upper))))
-        scaled = (lower * _previous(columns), middle * columns, upper * _next(columns))
+        rows = _row_weights(bands)
+        columns = _row_weights(_transpose(_scale(rows, bands)))
 
-        def weigh(u: jax.Array, v: jax.Array) -> jax.Array:
-            neighbours = (_previous(v), v, _next(v))
-            return jnp.sum(u * sum(map(jnp.multiply, map(jnp.abs, bands), neighbours)))
+        def absolute_product(v: jax.Array) -> jax.Array:
+            lower, middle, upper = map(jnp.abs, bands)
+            return lower * _previous(v) + middle * v + upper * _next(v)
 
         # Varah's bound, which is finite when every row is diagonally dominant.
-        margin = jnp.abs(middle) - jnp.abs(lower) - jnp.abs(upper)
-        bound = 1 / jnp.min(jnp.where(margin > 0, margin, 0))
-        return Decomposition((scaled, rows, columns), rows, columns, weigh, bound)
+        margin = rows * (jnp.abs(bands[1]) - jnp.abs(bands[0]) - jnp.abs(bands[2]))
+        bound = 1 / jnp.where(margin > 0, margin, 0)
+        return Decomposition((bands, rows, columns), rows, lambda: columns, absolute_product, bound)
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
-        bands, before, after = state
-        if transpose:
-            bands, before, after = _transpose(bands), after, before
-        lower, middle, upper = bands
-        x = lax.linalg.tridiagonal_solve(lower, middle, upper, (before * b)[:, None])
-        return after * x[:, 0]
+        bands, rows, columns = state
+        # Pivoting is blind to the units of the unknowns, so only the equations are scaled.
+        bands, weights = (_transpose(bands), columns) if transpose else (bands, rows)
+        return _solve(_scale(weights, bands), weights * b)
+
+
+@in_chunks(lambda bands, b: 16 * len(b))
+def _solve(bands: Bands, b: jax.Array) -> jax.Array:
+    return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
 
 
 def _read_bands(operator: Operator) -> Bands:
     by_rows = not operator.supports(False)
-    colours = jnp.arange(operator.domain.size, dtype=jnp.int32) % 3
-    seeds = (colours[None] == jnp.arange(3, dtype=jnp.int32)[:, None]).astype(operator.domain.dtype)
-    images = jax.vmap(operator.flat_product(by_rows))(seeds)
+    product = operator.flat_product(by_rows)
+    colours = lax.rem(jnp.arange(operator.domain.size, dtype=jnp.int32), np.int32(3))
+    images = [product((colours == colour).astype(operator.domain.dtype)) for colour in range(3)]
     lower, middle, upper = (
         lax.select_n(colours, *(images[(colour + offset) % 3] for colour in range(3)))
         for offset in (-1, 0, 1)
     )
-    bands = (lower.at[0].set(0), middle, upper.at[-1].set(0))
+    bands = (_previous(lower[1:], 0), middle, _next(upper[:-1], 0))
     return _transpose(bands) if by_rows else bands
 
 
-def _row_sizes(bands: Bands) -> jax.Array:
-    lower, middle, upper = map(jnp.abs, bands)
-    sizes = jnp.maximum(jnp.maximum(lower, middle), upper)
-    return jnp.where(jnp.isnan(sizes), jnp.inf, sizes)
+def _row_weights(bands: Bands) -> jax.Array:
+    lower, middle, upper = map(magnitude, bands)
+    return vectors.reciprocal(jnp.maximum(jnp.maximum(lower, middle), upper))
+
+
+def _scale(weights: jax.Array, bands: Bands) -> Bands:
+    return weights * bands[0], weights * bands[1], weights * bands[2]
 
 
 def _transpose(bands: Bands) -> Bands:
@@ -68,9 +75,9 @@ def _transpose(bands: Bands) -> Bands:
     return _previous(upper), middle, _next(lower)
 
 
-def _previous(values: jax.Array) -> jax.Array:
-    return jnp.pad(values[:-1], (1, 0))
+def _previous(values: jax.Array, dropped: int = 1) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(1, -dropped, 0)])
 
 
-def _next(values: jax.Array) -> jax.Array:
-    return jnp.pad(values[1:], (0, 1))
+def _next(values: jax.Array, dropped: int = 1) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(-dropped, 1, 0)])

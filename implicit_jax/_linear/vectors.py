@@ -11,7 +11,10 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base.devices import is_split
+from implicit_jax._linear.reductions import magnitude, peaks_and_sums, written_out
 from implicit_jax._linear.space import Vector
+
+_SHORT = 4
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
@@ -19,7 +22,7 @@ def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
 
 
 def total(vector: Vector) -> jax.Array:
-    return functools.reduce(operator.add, map(jnp.sum, vector))
+    return _reduce(jnp.add, jnp.sum, vector)
 
 
 def multiply(left: Vector, right: Vector) -> Vector:
@@ -67,12 +70,24 @@ def norm(vector: Vector) -> jax.Array:
 
 def largest(vector: Vector) -> jax.Array:
     """The maximum norm, which is infinite if any entry is NaN."""
-    return functools.reduce(jnp.maximum, (largest_along(part, None) for part in vector))
+    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector))
 
 
-def largest_along(array: jax.Array, axis: int | None) -> jax.Array:
-    # XLA's max reductions do not always carry a NaN through.
-    return jnp.max(jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array)), axis, initial=0)
+def largest_along(array: jax.Array, axis: int) -> jax.Array:
+    return peaks_and_sums([array], axis=axis)[0]
+
+
+def every(flags: Vector) -> jax.Array:
+    return _reduce(lax.bitwise_and, jnp.all, flags)
+
+
+def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
+    def one(part: jax.Array) -> jax.Array:
+        # In a large batch of short vectors, a reduction costs far more than its arithmetic.
+        short = 0 < part.size <= _SHORT and not is_split(jax.typeof(part))
+        return written_out(pairwise, part.ravel()) if short else whole(part)
+
+    return functools.reduce(pairwise, map(one, vector))
 
 
 def reciprocal(size: jax.Array) -> jax.Array:

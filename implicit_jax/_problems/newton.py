@@ -188,9 +188,9 @@ def _close_enough(now: _Iterate, step: Vector, tol: float) -> jax.Array:
         y, step, previous = jnp.abs(y), jnp.abs(step), jnp.abs(previous)
         # Once steps shrink, the error left is less than the step times their ratio.
         contracting = (step <= tol**0.5 * y) & (step * (step / previous) <= tol * y)
-        return jnp.all((step <= tol * y) | contracting)
+        return (step <= tol * y) | contracting
 
-    return functools.reduce(jnp.logical_and, map(entries_settled, now.y, step, now.step))
+    return vectors.every(vectors.each(entries_settled, now.y, step, now.step))
 
 
 def _only_rounding(
@@ -205,11 +205,11 @@ def _only_rounding(
     def straight(here: jax.Array, ahead: jax.Array) -> jax.Array:
         slope, bend = jnp.abs(ahead[0] - here), jnp.abs(ahead[1] - 2 * ahead[0] + here)
         unseen = (here == 0) | (slope <= jnp.abs(here) / 2)
-        return jnp.all(jnp.isfinite(bend) & (unseen | (bend <= slope / 2)))
+        return jnp.isfinite(bend) & (unseen | (bend <= slope / 2))
 
     lengths = jnp.array([_LOOK_AHEAD, 2 * _LOOK_AHEAD], step[0].dtype)
     ahead = lax.map(lambda length: residual_at(vectors.add_scaled(now.y, -length, step)), lengths)
-    return functools.reduce(jnp.logical_and, map(straight, now.residual, ahead))
+    return vectors.every(vectors.each(straight, now.residual, ahead))
 
 
 def _damp(

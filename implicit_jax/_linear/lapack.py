@@ -1,0 +1,67 @@
+"""Keeping batched LAPACK calls on the CPU small enough not to deadlock.
+
+jaxlib splits a large batch over XLA's thread pool, and blocks one of the pool's own threads until
+it is done. As many such calls at once as there are threads wait for each other forever, and on
+two cores a solve beside its own check is enough. Small chunks in a loop are no slower.
+"""
+
+import functools
+from collections.abc import Callable
+from itertools import compress
+from typing import Any
+
+import jax
+from jax import lax
+
+from implicit_jax._base.devices import is_split
+from implicit_jax._base.program import merge
+
+# jaxlib starts to split at 200,000 operations.
+_MAX_WORK = 100_000
+
+
+def in_chunks(work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate `fn(matrix, *sides)`, which calls LAPACK for `work(matrix, *sides)` operations.
+
+    `fn` must not close over arrays, and is not to be differentiated.
+    """
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def guarded(*args: Any) -> Any:
+            if jax.default_backend() != "cpu":
+                return fn(*args)
+            return _guard(fn, max(work(*args), 1), stacked=False)(*args)
+
+        return jax.jit(guarded)
+
+    return decorate
+
+
+def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[..., Any]:
+    """`stacked` says that `fn` has several matrices. One with many sides is never split."""
+    guarded = jax.custom_batching.custom_vmap(fn)
+
+    @guarded.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        leaves, tree = jax.tree.flatten(args)
+        mapped = jax.tree.leaves(batched)
+        stacks = stacked or any(jax.tree.leaves(batched[0]))
+        axes = tree.unflatten([0 if each else None for each in mapped])
+
+        def over(count: int) -> Callable[..., Any]:
+            return _guard(jax.vmap(fn, axes), work * count, stacked=stacks)
+
+        sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
+        if not stacks or size * work <= _MAX_WORK or size <= 1 or sharded:
+            results = over(size)(*args)
+        else:
+            chunk = max(k for k in range(1, max(_MAX_WORK // work, 1) + 1) if size % k == 0)
+            moving = [x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)]
+            results = lax.map(
+                lambda parts: over(chunk)(*tree.unflatten(merge(mapped, parts, leaves))), moving
+            )
+            results = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return guarded
