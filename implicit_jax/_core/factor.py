@@ -23,7 +23,14 @@ def with_factors(system: System, point: Point) -> Point:
 
 def stopped(tree: Any) -> Any:
     """`stop_gradient` for the tracers of a pytree that may hold anything."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_tracer(leaf) else leaf, tree)
+    return jax.tree.map(lambda leaf: _stop(leaf) if is_tracer(leaf) else leaf, tree)
+
+
+def _stop(tracer: Any) -> jax.Array:
+    # Outside `jit`, reading the value is many times quicker than a pass through AD.
+    value = tracer.to_concrete_value()
+    readable = isinstance(value, jax.Array) and jax.typeof(value) == tracer.aval
+    return value if readable else lax.stop_gradient(tracer)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -48,7 +55,9 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
     verdict = Verdict.passed() if extras.verdict is None else extras.verdict
     if system.root_tol is not None:
         too_far = findings.step > question.step_limit(findings.root_size)
-        verdict = verdict.unless(too_far, Cause.NOT_A_ROOT, findings.step / (1 + findings.root_size))
+        verdict = verdict.unless(
+            too_far, Cause.NOT_A_ROOT, findings.step / (1 + findings.root_size)
+        )
     if extras.uncertainty is not None:
         unresolved = findings.inverse_norm * extras.uncertainty > SINGULAR_SHARE
         verdict = verdict.unless(unresolved, Cause.REPEATED, 1 / findings.inverse_norm)

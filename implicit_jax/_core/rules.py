@@ -18,6 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
+from implicit_jax._base.deferred import deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
 from implicit_jax._base.program import is_tracer, merge
@@ -74,11 +75,30 @@ def _forward(
         require_forward_rule(system, active)
     system = planned(system)
     point = _ready(system, point, active)
-    point = point._replace(root=attach(system, point))
     moved = list(itertools.compress(dots, active))
-    sound = _sound(system, point)
-    b = _apply_b(system, active, False, point.root, point.arguments, sound, moved)
-    return point.root, system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
+    if any(map(is_tracer, jax.tree.leaves(point))):
+        point = point._replace(root=attach(system, point))
+        return point.root, _push(system, point, active, moved)
+    push, pull = (functools.partial(fn, system, point, active) for fn in (_push, _pull))
+    return point.root, deferred(push, pull, list(system.state.avals), moved)
+
+
+def _push(
+    system: System, point: Point, active: tuple[bool, ...], dots: list[Any]
+) -> list[jax.Array]:
+    """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
+    b = _apply_b(system, active, False, point.root, point.arguments, _cause(point), dots)
+    return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
+
+
+def _pull(
+    system: System, point: Point, active: tuple[bool, ...], bars: list[Any]
+) -> list[jax.Array]:
+    """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
+    # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
+    b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
+    u = solve(system, point, b, transpose=True, role="cotangent")
+    return _apply_b(system, active, True, point.root, point.arguments, _cause(point), u)
 
 
 @jax.tree_util.register_static
@@ -95,7 +115,7 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
 
 
 def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
-    """`x̄ = -Bᵀu`, where `Aᵀu = ȳ`. Only here is `A` factored, so the forward pass keeps none."""
+    """Only here is `A` factored, so the forward pass keeps none."""
     point, active = saved[0], saved[1].arguments
     results: list[Any] = [None] * len(active)
     if any(active):
@@ -103,12 +123,7 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
         point = _ready(system, point, active)
         pairs = zip(cotangents, point.root, strict=True)
         dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
-        # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
-        b = system.state.pack(list(map(jnp.conj, dense)))
-        u = solve(system, point, b, transpose=True, role="cotangent")
-        sound = _sound(system, point)
-        pulled = _apply_b(system, active, True, point.root, point.arguments, sound, u)
-        results = merge(active, pulled, results)
+        results = merge(active, _pull(system, point, active, dense), results)
     before = [None] * len(point.root)
     return (*before, *results, *[None] * (tree.num_leaves - len(before) - len(results)))
 
@@ -120,10 +135,13 @@ def _apply_b(
     transpose: bool,
     root: list[Any],
     arguments: list[Any],
-    sound: jax.Array | None,
+    cause: jax.Array | None,
     vector: list[Any],
 ) -> list[jax.Array]:
     """`-Bẋ` or `-Bᵀu`, over the active arguments."""
+    # For a member that has failed, the solve gives NaN, or zero if it is masked out.
+    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
+    sound = None if cause is None else cause < spoiled
 
     def apply(root: list[Any], arguments: list[Any], vector: list[Any]) -> list[jax.Array]:
         fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
@@ -140,12 +158,9 @@ def _apply_b(
     )
 
 
-def _sound(system: System, point: Point) -> jax.Array | None:
-    """Whether `B` is needed as it is. Elsewhere the solve gives NaN, or zero if masked out."""
+def _cause(point: Point) -> jax.Array | None:
     assert point.prepared is not None
-    verdict = point.prepared.verdict
-    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
-    return None if verdict is None else verdict.cause < spoiled
+    return None if point.prepared.verdict is None else point.prepared.verdict.cause
 
 
 def _ready(system: System, point: Point, active: tuple[bool, ...]) -> Point:

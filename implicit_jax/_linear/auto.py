@@ -6,6 +6,7 @@ from typing import ClassVar
 from implicit_jax._base.devices import is_split
 from implicit_jax._base.members import only_where
 from implicit_jax._linear import sparse
+from implicit_jax._linear.banded import is_narrow
 from implicit_jax._linear.bicgstab import BiCGStabMethod
 from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.gmres import GMRESMethod
@@ -24,7 +25,7 @@ _DENSE_WITHOUT_PATTERN = 1024
 _DENSE_BESIDE_ARGUMENTS = 4096
 
 _MAX_ENTRIES_PER_ROW = 64
-_FALLBACK_BASIS_ENTRIES = 2**23
+_FALLBACK_BASIS_ENTRIES = 2**21
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ class Auto(BuiltIn):
         if pattern is not None:
             if _fills_in(pattern):
                 obstacle = "sparse factors would fill in"
-            elif choice := sparse.on_host(pattern, structure):
+            elif choice := sparse.on_host(pattern, structure, banded=is_narrow(pattern)):
                 return choice
             else:
                 obstacle = "too many colours"

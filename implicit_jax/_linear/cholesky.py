@@ -46,7 +46,9 @@ class _CholeskyMethod(DirectMethod):
         weights = vectors.reciprocal(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
         weights = jnp.where(jnp.isfinite(vectors.largest_along(matrix, 1)), weights, 0)
         lower = _factor(sign * matrix)
-        return Decomposition((lower, sign), weights, lambda: weights, partial(lu.absolute_product, matrix))
+        return Decomposition(
+            (lower, sign), weights, lambda: weights, partial(lu.absolute_product, matrix)
+        )
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         lower, sign = state

@@ -61,7 +61,9 @@ class DenseLU(DirectMethod):
         if found.inverse_bound is None:
             return found
         # Only a rare branch needs the matrix again. Keeping it for that would slow the usual one.
-        return found._replace(absolute_product=lambda v: lu.absolute_product(dense_matrix(operator), v))
+        return found._replace(
+            absolute_product=lambda v: lu.absolute_product(dense_matrix(operator), v)
+        )
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(state, b, transpose)

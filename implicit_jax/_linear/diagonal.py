@@ -10,7 +10,7 @@ from implicit_jax._linear import vectors
 from implicit_jax._linear.direct import Decomposition, DirectMethod, measured
 from implicit_jax._linear.method import Findings, Question
 from implicit_jax._linear.operator import Operator
-from implicit_jax._linear.reductions import magnitude, peaks_and_sums
+from implicit_jax._linear.reductions import computed_once, magnitude, peaks_and_sums
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class Diagonal(DirectMethod):
     def decompose(self, operator: Operator) -> Decomposition:
         ones = jnp.ones(operator.domain.size, operator.domain.dtype)
         diagonal = operator.flat_product(not operator.supports(False))(ones)
+        diagonal = computed_once(diagonal)
         rows = vectors.reciprocal(magnitude(diagonal))
         return Decomposition(diagonal, rows, lambda: ones, lambda v: jnp.abs(diagonal) * v)
 

@@ -104,7 +104,9 @@ class DirectMethod(Method):
         if question.sharp:
             inverse_norm = magnitude(vectors.norm([u]) * vectors.norm([v / length]))
         condition = magnitude(moved / length)
-        return Findings(root_size, residual_size, step_size, condition, inverse_norm, any_broken == 0)
+        return Findings(
+            root_size, residual_size, step_size, condition, inverse_norm, any_broken == 0
+        )
 
 
 def measured(operator: Operator, question: Question, vector: Vector) -> jax.Array:

@@ -57,7 +57,9 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
             results = over(size)(*args)
         else:
             chunk = max(k for k in range(1, max(_MAX_WORK // work, 1) + 1) if size % k == 0)
-            moving = [x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)]
+            moving = [
+                x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)
+            ]
             results = lax.map(
                 lambda parts: over(chunk)(*tree.unflatten(merge(mapped, parts, leaves))), moving
             )

@@ -10,10 +10,15 @@ from jax import lax
 from implicit_jax._linear import unrolled, vectors
 from implicit_jax._linear.direct import Decomposition
 from implicit_jax._linear.lapack import in_chunks
-from implicit_jax._linear.reductions import SHORT, peaks_and_sums
+from implicit_jax._linear.reductions import SHORT, computed_once, peaks_and_sums
 
 # Past this size, Hadamard's bound is too loose to settle anything.
 _MAX_BOUNDED = 12
+_PERMUTATION: dict[str, Any] = {
+    "mode": "promise_in_bounds",
+    "unique_indices": True,
+    "wrap_negative_indices": False,
+}
 
 
 class _Pivoted(NamedTuple):
@@ -67,29 +72,38 @@ def _row_weights(matrix: jax.Array) -> jax.Array:
 
 @in_chunks(lambda matrix: len(matrix) ** 3)
 def _factor(matrix: jax.Array) -> tuple[_Pivoted, jax.Array, jax.Array | None]:
-    rows = _row_weights(matrix)
-    lu, _, order = lax.linalg.lu(rows[:, None] * matrix)
-    size = len(matrix)
-    inverse_determinant = 1 / math.prod(lu[k, k] for k in range(size)) if size <= _MAX_BOUNDED else None
-    return _Pivoted(lu, order), rows, inverse_determinant
+    size, rows = len(matrix), _row_weights(matrix)
+    lu, swaps, order = lax.linalg.lu(rows[:, None] * matrix)
+    if size > _MAX_BOUNDED:
+        return _Pivoted(lu, order), rows, None
+    # JAX's loop for the order takes twice as long as the factorisation of so small a matrix.
+    order = jnp.arange(size, dtype=swaps.dtype)
+    for k in reversed(range(size - 1)):
+        order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
+    return _Pivoted(lu, order), rows, 1 / math.prod(lu[k, k] for k in range(size))
 
 
 @in_chunks(lambda factors, b: len(b) ** 2)
 def _solve(factors: _Pivoted, b: jax.Array) -> jax.Array:
-    x = b.at[factors.rows].get(mode="promise_in_bounds", wrap_negative_indices=False)[:, None]
-    x = lax.linalg.triangular_solve(factors.lu, x, left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(factors.lu, x, left_side=True)[:, 0]
+    x = _substitute(factors.lu, b.at[factors.rows].get(**_PERMUTATION), lower=True, transpose=False)
+    return _substitute(factors.lu, x, lower=False, transpose=False)
 
 
 @in_chunks(lambda factors, b: len(b) ** 2)
 def _solve_transposed(factors: _Pivoted, b: jax.Array) -> jax.Array:
-    options = {"left_side": True, "transpose_a": True}
-    x = lax.linalg.triangular_solve(factors.lu, b[:, None], **options)
-    x = lax.linalg.triangular_solve(factors.lu, x, lower=True, unit_diagonal=True, **options)[:, 0]
-    if len(b) <= SHORT:
-        # A scatter is slow under `vmap`.
-        chosen = factors.rows[:, None] == jnp.arange(len(b))[None, :]
-        return peaks_and_sums([], [jnp.where(chosen, x[:, None], 0)])[0]
-    return x.at[factors.rows].set(
-        x, mode="promise_in_bounds", unique_indices=True, wrap_negative_indices=False
-    )
+    x = _substitute(factors.lu, b, lower=False, transpose=True)
+    x = _substitute(factors.lu, x, lower=True, transpose=True)
+    return x.at[factors.rows].set(x, **_PERMUTATION)
+
+
+def _substitute(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+    """Solve with `L`, whose diagonal is one, or with `U`."""
+    if len(b) > SHORT:
+        return lax.linalg.triangular_solve(
+            lu, b[:, None], left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+        )[:, 0]
+    x: dict[int, jax.Array] = {}
+    for k in range(len(b)) if lower != transpose else reversed(range(len(b))):
+        left = b[k] - sum(lu[(j, k) if transpose else (k, j)] * x[j] for j in x)
+        x[k] = computed_once(left) if lower else left / lu[k, k]
+    return jnp.stack([x[k] for k in range(len(b))])

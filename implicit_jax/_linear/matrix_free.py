@@ -39,18 +39,35 @@ class MatrixFreeMethod(Method):
         if question is None:
             return factors, None
         zero = jnp.zeros((), operator.domain.dtype)
-        root_size, residual = vectors.largest(operator.root[: question.measured]), operator.residual()
+        root_size, residual = (
+            vectors.largest(operator.root[: question.measured]),
+            operator.residual(),
+        )
         step = zero
         if question.root_tol is not None or question.sharp:
             step = self._step(operator, factors, question, root_size, residual)
         finite = vectors.total([jnp.logical_not(part > 0) for part in rows + columns]) == 0
-        return factors, Findings(root_size, vectors.largest(residual), step, jnp.where(empty, jnp.inf, zero), zero, finite)
+        return factors, Findings(
+            root_size,
+            vectors.largest(residual),
+            step,
+            jnp.where(empty, jnp.inf, zero),
+            zero,
+            finite,
+        )
 
     def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
         """A solution whose size is about right."""
         return self.solve(operator, factors, b, transpose, STEP_RTOL)
 
-    def _step(self, operator: Operator, factors: Factors, question: Question, root_size: jax.Array, residual: Vector) -> jax.Array:
+    def _step(
+        self,
+        operator: Operator,
+        factors: Factors,
+        question: Question,
+        root_size: jax.Array,
+        residual: Vector,
+    ) -> jax.Array:
         """Estimate the Newton step by a rough solve, unless the residual is plainly too small."""
         limit = question.step_limit(root_size)
         size = vectors.largest(vectors.multiply(factors.weights(False), residual))

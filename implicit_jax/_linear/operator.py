@@ -8,6 +8,7 @@ import jax
 import scipy.sparse
 
 from implicit_jax._linear import matrix as matrices
+from implicit_jax._linear.reductions import computed_once
 from implicit_jax._linear.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -79,7 +80,7 @@ class Operator:
         )
 
     def flat_residual(self) -> jax.Array:
-        return self.codomain.flatten(self.residual())
+        return computed_once(self.codomain.flatten(self.residual()))
 
     def flat_product(self, transpose: bool) -> Callable[[jax.Array], jax.Array]:
         source, target = self.spaces(transpose)

@@ -39,3 +39,12 @@ def written_out(
 ) -> jax.Array:
     slices = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
     return functools.reduce(operation, slices)
+
+
+def computed_once(array: jax.Array) -> jax.Array:
+    """`array`, kept from being fused into each of its users.
+
+    XLA's CPU backend takes even `sin` for cheap, and drops barriers before it fuses. It never
+    repeats a division, though, and this one is exact: by one, unless `array` is NaN.
+    """
+    return lax.optimization_barrier(array / jnp.where(jnp.isnan(array), array, 1))

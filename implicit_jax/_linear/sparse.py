@@ -5,6 +5,7 @@ from typing import Any
 
 import scipy.sparse
 
+from implicit_jax._linear.banded import Banded
 from implicit_jax._linear.blocks import find_blocks
 from implicit_jax._linear.diagonal import Diagonal
 from implicit_jax._linear.limits import require_memory
@@ -97,8 +98,8 @@ def inside_xla(pattern: Pattern, structure: Structure) -> Choice | None:
     return Choice(blocks, f"block-diagonal, {count:,} blocks of size up to {size}, {size} colours")
 
 
-def on_host(pattern: Pattern, structure: Structure) -> Choice | None:
-    """SuperLU, unless the pattern needs too many colours."""
+def on_host(pattern: Pattern, structure: Structure, *, banded: bool = False) -> Choice | None:
+    """SuperLU or a banded LU, unless the pattern needs too many colours."""
     if structure.given == "sparse":
         return given_entries(structure)
     by_rows = structure.reverse_only and structure.given is None
@@ -106,8 +107,9 @@ def on_host(pattern: Pattern, structure: Structure) -> Choice | None:
     colours = colour_columns(seeded, max_colours=_MAX_COLOURED_ENTRIES // pattern.size)
     if colours is None:
         return None
-    reason = f"SuperLU, {len(pattern.rows):,} entries, {colours.max() + 1} colours"
-    return Choice(SuperLU(pattern.size, pattern, by_rows, colours), reason)
+    method, how = (Banded, "banded LU") if banded else (SuperLU, "SuperLU")
+    reason = f"{how}, {len(pattern.rows):,} entries, {colours.max() + 1} colours"
+    return Choice(method(pattern.size, pattern, by_rows, colours), reason)
 
 
 def given_entries(structure: Structure) -> Choice:

@@ -34,19 +34,24 @@ class SuperLU(DirectMethod):
 
     def decompose(self, operator: Operator) -> Decomposition:
         entries = self._read(operator)
+        state, rows, columns = self.factor_on_host(entries)
+
+        def absolute_product(v: jax.Array) -> jax.Array:
+            return multiply(entries._replace(values=jnp.abs(entries.values)), v, self.size)
+
+        return Decomposition(state, rows, lambda: columns, absolute_product)
+
+    def factor_on_host(self, entries: Entries) -> tuple[Any, jax.Array, jax.Array]:
+        """The state for `solve_flat`, and the row and column weights."""
         arrays = tuple(entries) if self.pattern is None else (entries.values,)
-        weights = jax.ShapeDtypeStruct((self.size,), operator.domain.dtype)
+        weights = jax.ShapeDtypeStruct((self.size,), entries.values.dtype)
         handle, rows, columns = host_call(
             partial(superlu_host.factor, self._build),
             [jax.ShapeDtypeStruct(superlu_host.HANDLE_SHAPE, np.uint32), weights, weights],
             *arrays,
             vectorized=True,
         )
-
-        def absolute_product(v: jax.Array) -> jax.Array:
-            return multiply(entries._replace(values=jnp.abs(entries.values)), v, self.size)
-
-        return Decomposition((handle, *arrays), rows, lambda: columns, absolute_product)
+        return (handle, *arrays), rows, columns
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         solve = partial(superlu_host.solve, self._build, transpose)

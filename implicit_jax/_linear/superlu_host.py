@@ -26,6 +26,8 @@ _OLDER_BYTES = 2**25
 
 _STRONG_DIAGONAL = 1e-2
 _BACKWARD_ERROR = 1e-13
+# On meshes, narrow panels take a third less time than the default.
+_PANELS = {"panel_size": 4, "relax": 1}
 
 Build = Callable[..., scipy.sparse.csc_array]
 
@@ -34,18 +36,15 @@ class _Factors:
     """`RAC = LU` in float64, for the row and column weights `R` and `C`."""
 
     def __init__(self, matrix: scipy.sparse.csc_array) -> None:
-        sizes = np.nan_to_num(np.abs(matrix.data), nan=np.inf, posinf=np.inf)
-        rows, columns = (
-            matrix.indices,
-            np.repeat(np.arange(matrix.shape[1]), np.diff(matrix.indptr)),
-        )
-        self.row_weights = _weights(rows, sizes, matrix.shape[0])
-        self.column_weights = np.ones(matrix.shape[1])
+        size, rows = matrix.shape[0], matrix.indices
+        columns = np.repeat(np.arange(size), np.diff(matrix.indptr))
+        self.row_weights = line_weights(rows, matrix.data, size)
+        self.column_weights = np.ones(size)
         self.lu: Any = None
-        self.bytes = 2**14 + 40 * matrix.shape[0]
+        self.bytes = 2**14 + 40 * size
         if not self.row_weights.all():
             return
-        self.column_weights = _weights(columns, sizes * self.row_weights[rows], matrix.shape[1])
+        self.column_weights = line_weights(columns, matrix.data * self.row_weights[rows], size)
         values = matrix.data * self.row_weights[rows] * self.column_weights[columns]
         self.scaled = scipy.sparse.csc_array((values, rows, matrix.indptr), matrix.shape)
         # With a strong diagonal, a symmetric ordering fills in less. It stays good only if the
@@ -54,9 +53,11 @@ class _Factors:
         self._factor()
 
     def _factor(self) -> None:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3}
+        options = (
+            {} if self.cautious else {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 1e-3}
+        )
         try:
-            self.lu = scipy.sparse.linalg.splu(self.scaled, **({} if self.cautious else options))
+            self.lu = scipy.sparse.linalg.splu(self.scaled, **_PANELS, **options)
         except RuntimeError as error:
             if "singular" not in str(error):
                 raise
@@ -125,11 +126,8 @@ def _solve(
     handles: np.ndarray,
     arrays: tuple[np.ndarray, ...],
 ) -> np.ndarray:
-    matrices = np.broadcast_shapes(*(array.shape[:-1] for array in (handles, *arrays)))
-    shape = (*np.broadcast_shapes(matrices, b.shape[:-1]), b.shape[-1])
-    b, x = np.broadcast_to(b, shape), np.empty(shape, b.dtype)
-    for member in np.ndindex(matrices):
-        handle, *own = _pick((handles, *arrays), member)
+    def solve_one(member: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
+        handle, *own = member
         call, number = handle[:3].tobytes(), int(handle[3])
         factors = _store.get(call, {}).get(number)
         if factors is None:
@@ -138,9 +136,25 @@ def _solve(
             kept = _open_call(call) if any(call) else {}
             if sum(each.bytes for each in kept.values()) < _CALL_BYTES:
                 kept[number] = factors
-        sharing = tuple(slice(None) if n == 1 else k for k, n in zip(member, matrices, strict=True))
-        sides = b[sharing]
-        x[sharing] = factors.solve(sides.reshape(-1, shape[-1]), transpose).reshape(sides.shape)
+        return factors.solve(sides, transpose)
+
+    return sharing(solve_one, b, (handles, *arrays))
+
+
+def sharing(
+    solve: Callable[[list[np.ndarray], np.ndarray], np.ndarray],
+    b: np.ndarray,
+    arrays: tuple[np.ndarray, ...],
+) -> np.ndarray:
+    """Call `solve` once for each matrix in a batch of `arrays`, with all its sides in rows."""
+    if b.ndim == 1:
+        return solve(list(arrays), b[None])[0]
+    matrices = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    shape = (*np.broadcast_shapes(matrices, b.shape[:-1]), b.shape[-1])
+    b, x = np.broadcast_to(b, shape), np.empty(shape, b.dtype)
+    for member in np.ndindex(matrices):
+        own = tuple(slice(None) if n == 1 else k for k, n in zip(member, matrices, strict=True))
+        x[own] = solve(_pick(arrays, member), b[own].reshape(-1, shape[-1])).reshape(b[own].shape)
     return x
 
 
@@ -160,7 +174,9 @@ def _pick(arrays: tuple[np.ndarray, ...], member: tuple[int, ...]) -> list[np.nd
     return [array[tuple(np.minimum(member, np.subtract(array.shape[:-1], 1)))] for array in arrays]
 
 
-def _weights(lines: np.ndarray, sizes: np.ndarray, count: int) -> np.ndarray:
-    largest = np.zeros(count)
-    np.maximum.at(largest, lines, sizes)
-    return 1 / np.where(largest > np.finfo(float).tiny, largest, 1)
+def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
+    """The reciprocal of the largest entry in each row or column; zero if one is not finite."""
+    largest = np.zeros(count, values.dtype)
+    np.maximum.at(largest, lines, np.abs(values))
+    largest[np.isnan(largest)] = np.inf
+    return 1 / np.where(largest > np.finfo(values.dtype).tiny, largest, 1)

@@ -249,5 +249,10 @@ def _damp(
         count, trial = carried
         return (count < _MAX_BACKTRACKS) & any_member(trial.pending)
 
-    first = attempt(jnp.ones_like(size), searching)
+    full = jnp.ones_like(size)
+    first = lax.cond(
+        any_member(searching),
+        lambda: attempt(full, searching),
+        lambda: _Trial(full, now.residual, searching),
+    )
     return lax.while_loop(worth_trying, backtrack, on_mesh((0, first)))[1]
