@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+# The tests compile thousands of small programs and run each once, so compiling is the cost.
+jax.config.update("jax_disable_most_optimizations", True)
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck

@@ -11,6 +11,7 @@ from itertools import compress
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base.devices import is_split
@@ -60,10 +61,26 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
             moving = [
                 x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)
             ]
-            results = lax.map(
+            results = _map_in_place(
                 lambda parts: over(chunk)(*tree.unflatten(merge(mapped, parts, leaves))), moving
             )
             results = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
     return guarded
+
+
+def _map_in_place(fn: Callable[[list[jax.Array]], Any], arrays: list[jax.Array]) -> Any:
+    """`lax.map`, but a first result like the first array overwrites it, as LU does its matrix."""
+    like = jax.eval_shape(fn, [array[0] for array in arrays])
+    (first, *_), tree = jax.tree.flatten(like)
+    if (first.shape, first.dtype) != (arrays[0].shape[1:], arrays[0].dtype):
+        return lax.map(fn, arrays)
+
+    def step(store: jax.Array, each: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, Any]:
+        k, others = each
+        first, *rest = jax.tree.leaves(fn([lax.dynamic_index_in_dim(store, k, 0, False), *others]))
+        return lax.dynamic_update_index_in_dim(store, first, k, 0), rest
+
+    store, rest = lax.scan(step, arrays[0], (jnp.arange(len(arrays[0])), arrays[1:]))
+    return tree.unflatten([store, *rest])

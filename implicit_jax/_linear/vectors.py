@@ -11,10 +11,8 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base.devices import is_split
-from implicit_jax._linear.reductions import magnitude, peaks_and_sums, written_out
+from implicit_jax._linear.reductions import SHORT, magnitude, peaks_and_sums, written_out
 from implicit_jax._linear.space import Vector
-
-_SHORT = 4
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
@@ -84,7 +82,7 @@ def every(flags: Vector) -> jax.Array:
 def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        short = 0 < part.size <= _SHORT and not is_split(jax.typeof(part))
+        short = 0 < part.size <= SHORT and not is_split(jax.typeof(part))
         return written_out(pairwise, part.ravel()) if short else whole(part)
 
     return functools.reduce(pairwise, map(one, vector))
