@@ -28,10 +28,7 @@ class Call(NamedTuple):
         signature = signature_of(fn)
         if signature is None:
             return lambda y: fn(y, *self.args, **self.kwargs)
-        kwargs = self.kwargs
-        if kwargs and all(p.kind != _Parameter.VAR_KEYWORD for p in signature.parameters.values()):
-            first = next(iter(signature.parameters), None)
-            kwargs = {k: v for k, v in kwargs.items() if k in signature.parameters and k != first}
+        kwargs = self._keywords_for(signature)
         try:
             given = signature.bind_partial(None, *self.args, **kwargs).arguments
             needed = {
@@ -51,6 +48,19 @@ class Call(NamedTuple):
             ) from None
         return lambda y: fn(y, *self.args, **kwargs)
 
+    def unused(self, *fns: Callable[..., Any]) -> list[str]:
+        """The keywords that none of `fns` takes."""
+        taken = {name for fn in fns for name in self._keywords_for(signature_of(fn))}
+        return [name for name in self.kwargs if name not in taken]
+
+    def _keywords_for(self, signature: inspect.Signature | None) -> dict[str, Any]:
+        if signature is None or not self.kwargs:
+            return self.kwargs
+        if any(p.kind == _Parameter.VAR_KEYWORD for p in signature.parameters.values()):
+            return self.kwargs
+        names = list(signature.parameters)[1:]
+        return {name: value for name, value in self.kwargs.items() if name in names}
+
 
 def read_call(solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
     """Split a call of `solver` into `y0` and the rest."""
@@ -64,6 +74,20 @@ def read_call(solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[st
         raise TypeError(f"{name_of(solver)} needs its first argument, {first}: the solver's guess.")
     rest = {name: value for name, value in kwargs.items() if name != first}
     return Call(kwargs.get(first, defaults.get(first)), (), rest, defaults)
+
+
+def require_fit(solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Raise if the signature of `solver` cannot take these arguments."""
+    if (signature := signature_of(solver)) is None:
+        return
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            f"The solver {name_of(solver)}{signature} does not fit this call: {error}. Its first "
+            "argument is y0, the guess, and those of the residual follow. If it needs no guess, "
+            "pass None."
+        ) from error
 
 
 def signature_of(fn: Callable[..., Any]) -> inspect.Signature | None:

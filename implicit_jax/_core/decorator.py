@@ -1,5 +1,6 @@
 """The decorator."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,8 @@ from implicit_jax._core.failures import Policy
 from implicit_jax._core.options import Options, Rule, SolverOption, require_function
 from implicit_jax._core.solution import Decorator, Solution, describe_call, make_decorator, single
 from implicit_jax._linear.auto import Auto
+
+_ADVICE = " The residual is called with y first: residual(y, *args)."
 
 
 def implicit_root(
@@ -71,6 +74,7 @@ def implicit_root(
     )
 
     def pose(name: str, options: Options, y: Any, call: Call) -> Solution:
-        return single(*describe_call(name, options, y, call, call.bind(residual, "residual")), y)
+        system, point = describe_call(name, options, y, call, call.bind(residual, "residual"))
+        return single(dataclasses.replace(system, advice=_ADVICE + system.advice), point, y)
 
     return make_decorator("implicit_root", options, pose)

@@ -26,6 +26,11 @@ from implicit_jax._linear.space import Space
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 _AUX_HINT = "If the solver returns (y, aux), pass has_aux=True."
+_LIST_HINT = "A Python list is a pytree of numbers: for arithmetic, make it an array."
+_FLOAT32_ADVICE = (
+    " In float32, a solver that takes finite differences, as SciPy's do by default, stops early: "
+    'give it exact derivatives, or call jax.config.update("jax_enable_x64", True) first.'
+)
 
 
 def describe(
@@ -71,6 +76,7 @@ def describe(
         on_failure=options.on_failure,
         root_tol=options.root_tol,
         measured=len(root),
+        advice=_FLOAT32_ADVICE if state.eps > 1e-10 else "",
     )
     extras = Extras(
         jacobian=stopped(matrix.constants) if matrix else [],
@@ -141,7 +147,8 @@ def _trace_residual(
         except Exception as error:
             error.add_note(
                 f"This came from the residual of {name}, called as residual(y, *args) with y of "
-                f"structure {treedef} and shapes {[leaf.shape for leaf in leaves]}. {_AUX_HINT}"
+                f"structure {treedef} and shapes {[leaf.shape for leaf in leaves]}. {_AUX_HINT} "
+                f"{_LIST_HINT}"
             )
             raise
         return [_residual_leaf(leaf) for leaf in jax.tree.leaves(result)]
@@ -177,6 +184,7 @@ def _require_square(name: str, state: Space, outputs: Space, any_shape: bool) ->
     raise ValueError(
         f"{problem}, but the sizes must match: one equation for each unknown. The residual takes "
         "y first and returns the equations alone, not (value, aux) and not their norm. "
+        "A guess y0 needs the full shape of the root. "
         f"{_AUX_HINT} For redundant equations, use linear_solver=ij.LeastSquares()."
     )
 

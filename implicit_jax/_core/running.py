@@ -1,7 +1,7 @@
 """Running the user's solver where automatic differentiation cannot reach it."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -78,9 +78,9 @@ def _result_like(solver: Callable[..., Any], options: Options, y0: Any) -> Any:
         return options.result_like
     if options.has_aux or not jax.tree.leaves(y0):
         raise ValueError(
-            f"JAX must know the shapes that the external solver {name_of(solver)} returns, and y0 "
-            "does not give them all. Pass result_like: arrays or jax.ShapeDtypeStruct like its "
-            "result, which with has_aux=True is the pair (y, aux)."
+            f"JAX must know the shapes that the external solver {name_of(solver)} returns, and its "
+            "first argument does not give them all. Pass result_like: arrays or ShapeDtypeStructs "
+            "like its result, which with has_aux=True is the pair (y, aux)."
         )
     if not all(jnp.issubdtype(array_type(leaf)[1], jnp.inexact) for leaf in jax.tree.leaves(y0)):
         raise TypeError(
@@ -146,6 +146,11 @@ def _plain_array(value: jax.Array) -> jax.Array:
 def _read_result(name: str, result: Any, treedef: Any, types: Sequence[Any]) -> list[np.ndarray]:
     advice = "Return that, or describe what it does return with result_like, which defaults to y0."
     leaves, found = jax.tree.flatten(result)
+    if result is None or any(isinstance(leaf, Mapping) for leaf in leaves):
+        raise ValueError(
+            f"The external solver {name} must return arrays, not {type(result).__name__}. Return "
+            "the solution itself, such as result.x."
+        )
     if found != treedef:
         raise ValueError(
             f"The external solver {name} returned the structure {found}, but {treedef} was "

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec
 
 from implicit_jax._base.program import is_tracer
-from implicit_jax._core.arguments import Call, name_of, read_call
+from implicit_jax._core.arguments import Call, name_of, read_call, require_fit
 from implicit_jax._core.describe import describe
 from implicit_jax._core.options import Options
 from implicit_jax._core.rules import attach
@@ -24,10 +24,13 @@ class Solution(NamedTuple):
         value: Gives the answer, with its derivatives.
         each: Applies a function of a `System` and a `Point` to the equation, or maps it over
             the equations if there are several.
+        align: Gives a nearby answer this one's choice of what the equation leaves open, such as
+            an eigenvector's sign.
     """
 
     value: Callable[[], Any]
     each: Callable[[Callable[[System, Point], Any]], Any]
+    align: Callable[[Any], Any] = lambda answer: answer
 
 
 class Recipe(NamedTuple):
@@ -84,8 +87,8 @@ def make_decorator(
             shapes of the result.
     """
 
-    def decorate(solver: Callable[P, Any], *misplaced: Any) -> Callable[P, Any]:
-        if misplaced or not callable(solver):
+    def decorate(solver: Callable[P, Any], /, *misplaced: Any, **named: Any) -> Callable[P, Any]:
+        if misplaced or named or not callable(solver):
             raise TypeError(
                 f"{owner}(...) returns a decorator, which takes the solver, but it was given "
                 f"{type(solver).__name__}. Write @ij.{owner}(...) above the solver, with its "
@@ -95,7 +98,13 @@ def make_decorator(
         def run(options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             call = read_call(solver, args, kwargs)
             like = call.first if result_like is None else result_like(call.first)
-            y, aux = run_solver(solver, args, kwargs, options, like)
+            try:
+                y, aux = run_solver(solver, args, kwargs, options, like)
+            except TypeError:
+                # Asked only now, since a wrapped solver may take more than its signature says.
+                if result_like is None:
+                    require_fit(solver, args, kwargs)
+                raise
             return pose(name_of(solver), options, y, call), aux
 
         return functools.wraps(solver)(as_solver(Recipe(options, run, result_like is not None)))

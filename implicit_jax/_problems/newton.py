@@ -69,6 +69,11 @@ def newton(
         call = read_call(signature, args, kwargs)
         if call.first is None:
             raise TypeError(f"{name} needs a guess: y0 must be a pytree of arrays, like the root.")
+        if unused := call.unused(residual, options.jacobian or residual):
+            raise TypeError(
+                f"{name} got the keyword {unused[0]!r}, which the residual does not take. Check "
+                "its spelling. Options such as tol go to ij.newton(residual, ...) itself."
+            )
         guess = jax.tree.map(_floating, stopped(call.first))
         system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
         if system.state.size:
@@ -81,8 +86,11 @@ def newton(
 
 
 def _floating(leaf: Any) -> Any:
-    if isinstance(leaf, str):
-        raise TypeError(f"y0 must be a pytree of arrays, like the root, but it holds {leaf!r}.")
+    if isinstance(leaf, str) or callable(leaf):
+        raise TypeError(
+            f"y0 must be a pytree of arrays, like the root, but it holds {leaf!r}. ij.newton "
+            "returns a solver, to call as solve(y0, *args). To decorate one, use ij.implicit_root."
+        )
     return leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else jnp.asarray(leaf, float)
 
 
