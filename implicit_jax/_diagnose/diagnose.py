@@ -62,9 +62,10 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ImplicitDiffWarning)
         try:
-            system = _inspect(run(data), found, problems)
+            solution = run(data)
+            system = _inspect(solution, found, problems)
             steps, errors = compare(
-                lambda data: run(data).value(),
+                lambda data: solution.align(run(data).value()),
                 data,
                 forward=options.rule == "jvp",
                 eps=system.state.eps,

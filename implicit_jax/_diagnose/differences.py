@@ -66,7 +66,7 @@ def _compare(
             raise
     if not forward:
         value = weights @ np.abs(output)
-        slope = sum(np.sum(p * d).real for p, d in zip(pulled, direction, strict=True))
+        slope = np.sum([np.sum(p * d).real for p, d in zip(pulled, direction, strict=True)])
 
     def moved(step: float) -> np.ndarray:
         values = [primal + step * along for primal, along in zip(primals, direction, strict=True)]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Never
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from implicit_jax._core.rules import attach
 from implicit_jax._core.solution import Decorator, Solution, make_decorator
 from implicit_jax._core.system import Point, System
 from implicit_jax._linear import matrix as matrices
-from implicit_jax._linear import vectors
+from implicit_jax._linear.limits import require_memory
 from implicit_jax._linear.matrix import Entries, Matrix
 
 _ADVICE = (
@@ -26,7 +26,7 @@ _ADVICE = (
 
 
 def implicit_eig(
-    *, normalize: Literal["euclidean", "B"] = "euclidean", **options: Any
+    *misplaced: Never, normalize: Literal["euclidean", "B"] = "euclidean", **options: Any
 ) -> Decorator:
     """Make an eigensolver differentiable, to any order, in its values and its vectors.
 
@@ -54,6 +54,8 @@ def implicit_eig(
         >>> print(f"{jax.grad(lambda t: largest(t * A)[0][0])(1.0):.4f}")
         5.0000
     """
+    if misplaced:
+        raise TypeError("Write @ij.implicit_eig(), with parentheses and any options by keyword.")
     require_choice("normalize", normalize, ("euclidean", "B"))
     settings = read_options("implicit_eig", options, without=("jacobian",))
 
@@ -65,6 +67,7 @@ def implicit_eig(
         if jnp.finfo(columns.dtype).bits < jnp.finfo(dtype).bits:
             dtype = jnp.result_type(columns, 1j if dtype.kind == "c" else 1.0)
         rows = columns.reshape(len(columns), -1).T.astype(dtype)
+        A, B = _within_memory(name, A, B, rows)
 
         def over_pairs(fn: Callable[[_Pair], Any]) -> Any:
             def one(value: jax.Array, vector: jax.Array) -> Any:
@@ -75,15 +78,27 @@ def implicit_eig(
         def differentiable() -> Any:
             new_values, new_rows = over_pairs(_Pair.differentiable)
             pair = _like(new_values, values), _like(new_rows.T, columns)
-            return jax.tree.structure(result).unflatten(pair)
+            return jax.tree.unflatten(jax.tree.structure(result), pair)
 
-        return Solution(differentiable, lambda fn: over_pairs(lambda pair: fn(*pair.describe())))
+        def each(fn: Callable[[System, Point], Any]) -> Any:
+            return over_pairs(lambda pair: fn(*pair.describe()))
+
+        def align(nearby: Any) -> Any:
+            duals = over_pairs(lambda pair: pair.dual(pair.root[0])).T.reshape(columns.shape)
+            phases = jnp.sign(jnp.sum(duals * jnp.conj(nearby[1]), axis=0))
+            return nearby[0], _like(nearby[1] * phases, columns)
+
+        return Solution(differentiable, each, align)
 
     return make_decorator("implicit_eig", settings, pose, _all_pairs)
 
 
 class _Pair:
-    """One pair's equations, in units that make the unknowns and the Jacobian about one in size."""
+    """One pair's equations, in units that make the unknowns and the Jacobian about one in size.
+
+    The last equation holds the largest entry of the vector still, and the length and the phase
+    are restored afterwards. An equation for those would be a full row, which fills a sparse LU.
+    """
 
     def __init__(
         self,
@@ -100,34 +115,51 @@ class _Pair:
         self.size, real = len(vector), jnp.finfo(vector.dtype).dtype
         self.b_size = 1.0 if B is None else _size(B).astype(real)
         self.value_unit = _power_of_two(_size(A).astype(real) / self.b_size + jnp.abs(value))
-        peak = _power_of_two(vectors.largest([jnp.abs(vector)]))
-        self.vector_unit = peak * _power_of_two(jnp.linalg.norm(vector / peak))
+        self.pinned = jnp.argmax(jnp.abs(vector)).astype(jnp.int32)
+        self.vector_unit = _power_of_two(jnp.abs(vector[self.pinned]))
         self.root = (vector / self.vector_unit, value / self.value_unit)
-        self.anchor = stopped(self._dual(self.root[0]))
 
     def differentiable(self) -> tuple[jax.Array, jax.Array]:
         vector, value = attach(*self.describe())
-        return self.value_unit * value, self.vector_unit * vector
+        return self.value_unit * value, self.vector_unit * self._normalised(vector)
 
     def describe(self) -> tuple[System, Point]:
         system, point = describe(
             self.name, self.options, self.root, self._residual, self._jacobian, exact_jacobian=True
         )
         # Two eigenvalues that are closer than the error in this pair cannot be told apart.
-        eps = system.state.eps
-        error = jnp.minimum(jnp.linalg.norm(stopped(self._residual(self.root)[0])), eps**0.5)
+        eps, length = system.state.eps, jnp.linalg.norm(self.root[0])
+        mismatch = stopped(self._residual(self.root)[0]) / length
+        error = jnp.minimum(jnp.linalg.norm(mismatch), eps**0.5)
+        # The root check passes an error in the value that is small beside `A` but not the gap.
+        shift = jnp.abs(jnp.vdot(self.root[0] / length, mismatch))
+        error = jnp.maximum(error, jnp.where(shift <= 2 * (system.root_tol or 0), shift, 0))
         extras = point.extras._replace(uncertainty=4 * (eps + error))
         return dataclasses.replace(system, advice=_ADVICE), point._replace(extras=extras)
+
+    def _normalised(self, vector: jax.Array) -> jax.Array:
+        """`vector`, with derivatives that keep its length and its phase."""
+        start, value = self.root
+        # A pair that has failed must not turn a zero cotangent into NaN.
+        sound = jnp.isfinite(start).all() & jnp.isfinite(value) & (start[self.pinned] != 0)
+        safe = jnp.where(sound, vector, 0)
+        dual = self.dual(safe)
+
+        def change(measure: jax.Array) -> jax.Array:
+            measure = jnp.where(sound, measure, 1)
+            return 1 + (measure - stopped(measure)) / stopped(measure)
+
+        scale = 1 / jnp.sqrt(change(jnp.real(jnp.vdot(dual, safe))))
+        if jnp.iscomplexobj(vector):
+            overlap = change(jnp.vdot(stopped(dual), safe))
+            scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)
+        return jnp.where(sound, scale * safe, vector).astype(vector.dtype)
 
     def _residual(self, state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         vector, value = state
         image = matrices.multiply(matrices.read(self.A), vector, self.size)
         mismatch = image / (self.value_unit * self.b_size) - value * self._weighted(vector)
-        start = self.root[0]
-        drift = jnp.real(jnp.vdot(self._dual(vector), vector) - jnp.vdot(self.anchor, start)) / 2
-        if jnp.iscomplexobj(vector):
-            drift = drift + 1j * jnp.imag(jnp.vdot(self.anchor, vector - start))
-        return mismatch, drift
+        return mismatch, (vector - self.root[0])[self.pinned]
 
     def _jacobian(self, state: tuple[jax.Array, jax.Array]) -> Matrix:
         (vector, value), n = state, self.size
@@ -135,15 +167,14 @@ class _Pair:
         identity = Entries(jnp.ones(n, vector.dtype), diagonal, diagonal)  # type: ignore[arg-type]
         left, right = matrices.read(self.A), identity if self.B is None else matrices.read(self.B)
         factors = (1 / (self.value_unit * self.b_size), -value / self.b_size)
-        column, row = -self._weighted(vector), jnp.conj(self.anchor)
+        column, one = -self._weighted(vector), jnp.ones(1, vector.dtype)
         if not (isinstance(left, Entries) and isinstance(right, Entries)):
             shifted = sum(
                 f * matrices.to_dense(m, (n, n))
                 for f, m in zip(factors, (left, right), strict=True)
             )
-            return jnp.block(
-                [[shifted, column[:, None]], [row[None], jnp.zeros((1, 1), row.dtype)]]
-            )
+            row = (jnp.arange(n + 1) == self.pinned).astype(vector.dtype)
+            return jnp.vstack([jnp.column_stack([shifted, column]), row])
         last = np.full(n, n, np.int32)
 
         def inside(index: jax.Array) -> jax.Array:
@@ -151,9 +182,9 @@ class _Pair:
             return jnp.where(index < n, index, n + 1).astype(jnp.int32)
 
         return Entries(
-            jnp.concatenate([factors[0] * left.values, factors[1] * right.values, column, row]),
-            jnp.concatenate([inside(left.rows), inside(right.rows), diagonal, last]),
-            jnp.concatenate([inside(left.columns), inside(right.columns), last, diagonal]),
+            jnp.concatenate([factors[0] * left.values, factors[1] * right.values, column, one]),
+            jnp.concatenate([inside(left.rows), inside(right.rows), diagonal, last[:1]]),
+            jnp.concatenate([inside(left.columns), inside(right.columns), last, self.pinned[None]]),
         )
 
     def _weighted(self, vector: jax.Array, *, transpose: bool = False) -> jax.Array:
@@ -162,7 +193,7 @@ class _Pair:
         image = matrices.multiply(matrices.read(self.B), vector, self.size, transpose=transpose)
         return image / self.b_size
 
-    def _dual(self, vector: jax.Array) -> jax.Array:
+    def dual(self, vector: jax.Array) -> jax.Array:
         """The `w` for which `wᴴv` is the squared length that is kept."""
         if not self.keeps_b_norm:
             return vector
@@ -178,6 +209,12 @@ def _read_pencil(call: Call) -> tuple[Any, Any]:
             "An eigensolver takes A, or A and B, by position. Pass its own options, such as k, "
             "by keyword."
         )
+    for keyword in ("b", "M"):  # What SciPy calls B.
+        if B is None and getattr(call.kwargs.get(keyword), "shape", None) == A.shape:
+            raise TypeError(
+                f"The keyword {keyword} goes to the eigensolver alone, and would have no part in "
+                "the derivative. If it is the matrix B, pass it by position. If not, rename it."
+            )
     B = None if B is None else matrices.require_matrix("B", B)
     if A.shape[0] != A.shape[1] or (B is not None and B.shape != A.shape):
         shapes = " and ".join(str(each.shape) for each in (A, B) if each is not None)
@@ -199,6 +236,30 @@ def _read_pairs(name: str, result: Any, size: int) -> tuple[jax.Array, jax.Array
             f"its columns, but the shapes are {values.shape} and {columns.shape}."
         )
     return values, columns
+
+
+def _within_memory(name: str, A: Any, B: Any, rows: jax.Array) -> Any:
+    """`A` and `B`, which refuse to be differentiated if the pairs' factors would not fit."""
+    count, size = rows.shape
+    if count < 2 or not (is_array(A) or is_array(B)):
+        return A, B
+    needed = 3 * count * size**2 * rows.dtype.itemsize * (2 if jnp.iscomplexobj(rows) else 1)
+
+    def require(*_: Any) -> Any:
+        require_memory(
+            needed,
+            f"{name}: differentiating {count:,} eigenpairs of size {size:,}",
+            "Each has its own factorisation, so return only the pairs that you need. For a whole "
+            "spectrum, differentiate jnp.linalg.eigh.",
+        )
+
+    try:
+        require()
+    except ValueError:
+        refusing = jax.custom_jvp(lambda leaf: leaf)
+        refusing.defjvp(require)
+        return jax.tree.map(refusing, (A, B))
+    return A, B
 
 
 def _all_pairs(A: Any) -> Any:

@@ -80,6 +80,17 @@ def test_it_takes_every_problem_type_and_static_arguments():
     assert max(report.finite_difference_error for report in reports) < 1e-7
 
 
+def test_a_solver_may_choose_any_sign_for_its_eigenvectors():
+    random = np.random.default_rng(0)
+
+    @ij.implicit_eig(external=True)
+    def flipping(A):
+        values, vectors = np.linalg.eigh(A)
+        return values, vectors * random.choice([-1, 1], 3)
+
+    assert ij.diagnose(flipping, A + A.T).finite_difference_error < 1e-7
+
+
 def test_a_large_sparse_problem_is_described_and_drawn():
     n = 100_000
     solve = ij.newton(lambda y, x: y**3 + 3 * y - jnp.pad(y[1:], (0, 1)) - x)

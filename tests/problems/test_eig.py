@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import implicit_jax as ij
+from implicit_jax._linear import limits
 
 MODES = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 RANDOM = np.random.default_rng(0)
@@ -167,6 +168,51 @@ def test_the_gradient_of_k_values_takes_memory_of_order_k_n_squared():
     solve = ij.implicit_eig(external=True, result_like=pairs(n, k))(top_of_eig)
     compiled = jax.jit(jax.grad(lambda A: solve(A)[0].sum())).lower(np.eye(n)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * k * n * n * 8
+
+
+def test_a_value_that_is_wrong_by_half_the_gap_fails_beside_a_large_one():
+    solve = ij.implicit_eig(on_failure="nan")(lambda A, *, value: (value, jnp.eye(3)[0]))
+
+    @jax.jit
+    @jax.grad
+    def slope(t, value):
+        return solve(np.diag([1.0, 2.0, 1e5]) + t, value=value)[1][1]
+
+    assert slope(0.0, 1.0) == pytest.approx(-1)
+    assert np.isnan(slope(0.0, 1.5))
+
+
+def test_sparse_factors_do_not_fill_in_and_a_rough_long_vector_is_not_a_root(monkeypatch):
+    n, sizes, splu = 3000, [], scipy.sparse.linalg.splu
+
+    def counting(*args, **kwargs):
+        factors = splu(*args, **kwargs)
+        sizes.append(factors.nnz)
+        return factors
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", counting)
+    matrix = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n)).tocoo()
+    angles = np.pi * np.arange(1, n + 1) / (n + 1)
+    value = 4 * np.sin(angles[0] / 2) ** 2
+    solve = ij.implicit_eig(on_failure="nan")(lambda A, *, vector: (value, vector))
+
+    @jax.jit
+    @jax.grad
+    def slope(t, vector):
+        A = BCOO((t * matrix.data, np.stack(matrix.coords, axis=1)), shape=(n, n))
+        return solve(A, vector=vector)[0]
+
+    assert slope(1.0, np.sin(angles)) == pytest.approx(value, rel=1e-6)
+    assert max(sizes) < 20 * n
+    assert np.isnan(slope(1.0, np.sin(angles) + 0.01 * np.sin(2 * angles)))
+
+
+def test_too_many_dense_pairs_are_refused_only_when_differentiated(monkeypatch):
+    monkeypatch.setattr(limits, "_device_bytes", lambda: 10**9)
+    solve, A = ij.implicit_eig()(jnp.linalg.eigh), jax.ShapeDtypeStruct((500, 500), float)
+    assert jax.eval_shape(solve, A)[0].shape == (500,)
+    with pytest.raises(ValueError, match="only the pairs that you need"):
+        jax.eval_shape(jax.grad(lambda A: solve(A)[0].sum()), A)
 
 
 def test_mistakes_name_their_fix():
