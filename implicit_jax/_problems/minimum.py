@@ -21,13 +21,25 @@ from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.gmres import GMRES
 from implicit_jax._linear.least_squares import LeastSquares
 from implicit_jax._linear.protocol import require_tolerance
-from implicit_jax._problems.linear import implicit_linear
+from implicit_jax._problems.linear import factorize, implicit_linear
 
-_ADVICE = " Here the residual is the objective's gradient."
+_ADVICE = (
+    " Here the residual is the objective's gradient. If the solver has bounds or constraints, give "
+    "them to implicit_minimum too, as inequality= or equality=."
+)
 _CONSTRAINED_ADVICE = (
     " Here the residual is the optimality conditions. Raise active_tol if the solver stops short "
     "of its constraints."
 )
+_TRACED_ADVICE = (
+    "The objective and the constraints are traced by JAX, even with external=True. Write them "
+    "with jax.numpy, and jnp.where for a Python `if`."
+)
+# A constraint with room to spare is held only if its multiplier is more than this share of the
+# force that would close the gap.
+_HOLDING_SHARE = 0.1
+
+_Fit = Callable[[Any, jax.Array], tuple[Any, jax.Array]]
 
 
 def implicit_minimum(
@@ -52,7 +64,7 @@ def implicit_minimum(
         objective: JAX code that returns a real scalar.
         equality: `equality(y, *args, **kwargs) == 0`, a pytree of real arrays.
         inequality: `inequality(y, *args, **kwargs) >= 0`, a pytree of real arrays.
-        active_tol: An inequality is active where its value is at most this.
+        active_tol: An inequality can be active only where its value is at most this.
         **options: As for `implicit_root`. With no constraints `A` is the Hessian. With
             constraints it acts on pairs `(y, ν)`, and `jacobian` does not apply.
 
@@ -65,6 +77,11 @@ def implicit_minimum(
         [1.0, 0.0]
     """
     require_function("objective", objective, "objective(y, *args)")
+    if "bounds" in options or "constraints" in options:
+        raise TypeError(
+            "implicit_minimum takes bounds and constraints as functions, equality= and "
+            "inequality=. For bounds: inequality=lambda y, *args: (y - lower, upper - y)."
+        )
     constraints = {"equality": equality, "inequality": inequality}
     for role, constraint in constraints.items():
         if constraint is not None:
@@ -78,7 +95,7 @@ def implicit_minimum(
         cost = _scalar(call.bind(objective, "objective"))
         if not constrained:
             system, point = describe_call(name, options, y, call, _gradient(cost))
-            return single(dataclasses.replace(system, advice=_ADVICE), point, y)
+            return single(dataclasses.replace(system, advice=_ADVICE + system.advice), point, y)
         equal, unequal = (_flat(call, role, fn) for role, fn in constraints.items())
         problem = _Problem(cost, lambda y: (equal(y), unequal(y)))
         return _pose_constrained(name, options, y, problem, active_tol)
@@ -104,11 +121,17 @@ def _pose_constrained(
     is_inequality = jnp.arange(len(equal) + len(unequal)) >= len(equal)
     values = jnp.concatenate([equal, unequal])
     touching = ~is_inequality | (values <= active_tol)
-    multipliers = _multipliers(frozen, y, touching.astype(values.dtype), options)
+    fit = _fitter(frozen, y, touching.astype(values.dtype), options)
+    multipliers = fit(_gradient(frozen.cost)(y), jnp.zeros_like(values))[1]
 
     independent = jnp.all(jnp.isfinite(multipliers))
     # A constraint that pulls inwards is let go. The root check then tells whether `y` would move.
     released = is_inequality & touching & (multipliers < 0)
+    if len(unequal):
+        # In small units a `y` well inside its bounds is within `active_tol` of them.
+        gaps = jnp.where(is_inequality & touching, jnp.maximum(values, 0), 0)
+        closing = _closing_force(frozen, y, multipliers, gaps, fit)
+        released |= (gaps > 0) & (multipliers < _HOLDING_SHARE * jnp.abs(closing))
     held = touching & ~released
     multipliers = jnp.where(held & independent, multipliers, 0)
     verdict = Verdict.passed().unless(~independent, Cause.DEPENDENT, jnp.sum(touching))
@@ -127,15 +150,17 @@ def _pose_constrained(
         return balance, jnp.where(weights > 0, -problem.stacked(y), multipliers)
 
     system, point = describe(name, options, (y, multipliers), conditions)
-    system = dataclasses.replace(system, measured=len(leaves), advice=_CONSTRAINED_ADVICE)
+    system = dataclasses.replace(
+        system, measured=len(leaves), advice=_CONSTRAINED_ADVICE + system.advice
+    )
     point = point._replace(extras=point.extras._replace(verdict=verdict))
     return single(system, point, own, lambda state: state[0])
 
 
-def _multipliers(problem: _Problem, y: Any, weights: jax.Array, options: Options) -> jax.Array:
-    """The `ν` that best fits `∇f = Jᵀν`; NaN if the active rows of `J` are dependent.
+def _fitter(problem: _Problem, y: Any, weights: jax.Array, options: Options) -> _Fit:
+    """`(g, c) -> (d, ν)`, where `d + Jᵀν = g` and `Jd = c`; NaN if the active rows are dependent.
 
-    It solves `d + Jᵀν = ∇f`, `Jd = 0`, which keeps whatever sparsity `J` has.
+    With `c = 0`, `ν` is the best fit to `g = Jᵀν`. This form keeps whatever sparsity `J` has.
     """
 
     def augmented(unknown: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
@@ -149,8 +174,17 @@ def _multipliers(problem: _Problem, y: Any, weights: jax.Array, options: Options
     general = isinstance(solver, (Dense, LeastSquares, BiCGStab, GMRES))
     if not general or getattr(solver, "preconditioner", None) is not None:
         solver = Auto()
-    target = (_gradient(problem.cost)(y), jnp.zeros_like(weights))
-    return implicit_linear(augmented, target, linear_solver=solver, on_failure="nan")[1]
+    factors = factorize(augmented, linear_solver=solver, like=(y, weights))
+    return lambda g, c: implicit_linear(factors, (g, c), on_failure="nan")
+
+
+def _closing_force(
+    problem: _Problem, y: Any, multipliers: jax.Array, gaps: jax.Array, fit: _Fit
+) -> jax.Array:
+    """How the multipliers would change if `y` moved onto the constraints that it is `gaps` from."""
+    move = fit(jax.tree.map(jnp.zeros_like, y), -gaps)[0]
+    balance = _gradient(lambda y: problem.cost(y) - jnp.sum(multipliers * problem.stacked(y)))
+    return fit(_gradient(lambda y: _inner(balance(y), move))(y), jnp.zeros_like(gaps))[1]
 
 
 def _along(problem: _Problem, y: Any, pull: jax.Array) -> Any:
@@ -167,10 +201,7 @@ def _frozen(problem: _Problem, treedef: Any, leaves: list[jax.Array]) -> _Proble
     """The problem with all that it closes over made constant to AD."""
 
     def freeze(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        with explaining_numpy(
-            "The objective and the constraints are traced by JAX, even with external=True. "
-            "Write them with jax.numpy."
-        ):
+        with explaining_numpy(_TRACED_ADVICE):
             traced = trace(lambda *y: fn(treedef.unflatten(y)), list(map(jax.typeof, leaves)))
         constants = stopped(traced.constants)
         return lambda y: traced.rebuild(traced.program(constants, jax.tree.leaves(y)))
@@ -185,7 +216,8 @@ def _gradient(fn: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
 
 def _scalar(objective: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:
     def cost(y: Any) -> jax.Array:
-        value = objective(y)
+        with explaining_numpy(_TRACED_ADVICE):
+            value = objective(y)
         if not jax.tree_util.all_leaves([value]) or jnp.size(value) != 1 or jnp.iscomplexobj(value):
             raise ValueError(
                 "objective must return one real number, not "

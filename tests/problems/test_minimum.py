@@ -157,6 +157,14 @@ def test_a_zero_multiplier_holds_the_constraint():
     assert jax.grad(solve, 1)(0.0, 1.0) == 0
 
 
+def test_a_small_minimiser_is_not_mistaken_for_one_on_its_bound():
+    solve = ij.implicit_minimum(distance, inequality=lambda y, p: y)(
+        lambda y0, p: jnp.maximum(p, 0) + 1e-12
+    )
+    found = jax.jit(jax.grad(lambda p: solve(p, p).sum()))(np.array([3e-7, -3e-7, 1.0, -1.0]))
+    chex.assert_trees_all_close(found, np.array([1.0, 0.0, 1.0, 0.0]), atol=1e-12)
+
+
 def test_a_complex_minimiser_follows_the_closed_form():
     def objective(z, p):
         return jnp.abs(z - p) ** 2 + jnp.real(z) ** 2
