@@ -1,6 +1,7 @@
 """Linear systems. The solve is the core's own checked solve, so its factors serve every order."""
 
 import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base.program import is_array
+from implicit_jax._core.arguments import explaining_numpy
 from implicit_jax._core.describe import describe
 from implicit_jax._core.factor import stopped, with_factors
 from implicit_jax._core.failures import Cause, Policy, Verdict
@@ -127,9 +129,13 @@ def factorize(
 def _factor(A: Any, like: Any, options: Options) -> tuple[System, Point]:
     zero = jax.tree.map(jnp.zeros_like, stopped(like))
     if callable(A):
-        system, point = describe(_NAME, options, zero, A)
+        apply = explaining_numpy(
+            "The function A is traced by JAX, so it cannot be NumPy code or a SciPy "
+            "LinearOperator. Write it with jax.numpy, or give A as a matrix."
+        )(lambda y: A(y))
+        system, point = describe(_NAME, options, zero, apply)
         if options.on_failure != "ignore":
-            verdict = _linearity(system, stopped(point))
+            verdict = _linearity(planned(system), stopped(point))
             point = point._replace(extras=point.extras._replace(verdict=verdict))
     else:
 
@@ -155,14 +161,18 @@ def _reuse(ready: Factorization | None, like: Any, policy: Policy) -> tuple[Syst
     return planned(dataclasses.replace(ready._system, on_failure=policy)), point
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _linearity(system: System, point: Point) -> Verdict:
-    """Check `A(-2z) = -2A(z)`. Otherwise the solve would quietly use the slope of `A` at zero."""
-    scattered = vectors.probe(system.state.pack(point.root))
-    once, twice = (
-        system.evaluate(system.state.unpack(vectors.scale(factor, scattered)), point.arguments)
-        for factor in (1, -2)
+    """Check `A(u - 2v) = A(u) - 2A(v)`. Otherwise the solve would use the slope of `A` at zero."""
+    u, v = (vectors.probe(system.state.pack(point.root), seed) for seed in (0, 1))
+    # An entry could keep its sign in the first three, and hide an `abs`, so `-u` is tried too.
+    of_u, of_v, of_both, of_opposite = (
+        system.evaluate(system.state.unpack(vector), point.arguments)
+        for vector in (u, v, vectors.add_scaled(u, -2, v), vectors.scale(-1, u))
     )
-    miss = vectors.largest(vectors.add_scaled(twice, 2, once)) / vectors.largest(twice)
+    gap = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
+    gap += vectors.add_scaled(of_opposite, 1, of_u)
+    miss = vectors.largest(gap) / vectors.largest([*of_u, *of_both, *of_opposite])
     return Verdict.passed().unless(miss > system.state.eps**0.5, Cause.NOT_LINEAR, miss)
 
 

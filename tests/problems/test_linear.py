@@ -168,3 +168,19 @@ def test_nan_in_b_is_a_failure():
 def test_mistakes_name_their_fix(arguments, options, error, words):
     with pytest.raises(error, match=words):
         ij.implicit_linear(*arguments, **options)
+
+
+def test_a_limiter_is_not_linear_though_it_scales():
+    with pytest.raises(ij.ImplicitDiffError, match="not linear"):
+        ij.implicit_linear(lambda y: 3 * y + jnp.median(y), jnp.arange(5.0))
+
+
+def test_a_second_solve_with_a_function_compiles_nothing(caplog):
+    def solve(diagonal):
+        return ij.implicit_linear(lambda y: diagonal * y, np.ones(2))
+
+    solve(np.array([1.0, 2.0]))
+    with jax.log_compiles():
+        found = solve(np.array([2.0, 4.0]))
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(found, [0.5, 0.25])
