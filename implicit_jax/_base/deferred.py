@@ -4,55 +4,59 @@ Outside `jit`, `grad` records a tangent rule operation by operation and then tra
 on every call. For a rule whose coefficients are all concrete, that bookkeeping is most of the cost.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-Linear = Callable[[list[Any]], list[jax.Array]]
+Linear = Callable[[Any, Any, list[Any]], list[jax.Array]]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class _Maps:
+class LinearRule(NamedTuple):
+    """`push(settings, coefficients, tangents)` has the avals `results`; `pull` transposes it."""
+
     push: Linear
     pull: Linear
-    results: list[Any]
+    settings: Hashable
+    results: tuple[Any, ...]
 
 
-def deferred(
-    push: Linear, pull: Linear, results: list[Any], tangents: list[Any]
-) -> list[jax.Array]:
-    """`push(tangents)`, with the avals `results`. Neither function may close over a tracer."""
-    if not all(
-        isinstance(each, partial_eval.JaxprTracer) and not each.is_known() for each in tangents
-    ):
-        return push(tangents)
-    return _deferred_p.bind(*tangents, maps=_Maps(push, pull, results))
+def deferred(rule: LinearRule, coefficients: Any, tangents: list[Any]) -> list[jax.Array]:
+    """`rule.push`, for a pytree of `coefficients` that will never be differentiated."""
+    if not all(isinstance(t, partial_eval.JaxprTracer) and not t.is_known() for t in tangents):
+        return rule.push(rule.settings, coefficients, tangents)
+    leaves, tree = jax.tree.flatten(coefficients)
+    return _deferred_p.bind(*leaves, *tangents, rule=rule, tree=tree)
 
 
-def _push(*tangents: Any, maps: _Maps) -> list[jax.Array]:
-    return maps.push(list(tangents))
+def _push(*operands: Any, rule: LinearRule, tree: Any) -> list[jax.Array]:
+    count = tree.num_leaves
+    return rule.push(rule.settings, tree.unflatten(operands[:count]), list(operands[count:]))
 
 
-def _pull(cotangents: Sequence[Any], *_: Any, maps: _Maps) -> list[jax.Array]:
-    return maps.pull(list(map(ad.instantiate_zeros, cotangents)))
+def _pull(cotangents: Sequence[Any], *operands: Any, rule: LinearRule, tree: Any) -> list[Any]:
+    count, bars = tree.num_leaves, list(map(ad.instantiate_zeros, cotangents))
+    return [None] * count + rule.pull(rule.settings, tree.unflatten(operands[:count]), bars)
 
 
-def _batch(tangents: Sequence[Any], axes: Sequence[Any], *, maps: _Maps) -> Any:
-    return jax.vmap(maps.push, in_axes=(list(axes),))(list(tangents)), [0] * len(maps.results)
+def _batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+    results = jax.vmap(lambda *each: _push(*each, **params), tuple(axes))(*operands)
+    return results, [0] * len(results)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    count = params["tree"].num_leaves
+    moved = map(ad.instantiate_zeros, tangents[count:])
+    return _push(*primals, **params), _push(*primals[:count], *moved, **params)
 
 
 _deferred_p = core.Primitive("deferred_linear")
 _deferred_p.multiple_results = True
 _deferred_p.def_impl(_push)
-_deferred_p.def_abstract_eval(lambda *_, maps: maps.results)
+_deferred_p.def_abstract_eval(lambda *_, rule, tree: list(rule.results))
 mlir.register_lowering(_deferred_p, mlir.lower_fun(_push), cacheable=False)
 batching.primitive_batchers[_deferred_p] = _batch
-ad.primitive_jvps[_deferred_p] = lambda primals, tangents, *, maps: (
-    maps.push(list(primals)),
-    maps.push(list(map(ad.instantiate_zeros, tangents))),
-)
+ad.primitive_jvps[_deferred_p] = _jvp
 ad.primitive_transposes[_deferred_p] = _pull

@@ -11,7 +11,9 @@ from implicit_jax._base.devices import per_device
 from implicit_jax._base.program import is_tracer
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import Point, Prepared, System
-from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Question
+from implicit_jax._linear import vectors
+from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Method, Question
+from implicit_jax._linear.operator import Operator
 
 
 def with_factors(system: System, point: Point) -> Point:
@@ -59,7 +61,8 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
             too_far, Cause.NOT_A_ROOT, findings.step / (1 + findings.root_size)
         )
     if extras.uncertainty is not None:
-        unresolved = findings.inverse_norm * extras.uncertainty > SINGULAR_SHARE
+        uncertainty = extras.uncertainty * _eigenvalue_sensitivity(system.method, operator, factors)
+        unresolved = findings.inverse_norm * uncertainty > SINGULAR_SHARE
         verdict = verdict.unless(unresolved, Cause.REPEATED, 1 / findings.inverse_norm)
     singular = findings.condition * system.state.eps > SINGULAR_SHARE
     if extras.uncertainty is None and not system.method.generalised:
@@ -74,3 +77,16 @@ def examine(system: System, point: Point, *, sharp: bool) -> tuple[Factors, Find
     )
     count = jnp.asarray(broken)
     return factors, findings, verdict.unless(count > 0, Cause.NOT_FINITE, count)
+
+
+def _eigenvalue_sensitivity(method: Method, operator: Operator, factors: Factors) -> Any:
+    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
+
+    Only eigenpairs have an `uncertainty`. Their unknowns are the vector and then the value, so
+    the last row of `A⁻¹` holds the left eigenvector.
+    """
+    if not method.direct:
+        return 1
+    zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
+    left = method.solve(operator, factors, [*zeros[:-1], jnp.ones_like(zeros[-1])], True)[:half]
+    return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))

@@ -142,8 +142,8 @@ _MESSAGES = {
         "linear_solver=ij.LeastSquares()."
     ),
     Cause.NOT_LINEAR: (
-        "the solve did not converge, because the function A is not linear: A(-2v) differs from "
-        "-2A(v) by {miss:.3g} of its size. Move any constant term to b, or use ij.newton."
+        "the solve did not converge, because the function A is not linear: A(u + v) differs from "
+        "A(u) + A(v) by {miss:.3g} of its size. Move any constant term to b, or use ij.newton."
     ),
     Cause.NOT_FINITE: (
         "the root, the residual or its Jacobian is not finite: NaN or infinity in {miss:.0f} of "

@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from implicit_jax._base.deferred import deferred
+from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
 from implicit_jax._base.program import is_tracer, merge
@@ -30,6 +30,9 @@ from implicit_jax._core.solve import jvp_over_levels, solve
 from implicit_jax._core.system import Point, System
 from implicit_jax._linear import vectors
 from implicit_jax._linear.space import Vector
+
+# A system, and which of its arguments are differentiated.
+_Along = tuple[System, tuple[bool, ...]]
 
 
 def attach(system: System, point: Point) -> list[jax.Array]:
@@ -78,23 +81,21 @@ def _forward(
     moved = list(itertools.compress(dots, active))
     if any(map(is_tracer, jax.tree.leaves(point))):
         point = point._replace(root=attach(system, point))
-        return point.root, _push(system, point, active, moved)
-    push, pull = (functools.partial(fn, system, point, active) for fn in (_push, _pull))
-    return point.root, deferred(push, pull, list(system.state.avals), moved)
+        return point.root, _push((system, active), point, moved)
+    rule = LinearRule(_push, _pull, (system, active), system.state.avals)
+    return point.root, deferred(rule, point, moved)
 
 
-def _push(
-    system: System, point: Point, active: tuple[bool, ...], dots: list[Any]
-) -> list[jax.Array]:
+def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
+    system, active = along
     b = _apply_b(system, active, False, point.root, point.arguments, _cause(point), dots)
     return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
 
-def _pull(
-    system: System, point: Point, active: tuple[bool, ...], bars: list[Any]
-) -> list[jax.Array]:
+def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
+    system, active = along
     # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
     b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
     u = solve(system, point, b, transpose=True, role="cotangent")
@@ -123,7 +124,7 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
         point = _ready(system, point, active)
         pairs = zip(cotangents, point.root, strict=True)
         dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
-        results = merge(active, _pull(system, point, active, dense), results)
+        results = merge(active, _pull((system, active), point, dense), results)
     before = [None] * len(point.root)
     return (*before, *results, *[None] * (tree.num_leaves - len(before) - len(results)))
 

@@ -42,8 +42,8 @@ class _Columns(NamedTuple):
 
 def all_columns(linear: Callable[[jax.Array], jax.Array], size: int, dtype: Any) -> jax.Array:
     """The images of the unit vectors under a linear map of flat arrays, on the first axis."""
-    closed = jax.make_jaxpr(linear)(jax.ShapeDtypeStruct((size,), dtype))
-    (image,) = _run(closed, [_Diagonal(jnp.ones(size, dtype))])
+    ones = jnp.ones(size, dtype)
+    (image,) = _run(jax.make_jaxpr(linear)(ones), [_Diagonal(ones)])
     return image.columns() if _varies(image) else jnp.broadcast_to(image, (size, *image.shape))
 
 

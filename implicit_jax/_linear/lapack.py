@@ -6,7 +6,7 @@ two cores a solve beside its own check is enough. Small chunks in a loop are no 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
@@ -21,10 +21,13 @@ from implicit_jax._base.program import merge
 _MAX_WORK = 100_000
 
 
-def in_chunks(work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def in_chunks(
+    work: Callable[..., int], for_stacks: Callable[..., Any] | None = None
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Decorate `fn(matrix, *sides)`, which calls LAPACK for `work(matrix, *sides)` operations.
 
-    `fn` must not close over arrays, and is not to be differentiated.
+    `fn` must not close over arrays, and is not to be differentiated. `for_stacks` takes its place
+    under a `vmap` over matrices.
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,26 +35,27 @@ def in_chunks(work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callab
         def guarded(*args: Any) -> Any:
             if jax.default_backend() != "cpu":
                 return fn(*args)
-            return _guard(fn, max(work(*args), 1), stacked=False)(*args)
+            return _guard((fn, for_stacks or fn), max(work(*args), 1), stacked=False)(*args)
 
         return jax.jit(guarded)
 
     return decorate
 
 
-def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[..., Any]:
-    """`stacked` says that `fn` has several matrices. One with many sides is never split."""
-    guarded = jax.custom_batching.custom_vmap(fn)
+def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Callable[..., Any]:
+    """`stacked` says that there are several matrices. One with many sides is never split."""
+    guarded = jax.custom_batching.custom_vmap(fns[stacked])
 
     @guarded.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        tree: Any
         leaves, tree = jax.tree.flatten(args)
         mapped = jax.tree.leaves(batched)
         stacks = stacked or any(jax.tree.leaves(batched[0]))
         axes = tree.unflatten([0 if each else None for each in mapped])
 
         def over(count: int) -> Callable[..., Any]:
-            return _guard(jax.vmap(fn, axes), work * count, stacked=stacks)
+            return _guard([jax.vmap(fn, axes) for fn in fns], work * count, stacked=stacks)
 
         sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
         if not stacks or size * work <= _MAX_WORK or size <= 1 or sharded:
@@ -73,6 +77,7 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
 def _map_in_place(fn: Callable[[list[jax.Array]], Any], arrays: list[jax.Array]) -> Any:
     """`lax.map`, but a first result like the first array overwrites it, as LU does its matrix."""
     like = jax.eval_shape(fn, [array[0] for array in arrays])
+    tree: Any
     (first, *_), tree = jax.tree.flatten(like)
     if (first.shape, first.dtype) != (arrays[0].shape[1:], arrays[0].dtype):
         return lax.map(fn, arrays)

@@ -1,6 +1,7 @@
 """LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -55,7 +56,7 @@ def solve(state: Any, b: jax.Array, transpose: bool) -> jax.Array:
     if isinstance(factors, unrolled.Elimination):
         x = unrolled.substitute(factors, b, transpose)
     else:
-        x = (_solve_transposed if transpose else _solve)(factors, b)
+        x = _SOLVES[transpose](factors, b)
     return rows * x if transpose else x
 
 
@@ -80,30 +81,38 @@ def _factor(matrix: jax.Array) -> tuple[_Pivoted, jax.Array, jax.Array | None]:
     order = jnp.arange(size, dtype=swaps.dtype)
     for k in reversed(range(size - 1)):
         order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
-    return _Pivoted(lu, order), rows, 1 / math.prod(lu[k, k] for k in range(size))
+    return _Pivoted(lu, order), rows, jnp.reciprocal(math.prod(lu[k, k] for k in range(size)))
 
 
-@in_chunks(lambda factors, b: len(b) ** 2)
-def _solve(factors: _Pivoted, b: jax.Array) -> jax.Array:
-    x = _substitute(factors.lu, b.at[factors.rows].get(**_PERMUTATION), lower=True, transpose=False)
-    return _substitute(factors.lu, x, lower=False, transpose=False)
+def _solve_with(substitute: Any, transpose: bool, factors: _Pivoted, b: jax.Array) -> jax.Array:
+    if not transpose:
+        b = b.at[factors.rows].get(**_PERMUTATION)
+    x = substitute(factors.lu, b, lower=not transpose, transpose=transpose)
+    x = substitute(factors.lu, x, lower=transpose, transpose=transpose)
+    return x.at[factors.rows].set(x, **_PERMUTATION) if transpose else x
 
 
-@in_chunks(lambda factors, b: len(b) ** 2)
-def _solve_transposed(factors: _Pivoted, b: jax.Array) -> jax.Array:
-    x = _substitute(factors.lu, b, lower=False, transpose=True)
-    x = _substitute(factors.lu, x, lower=True, transpose=True)
-    return x.at[factors.rows].set(x, **_PERMUTATION)
-
-
-def _substitute(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+def _by_lapack(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
     """Solve with `L`, whose diagonal is one, or with `U`."""
+    return lax.linalg.triangular_solve(
+        lu, b[:, None], left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+    )[:, 0]
+
+
+def _written_out(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+    """The same. It is quicker for a stack of small matrices, and slower to compile."""
     if len(b) > SHORT:
-        return lax.linalg.triangular_solve(
-            lu, b[:, None], left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
-        )[:, 0]
+        return _by_lapack(lu, b, lower=lower, transpose=transpose)
     x: dict[int, jax.Array] = {}
     for k in range(len(b)) if lower != transpose else reversed(range(len(b))):
         left = b[k] - sum(lu[(j, k) if transpose else (k, j)] * x[j] for j in x)
         x[k] = computed_once(left) if lower else left / lu[k, k]
     return jnp.stack([x[k] for k in range(len(b))])
+
+
+_SOLVES = {
+    transpose: in_chunks(lambda _, b: len(b) ** 2, partial(_solve_with, _written_out, transpose))(
+        partial(_solve_with, _by_lapack, transpose)
+    )
+    for transpose in (False, True)
+}
