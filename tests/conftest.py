@@ -1,5 +1,7 @@
 """Settings for the whole suite: float64, four CPU devices, and seeded property tests."""
 
+from collections import Counter
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -19,3 +21,27 @@ settings.load_profile("seeded")
 def maybe_jit(request):
     """`jax.jit` in one run of the test, and nothing in the other."""
     return jax.jit if request.param == "jit" else lambda fn: fn
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--cases",
+        choices=("sample", "rest", "all"),
+        default="sample",
+        help="which cases of the tests marked `sampled` to run; the sample is every third",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """Keep the default run under ten minutes. CI runs the rest too."""
+    seen, rest = Counter(), set()
+    for item in items:
+        name = item.nodeid.partition("[")[0]
+        if item.get_closest_marker("sampled") and seen[name] % 3:
+            rest.add(item)
+        seen[name] += 1
+    wanted = config.getoption("--cases")
+    if wanted != "all":
+        skipped = [item for item in items if (item in rest) != (wanted == "rest")]
+        config.hook.pytest_deselected(items=skipped)
+        items[:] = [item for item in items if (item in rest) == (wanted == "rest")]

@@ -149,6 +149,7 @@ def square(y, p):
     return y**2 - p
 
 
+@pytest.mark.sampled
 def test_not_converging_follows_the_policy_in_a_plain_call(maybe_jit):
     def solve(policy):
         return maybe_jit(ij.newton(square, max_steps=1, on_failure=policy))(2.0, 8.0)

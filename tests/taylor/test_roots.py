@@ -62,6 +62,7 @@ def test_the_program_does_not_grow_with_the_order():
     ],
     ids=["Sparse", "GMRES", "LeastSquares", "callable"],
 )
+@pytest.mark.sampled
 def test_each_kind_of_linear_solver_reaches_order_20(linear_solver):
     f = mixed_lambert(linear_solver=linear_solver)
     expected = LAMBERT[:, None] * np.array([1.0, 2.0]) ** np.arange(21)[:, None]
