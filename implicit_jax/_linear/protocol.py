@@ -16,7 +16,19 @@ class LinearOperator:
 
     It maps pytrees like `y` to pytrees like `y`, whatever the residual's own structure. For a
     complex `y` it is linear over the reals, and its transpose is the adjoint `Aᴴ`.
-    The library makes these; see `LinearSolver` for an example.
+    The library makes these.
+
+    Example:
+        >>> import jax, implicit_jax as ij
+        >>> class Division:
+        ...     def factor(self, operator):
+        ...         return operator.matvec(1.0)
+        ...
+        ...     def solve(self, operator, factors, b, *, transpose):
+        ...         return b / factors
+        >>> solve = ij.newton(lambda y, x: y**3 + y - x, linear_solver=Division())
+        >>> print(f"{jax.grad(solve, argnums=1)(0.0, 2.0):.4f}")
+        0.2500
     """
 
     def __init__(self, operator: Operator, structure: Structure) -> None:

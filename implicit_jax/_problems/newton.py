@@ -232,19 +232,20 @@ def _damp(
 
     The second test costs a solve, but is blind to the units of the equations.
     """
-    unit = vectors.reciprocal(vectors.largest(now.residual))
-    before = vectors.norm(vectors.scale(unit, now.residual))
-    length = vectors.norm(vectors.scale(1 / size, step))
 
     def attempt(damping: jax.Array, pending: jax.Array) -> _Trial:
         residual = residual_at(vectors.add_scaled(now.y, -damping, step))
-        after = vectors.norm(vectors.scale(unit, residual))
-        fallen = after < (1 - _SUFFICIENT_DECREASE * damping) * before
-        return _Trial(damping, residual, pending & ~fallen)
+        unit = vectors.reciprocal(vectors.largest(now.residual))
+        before, after = (vectors.scale(unit, each) for each in (now.residual, residual))
+        required = (1 - _SUFFICIENT_DECREASE * damping) ** 2 * vectors.dot(before, before)
+        return _Trial(damping, residual, pending & ~(vectors.dot(after, after) < required))
 
     def backtrack(carried: tuple[int, _Trial]) -> tuple[int, _Trial]:
         count, trial = carried
-        following = vectors.norm(vectors.scale(1 / size, correction(trial.residual)))
+        length, following = (
+            vectors.norm(vectors.scale(1 / size, each))
+            for each in (step, correction(trial.residual))
+        )
         pending = trial.pending & ~(
             (following > 0) & (following <= (1 - trial.damping / 2) * length)
         )
