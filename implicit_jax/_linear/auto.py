@@ -8,6 +8,7 @@ from implicit_jax._base.members import only_where
 from implicit_jax._linear import sparse
 from implicit_jax._linear.banded import is_narrow
 from implicit_jax._linear.bicgstab import BiCGStabMethod
+from implicit_jax._linear.blocks import Blocks
 from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.gmres import GMRESMethod
 from implicit_jax._linear.matrix_free import STEP_RTOL
@@ -57,7 +58,8 @@ class Auto(BuiltIn):
         detected = structure.detect(min(_MAX_ENTRIES_PER_ROW * size, sparse.MAX_ENTRIES))
         pattern = None if detected is None else Pattern.of(detected)
         if pattern is not None and (choice := sparse.inside_xla(pattern, structure)):
-            return choice
+            one_block = isinstance(choice.method, Blocks) and choice.method.largest == size
+            return _dense(structure, "all unknowns are coupled") if one_block else choice
         if size <= _DENSE_BEFORE_HOST:
             return _dense(structure, "small")
         if pattern is None and structure.given == "sparse":

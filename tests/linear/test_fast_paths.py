@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from linear_problems import assert_close, planted
+from linear_problems import assert_close, choice, planted
 
 import implicit_jax as ij
 from implicit_jax._linear.columns import all_columns
@@ -66,6 +66,10 @@ def test_a_narrow_band_is_solved_with_pivoting_in_any_units_and_fails_if_singula
         assert_close(inverses[:2] @ dense, np.broadcast_to(np.eye(N), dense.shape))
         assert np.isnan(inverses[2]).all()
     assert "banded LU" in ij.diagnose(banded, zeros, zeros, bands[0]).linear_solver
+
+
+def test_auto_takes_a_single_block_for_dense():
+    assert choice(lambda y: y + y.sum(), np.zeros(50)).startswith("Dense")
 
 
 def test_a_linearisation_made_outside_jit_can_be_transformed():
