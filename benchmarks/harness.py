@@ -88,8 +88,10 @@ def first_call(
         earlier_peak, resident = _status("VmHWM"), _reset_peak()
         answer = jax.block_until_ready(fn(*race.arguments))
     except Exception as error:
-        reason = str(error).strip().splitlines() or [""]
-        return {"failure": f"{type(error).__name__}: {reason[-1][:80]}"}, None
+        # An error from a callback is quoted inside JAX's own, near the end.
+        lines = f"{type(error).__name__}: {error}".splitlines()
+        reason = next((line for line in reversed(lines) if "Error: " in line), lines[0])
+        return {"failure": reason[:120]}, None
     result = {
         "compile": compiled - start,
         "first": time.perf_counter() - compiled,
