@@ -8,13 +8,17 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base.members import Levels, over_levels
-from implicit_jax._core.factor import with_factors
+from implicit_jax._core.factor import stopped, with_factors
 from implicit_jax._core.planning import planned
 from implicit_jax._core.rules import require_forward_rule
-from implicit_jax._core.solve import Task, solve
+from implicit_jax._core.solve import Role, Task, solve
+from implicit_jax._linear import vectors
+from implicit_jax._linear.least_squares import null_spaces
+from implicit_jax._linear.space import Vector
 from implicit_jax._taylor.equations import select, substitute
 
 
@@ -51,35 +55,30 @@ def pseudo_inverse_system(
     task: Task = equation.params["task"]
     levels, n, m = equation.params["levels"], len(x), task.count
 
-    def times(operands: Sequence[Any], v: Sequence[Any], flip: bool = False) -> list[Any]:
-        point = task.split(operands)[1]
-        return task.system.linearise(point.root, point.arguments, task.transpose != flip)(list(v))
-
-    def inverse(
-        operands: Any, v: Sequence[Any], flip: bool = False, role: Any = "unchecked"
-    ) -> Any:
-        point = task.split(operands)[1]
-        return solve(task.system, point, list(v), transpose=task.transpose != flip, role=role)
-
     def hidden(x: list[Any], *operands: Any) -> list[Any]:
-        return _minus(operands[:m], times(operands, x)) + inverse(operands, x, flip=True)
+        matrix = _Weighted(task, operands)
+        x = vectors.divide(x, matrix.right)
+        s = vectors.subtract(matrix.b, matrix.times(x))
+        return matrix.if_tall(s) + matrix.if_wide(matrix.inverse(x, flip=True))
 
     def residual(unknowns: list[Any], *operands: Any) -> list[Any]:
-        x, s, w = unknowns[:n], unknowns[n : n + m], unknowns[n + m :]
+        matrix = _Weighted(task, operands)
+        x, s, w = vectors.divide(unknowns[:n], matrix.right), unknowns[n : n + m], unknowns[n + m :]
         return [
-            *_minus(times(operands, x), _minus(operands[:m], s)),
-            *times(operands, s, flip=True),
-            *_minus(x, times(operands, w, flip=True)),
+            *vectors.subtract(matrix.times(x), vectors.subtract(matrix.b, s)),
+            *matrix.times(s, flip=True),
+            *vectors.subtract(x, matrix.times(w, flip=True)),
         ]
 
     def solve_all(rhs: list[Any], *operands: Any) -> list[Any]:
-        first, second, third = rhs[:m], rhs[m : m + n], rhs[m + n :]
-        tilt = inverse(operands, second, flip=True)
-        fitted = inverse(operands, _minus(first, tilt), role=task.role)
-        beyond_third = _minus(fitted, inverse(operands, times(operands, third)))
-        x = [a + b for a, b in zip(beyond_third, third, strict=True)]
-        s = _minus(first, times(operands, fitted))
-        return x + s + inverse(operands, beyond_third, flip=True)
+        matrix = _Weighted(task, operands)
+        first, second, third = rhs[:m], rhs[m : m + n], matrix.if_wide(rhs[m + n :])
+        tilt = matrix.if_tall(matrix.inverse(second, flip=True))
+        fitted = matrix.inverse(vectors.subtract(first, tilt), role=task.role)
+        beyond_third = vectors.subtract(fitted, matrix.inverse(matrix.times(third)))
+        x = vectors.multiply(vectors.add_scaled(beyond_third, 1, third), matrix.right)
+        s = matrix.if_tall(vectors.subtract(first, matrix.times(fitted)))
+        return x + s + matrix.if_wide(matrix.inverse(beyond_third, flip=True))
 
     return (
         _mapped(hidden, levels)(list(x), *heads),
@@ -93,5 +92,38 @@ def _mapped(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
     return over_levels(fn, tuple((True, *level) for level in levels))
 
 
-def _minus(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
-    return [left - right for left, right in zip(a, b, strict=True)]
+class _Weighted:
+    """A solve's matrix as `M = left · A · right`, in the units in which `A` was inverted.
+
+    A term for a null space is left out where that is empty, as its rounding would swamp the rest.
+    """
+
+    def __init__(self, task: Task, operands: Sequence[Any]) -> None:
+        b, self.point = task.split(operands)
+        self.system, self.transpose = task.system, task.transpose
+        assert self.point.prepared is not None
+        null = null_spaces(self.system.state, self.system.codomain, self.point.prepared.factors)
+        ones = vectors.each(jnp.ones_like, self.system.state.pack(stopped(self.point.root)))
+        order = -1 if task.transpose else 1
+        self.left, self.right = (null.weights, ones)[::order]
+        self.wide, self.tall = (null.of_matrix, null.of_transpose)[::order]
+        self.b = vectors.multiply(self.left, b)
+
+    def times(self, v: Vector, flip: bool = False) -> Vector:
+        before, after = (self.left, self.right) if flip else (self.right, self.left)
+        root, arguments = self.point.root, self.point.arguments
+        product = self.system.linearise(root, arguments, self.transpose != flip)
+        return vectors.multiply(after, product(vectors.multiply(before, v)))
+
+    def inverse(self, v: Vector, flip: bool = False, role: Role = "unchecked") -> Vector:
+        before, after = (self.right, self.left) if flip else (self.left, self.right)
+        b, transpose = vectors.divide(v, before), self.transpose != flip
+        return vectors.divide(
+            solve(self.system, self.point, b, transpose=transpose, role=role), after
+        )
+
+    def if_wide(self, v: Vector) -> Vector:
+        return vectors.fill(~self.wide, 0, v)
+
+    def if_tall(self, v: Vector) -> Vector:
+        return vectors.fill(~self.tall, 0, v)

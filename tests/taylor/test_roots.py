@@ -233,3 +233,28 @@ def test_only_the_failed_members_get_nan():
 def test_the_reverse_only_rule_is_named():
     with pytest.raises(TypeError, match='rule="vjp"'):
         ij.derivatives(lambert_with(rule="vjp"), 0.0, order=2)
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (2, 4)])
+def test_least_squares_is_right_with_equations_in_odd_units(shape):
+    base, change = np.random.default_rng(0).normal(size=(2, *shape))
+    units = np.logspace(-9, 9, shape[0])
+
+    def total(solve):
+        def of(t):
+            matrix = base + t * change
+            return solve(matrix, matrix @ jnp.exp(t * jnp.arange(shape[1]))).sum()
+
+        return lambda t: jnp.stack(jax.value_and_grad(of)(t))
+
+    def scaled(matrix, b):
+        solver = ij.LeastSquares()
+        return ij.implicit_linear(units[:, None] * matrix, units * b, linear_solver=solver)
+
+    def normal_equations(matrix, b):
+        if shape[0] > shape[1]:
+            return jnp.linalg.solve(matrix.T @ matrix, matrix.T @ b)
+        return matrix.T @ jnp.linalg.solve(matrix @ matrix.T, b)
+
+    found, expected = (ij.derivatives(total(s), 0.1, order=3) for s in (scaled, normal_equations))
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
