@@ -62,7 +62,9 @@ class DenseLU(DirectMethod):
             return found
         # Only a rare branch needs the matrix again. Keeping it for that would slow the usual one.
         return found._replace(
-            absolute_product=lambda v: lu.absolute_product(dense_matrix(operator), v)
+            absolute_product=lambda v: lu.absolute_product(
+                dense_matrix(operator, self.chunk_size), v
+            )
         )
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
