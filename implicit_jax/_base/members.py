@@ -72,3 +72,8 @@ def over_levels(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
     for level in reversed(levels):
         fn = jax.vmap(fn, in_axes=tuple(0 if batched else None for batched in level))
     return fn
+
+
+def over_levels_with(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
+    """Map `fn(own, *operands)` over recorded levels, where `own` has every level's axis."""
+    return over_levels(fn, tuple((True, *level) for level in levels))

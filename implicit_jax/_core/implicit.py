@@ -1,13 +1,12 @@
 """The core's two primitives as the equations that they solve, for Taylor mode."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend import core
 
-from implicit_jax._base.members import Levels, over_levels
+from implicit_jax._base.members import Levels, over_levels, over_levels_with
 from implicit_jax._core.factor import with_factors
 from implicit_jax._core.planning import planned
 from implicit_jax._core.rules import attach, require_forward_rule, root_p
@@ -38,8 +37,8 @@ def as_implicit(
 ) -> Implicit | None:
     """Describe an equation of `root_p` or `solve_p`. `active` marks the operands that vary.
 
-    Return `None` for a solve with a pseudo-inverse, which no such equation defines. Its JVP rule
-    is the way to its derivatives.
+    Return `None` for a solve with a pseudo-inverse, which no such equation defines: Taylor mode
+    adds unknowns for its null spaces.
     """
     params = equation.params
     if equation.primitive is root_p:
@@ -49,7 +48,7 @@ def as_implicit(
         return None
     count, levels = task.count, params["levels"]
 
-    def residual(x: Arrays, operands: Sequence[Any]) -> Arrays:
+    def residual(x: Arrays, *operands: Any) -> Arrays:
         b, point = task.split(operands)
         product = task.system.linearise(point.root, point.arguments, task.transpose)
         return vectors.subtract(product(x), b)
@@ -57,7 +56,7 @@ def as_implicit(
     def solve_again(b: Sequence[Any]) -> Arrays:
         return solve_p.bind(*b, *operands[count:], **params)
 
-    return Implicit(solve_again(operands[:count]), _with_results(residual, levels), solve_again)
+    return Implicit(solve_again(operands[:count]), _mapped_residual(residual, levels), solve_again)
 
 
 def _root(
@@ -72,23 +71,22 @@ def _root(
 
     root, prepared = over_levels(prepare, levels)(*operands)
 
-    def residual(root: Arrays, operands: Sequence[Any]) -> Arrays:
+    def residual(root: Arrays, *operands: Any) -> Arrays:
         return system.evaluate(root, tree.unflatten(operands).arguments)
 
-    def solve_one(own: tuple[Arrays, Arrays, Any], operands: Sequence[Any]) -> Arrays:
+    def solve_one(own: tuple[Arrays, Arrays, Any], *operands: Any) -> Arrays:
         b, root, prepared = own
         point: Point = tree.unflatten(operands)._replace(root=root, prepared=prepared)
         return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
-    solve_all = functools.partial(_with_results(solve_one, levels), operands=operands)
+    solve_all = over_levels_with(solve_one, levels)
     return Implicit(
-        root, _with_results(residual, levels), lambda b: solve_all((list(b), root, prepared))
+        root,
+        _mapped_residual(residual, levels),
+        lambda b: solve_all((list(b), root, prepared), *operands),
     )
 
 
-def _with_results(fn: Callable[[Any, Sequence[Any]], Arrays], levels: Levels) -> Callable[..., Any]:
-    """Map `fn(own, operands)` over `levels`, where `own` has every level's axis."""
-    mapped = over_levels(
-        lambda own, *operands: fn(own, operands), tuple((True, *level) for level in levels)
-    )
-    return lambda own, operands: mapped(own if isinstance(own, tuple) else list(own), *operands)
+def _mapped_residual(residual: Callable[..., Arrays], levels: Levels) -> Callable[..., Arrays]:
+    mapped = over_levels_with(residual, levels)
+    return lambda results, operands: mapped(list(results), *operands)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._taylor.equations import scan_counts
+from implicit_jax._base.layout import scan_counts
 from implicit_jax._taylor.recurrence import Series, zero_tail
 
 
@@ -33,7 +33,7 @@ class Body:
 
 
 def _scan(equation: core.JaxprEqn, operands: Sequence[Series], body: Body) -> list[Series]:
-    start, count = scan_counts(equation)
+    start, count = scan_counts(equation.params)
 
     def step(carried: list[Series], sliced: list[Series]) -> tuple[list[Series], list[Series]]:
         results = body(equation.params["jaxpr"], [*operands[:start], *carried, *sliced])

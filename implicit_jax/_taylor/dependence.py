@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 from jax.extend import core
 
+from implicit_jax._base.layout import scan_counts
 from implicit_jax._taylor.equations import (
     BILINEAR,
     CONTROL_FLOW,
@@ -12,7 +13,6 @@ from implicit_jax._taylor.equations import (
     called_program,
     first_derivative,
     is_inexact,
-    scan_counts,
     select,
 )
 from implicit_jax._taylor.systems import is_system
@@ -61,7 +61,7 @@ def _through_body(equation: core.JaxprEqn, marked: Sequence[bool], spread: _Spre
         branches = [_through(branch, marked[1:], spread) for branch in params["branches"]]
         return [marked[0] or any(flags) for flags in zip(*branches, strict=True)]
     if name == "scan":
-        return _through_loop(params["jaxpr"], marked, *scan_counts(equation), spread)
+        return _through_loop(params["jaxpr"], marked, *scan_counts(equation.params), spread)
     start, count = params["cond_nconsts"], len(equation.outvars)
     carried = _through_loop(
         params["body_jaxpr"], marked[start:], params["body_nconsts"], count, spread

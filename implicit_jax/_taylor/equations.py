@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base.jaxprs import all_equations, bind_equation
+from implicit_jax._base.program import merge
 from implicit_jax._core.rules import root_p
 
 # Families go by name, because the supported JAX releases export different primitives.
@@ -67,21 +68,13 @@ def touches_mutable_array(equation: core.JaxprEqn) -> bool:
     return any(isinstance(atom.aval, jax.ref.AbstractRef) for atom in atoms)
 
 
-def scan_counts(equation: core.JaxprEqn) -> tuple[int, int]:
-    """How many operands of a `scan` are constants, and how many are carried."""
-    if "num_consts" in equation.params:
-        return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carried, _ = equation.params["ft_in"].unpack()
-    return len(constants), len(carried)
-
-
 def first_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.ClosedJaxpr:
     """JAX's own rule, as `(*operands, *tangents of the moving ones) -> tangents of the results`."""
 
     def tangent_map(operands: list[Any], tangents: list[Any]) -> list[Any]:
         # The other operands stay out of `jvp`, so that no zero tangent meets an infinite slope.
         def apply(chosen: list[Any]) -> list[Any]:
-            return bind_equation(equation, substitute(operands, moving, chosen))
+            return bind_equation(equation, merge(moving, chosen, operands))
 
         return jax.jvp(apply, (select(operands, moving),), (tangents,))[1]
 
@@ -92,11 +85,3 @@ def first_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.Cl
 def select(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
     """The items that the mask marks."""
     return [item for item, marked in zip(items, mask, strict=True) if marked]
-
-
-def substitute(items: Sequence[Any], mask: Sequence[bool], new: Sequence[Any]) -> list[Any]:
-    """The items, with those that the mask marks taken from `new` in turn."""
-    replacements = iter(new)
-    return [
-        next(replacements) if marked else item for item, marked in zip(items, mask, strict=True)
-    ]

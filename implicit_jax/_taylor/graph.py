@@ -19,6 +19,7 @@ from jax.interpreters import ad
 
 from implicit_jax._base.fingerprint import Snapshot, fingerprint
 from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._base.program import merge
 from implicit_jax._core.rules import root_p
 from implicit_jax._taylor.dependence import dependent_results, moving_results
 from implicit_jax._taylor.equations import (
@@ -28,7 +29,6 @@ from implicit_jax._taylor.equations import (
     called_program,
     is_inexact,
     select,
-    substitute,
     touches_mutable_array,
 )
 from implicit_jax._taylor.systems import System, is_minimum_norm_root, is_system, read_system
@@ -140,7 +140,7 @@ class Graph:
         # The JVP of a loop computes values and tangents together: the values get their own node.
         at_rest = [Value(operand.head) if operand.tangent else operand for operand in operands]
         primal = self._add_primal(equation, at_rest, expansion)
-        return substitute(primal, tangent, select(node.results, tangent))
+        return merge(tangent, select(node.results, tangent), primal)
 
 
 def read(

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._base.members import Levels, over_levels
+from implicit_jax._base.members import over_levels_with
+from implicit_jax._base.program import merge
 from implicit_jax._core.factor import stopped, with_factors
 from implicit_jax._core.planning import planned
 from implicit_jax._core.rules import require_forward_rule
@@ -19,7 +20,7 @@ from implicit_jax._core.solve import Role, Task, solve
 from implicit_jax._linear import vectors
 from implicit_jax._linear.least_squares import null_spaces
 from implicit_jax._linear.space import Vector
-from implicit_jax._taylor.equations import select, substitute
+from implicit_jax._taylor.equations import select
 
 
 def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.ClosedJaxpr:
@@ -32,7 +33,7 @@ def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> 
         operands, tangents = values[: len(moving)], values[len(moving) :]
 
         def residual(chosen: list[Any]) -> list[Any]:
-            point = tree.unflatten(substitute(operands, moving, chosen))
+            point = tree.unflatten(merge(moving, chosen, operands))
             return system.evaluate(root, point.arguments)
 
         b = jax.jvp(residual, (select(operands, moving),), ([-dot for dot in tangents],))[1]
@@ -42,7 +43,9 @@ def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> 
     levels = tuple((*level, *select(level, moving)) for level in levels)
     types = [atom.aval for atom in equation.invars]
     root = [var.aval for var in equation.outvars]
-    return jax.make_jaxpr(_mapped(tangent_map, levels))(root, *types, *select(types, moving))
+    return jax.make_jaxpr(over_levels_with(tangent_map, levels))(
+        root, *types, *select(types, moving)
+    )
 
 
 def pseudo_inverse_system(
@@ -81,15 +84,10 @@ def pseudo_inverse_system(
         return x + s + matrix.if_wide(matrix.inverse(beyond_third, flip=True))
 
     return (
-        _mapped(hidden, levels)(list(x), *heads),
-        lambda unknowns, operands: _mapped(residual, levels)(unknowns, *operands),
-        lambda rhs: _mapped(solve_all, levels)(rhs, *heads),
+        over_levels_with(hidden, levels)(list(x), *heads),
+        lambda unknowns, operands: over_levels_with(residual, levels)(unknowns, *operands),
+        lambda rhs: over_levels_with(solve_all, levels)(rhs, *heads),
     )
-
-
-def _mapped(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
-    """Map `fn(own, *operands)` over the levels of `vmap`, where `own` has every level's axis."""
-    return over_levels(fn, tuple((True, *level) for level in levels))
 
 
 class _Weighted:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._base.program import merge
 from implicit_jax._taylor import control_flow
 from implicit_jax._taylor.dependence import moving_results
 from implicit_jax._taylor.equations import (
@@ -17,7 +18,6 @@ from implicit_jax._taylor.equations import (
     holds,
     is_inexact,
     select,
-    substitute,
     touches_mutable_array,
 )
 from implicit_jax._taylor.graph import Graph, Value, read
@@ -98,7 +98,7 @@ def _nested_jvp(equation: core.JaxprEqn, operands: Sequence[Series], order: int)
     moving = [x.tail is not None for x in operands]
 
     def value(chosen: list[Any]) -> list[list[Any]]:
-        return [bind_equation(equation, substitute(heads, moving, chosen))]
+        return [bind_equation(equation, merge(moving, chosen, heads))]
 
     def one_order_more(lower: Callable[..., list[Any]], *rows: list[Any]) -> list[Any]:
         results, tangents = jax.jvp(lower, rows[:-1], rows[1:])

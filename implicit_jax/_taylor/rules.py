@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base.jaxprs import all_equations, bind_equation
+from implicit_jax._base.program import merge
 from implicit_jax._taylor.equations import (
     BILINEAR,
     CONTROL_FLOW,
@@ -14,7 +15,6 @@ from implicit_jax._taylor.equations import (
     first_derivative,
     is_inexact,
     select,
-    substitute,
 )
 from implicit_jax._taylor.graph import Node, NotLinearError, Value, merging_key
 from implicit_jax._taylor.least_squares import minimum_norm_derivative
@@ -80,7 +80,7 @@ def _product(plan: Plan, node: Node, order: int) -> Advance:
     convolves = _remember_pair(plan, a, b, order)
 
     def product(left: Any, right: Any) -> Any:
-        return bind_equation(node.equation, substitute(heads, is_factor, [left, right]))[0]
+        return bind_equation(node.equation, merge(is_factor, [left, right], heads))[0]
 
     def advance(step: Step, terms: Terms) -> Sequence[Any]:
         parts = [step.inner_terms(product, a, b)] if convolves else []
