@@ -34,6 +34,7 @@ def host_call(
         vectorized: If false, `fn` runs once per member of a `vmap`, on copies it may change. If
             true, it runs once, on views it must not change. Each has a leading axis per `vmap`,
             outermost first and of size 1 where it is not batched. The results have them in full.
+            Results are copied, so `fn` may use their memory again.
     """
     results = tuple(array_type(like) for like in result_like)
     call = _Call(fn, results, vectorized, jax.enable_x64.value)
@@ -104,7 +105,7 @@ class _Call:
 def _run(*operands: Any, call: _Call) -> list[jax.Array]:
     outputs = call(*(np.asarray(x, jax.typeof(x).dtype) for x in operands))
     with host_trace.untraced():
-        return jax.device_put(list(outputs))
+        return jax.device_put([output.copy() for output in outputs])
 
 
 def _abstract_eval(*operands: Any, call: _Call) -> list[Any]:

@@ -180,7 +180,7 @@ class Reporter:
         reported = lax.cond(
             failed,
             lambda: host_call(self._report, [flag], _summarise(verdict))[0],
-            lambda: failed,
+            lambda: jnp.bool_(False),
         )
         # `reported` is always false, but XLA cannot know that, so it keeps the call.
         return [jnp.where(reported, jnp.nan, value) for value in values]

@@ -56,6 +56,7 @@ def _structure(system: System, integers: Sequence[Snapshot | None]) -> Structure
         trusted=system.trusted,
         reverse_only=system.reverse_only,
         largest_array=max((math.prod(aval.shape) for aval in system.argument_avals), default=0),
+        reports_on_host=system.on_failure in ("raise", "warn"),
         detect=functools.cache(functools.partial(_detect, system, integers)),
     )
 

@@ -84,8 +84,8 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         # This cause is about all directions, and a tangent's own residual has been checked.
         verdict = verdict.only_if(verdict.cause != Cause.INCONSISTENT)
     else:
-        nonzero = ~vectors.every([part == 0 for part in b])
-        verdict, x = verdict.only_if(nonzero), vectors.fill(~nonzero, 0, x)
+        zero = vectors.is_zero(b, whole=method.direct)
+        verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
     spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
     return vectors.fill(verdict.cause >= spoiled, jnp.nan, x), verdict
 

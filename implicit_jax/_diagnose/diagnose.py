@@ -12,7 +12,7 @@ import numpy as np
 
 from implicit_jax._base.program import is_tracer
 from implicit_jax._core.factor import stopped
-from implicit_jax._core.failures import Cause, ImplicitDiffWarning
+from implicit_jax._core.failures import Cause, ImplicitDiffWarning, Policy
 from implicit_jax._core.planning import choice_for, planned, structure_at
 from implicit_jax._core.solution import RECIPES, Recipe, Solution
 from implicit_jax._core.system import Point, System
@@ -63,7 +63,7 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
         warnings.simplefilter("always", ImplicitDiffWarning)
         try:
             solution = run(data)
-            system = _inspect(solution, found, problems)
+            system = _inspect(solution, recipe.options.on_failure, found, problems)
             steps, errors = compare(
                 lambda data: solution.align(run(data).value()),
                 data,
@@ -105,12 +105,14 @@ def _recipe_of(solve: Any) -> Recipe:
     return RECIPES[inner]
 
 
-def _inspect(solution: Solution, found: dict[str, Any], problems: list[str]) -> System:
+def _inspect(
+    solution: Solution, policy: Policy, found: dict[str, Any], problems: list[str]
+) -> System:
     """Fill in `found` and `problems` for the worst of the solution's equations."""
     systems = []
 
     def inspect_one(system: System, point: Point) -> Any:
-        method, reason = choice_for(system)
+        method, reason = choice_for(dataclasses.replace(system, on_failure=policy))
         found.update(
             unknowns=system.state.entries,
             linear_solver=f"{method.name} ({reason})",

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
+
 from implicit_jax._base.devices import is_split
 from implicit_jax._base.members import only_where
 from implicit_jax._linear import sparse
@@ -11,6 +13,7 @@ from implicit_jax._linear.bicgstab import BiCGStabMethod
 from implicit_jax._linear.blocks import Blocks
 from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.gmres import GMRESMethod
+from implicit_jax._linear.host_dense import HostLU
 from implicit_jax._linear.matrix_free import STEP_RTOL
 from implicit_jax._linear.method import Choice, Factors
 from implicit_jax._linear.operator import Operator, Structure
@@ -88,7 +91,14 @@ def _fills_in(pattern: Pattern) -> bool:
 
 def _dense(structure: Structure, why: str) -> Choice:
     method, how = Dense()._choose(structure)
+    if structure.domain.size > _DENSE_BEFORE_HOST and structure.given is None and _host(structure):
+        method, how = HostLU(None, trusted=True), "LU on the host"
     return Choice(method, f"{how}: {why}")
+
+
+def _host(structure: Structure) -> bool:
+    """Whether a call of the host moves no data, and costs the program none of its uses."""
+    return structure.reports_on_host and jax.default_backend() == "cpu" and jax.device_count() == 1
 
 
 def _matrix_free(size: int, why: str) -> Choice:

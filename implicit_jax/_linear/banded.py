@@ -13,10 +13,11 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from implicit_jax._base.host import host_call
+from implicit_jax._linear.host_batch import sharing
 from implicit_jax._linear.matrix import Entries
 from implicit_jax._linear.pattern import Pattern
 from implicit_jax._linear.superlu import SuperLU
-from implicit_jax._linear.superlu_host import line_weights, sharing
+from implicit_jax._linear.superlu_host import line_weights
 
 _MAX_BANDWIDTH = 32
 # The most numbers in the band, for each entry of the pattern.

@@ -22,11 +22,12 @@ _PERMUTATION: dict[str, Any] = {
 }
 
 
-class _Pivoted(NamedTuple):
-    """`LU` is the matrix with its rows in the order `rows`."""
+class Pivoted(NamedTuple):
+    """`LU` is the matrix with its rows in the order `rows`. `places` undoes that order."""
 
     lu: jax.Array
     rows: jax.Array
+    places: jax.Array | None = None
 
 
 def decompose(matrix: jax.Array) -> Decomposition:
@@ -72,23 +73,25 @@ def _row_weights(matrix: jax.Array) -> jax.Array:
 
 
 @in_chunks(lambda matrix: len(matrix) ** 3)
-def _factor(matrix: jax.Array) -> tuple[_Pivoted, jax.Array, jax.Array | None]:
+def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
     size, rows = len(matrix), _row_weights(matrix)
     lu, swaps, order = lax.linalg.lu(rows[:, None] * matrix)
     if size > _MAX_BOUNDED:
-        return _Pivoted(lu, order), rows, None
+        return Pivoted(lu, order), rows, None
     # JAX's loop for the order takes twice as long as the factorisation of so small a matrix.
     order = jnp.arange(size, dtype=swaps.dtype)
     for k in reversed(range(size - 1)):
         order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
-    return _Pivoted(lu, order), rows, jnp.reciprocal(math.prod(lu[k, k] for k in range(size)))
+    return Pivoted(lu, order), rows, jnp.reciprocal(math.prod(lu[k, k] for k in range(size)))
 
 
-def _solve_with(substitute: Any, transpose: bool, factors: _Pivoted, b: jax.Array) -> jax.Array:
+def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
     if not transpose:
         b = b.at[factors.rows].get(**_PERMUTATION)
     x = substitute(factors.lu, b, lower=not transpose, transpose=transpose)
     x = substitute(factors.lu, x, lower=transpose, transpose=transpose)
+    if transpose and factors.places is not None:
+        return x.at[factors.places].get(**_PERMUTATION)
     return x.at[factors.rows].set(x, **_PERMUTATION) if transpose else x
 
 

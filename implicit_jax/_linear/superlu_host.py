@@ -5,6 +5,7 @@ If the factors have left the store by the time they are needed, they are compute
 """
 
 import functools
+import itertools
 import os
 from collections import OrderedDict
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+
+from implicit_jax._linear.host_batch import each_member, sharing
 
 HANDLE_SHAPE = (4,)
 
@@ -103,19 +106,19 @@ def _worker(process: int) -> ThreadPoolExecutor:
 
 @np.errstate(all="ignore")
 def _factor(build: Build, arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
-    batch = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    call = os.urandom(12)
+    call, numbers, room = os.urandom(12), itertools.count(), _CALL_BYTES
     kept = _open_call(call)
-    handles, rows, columns, room = [], [], [], _CALL_BYTES
-    for number, member in enumerate(np.ndindex(batch)):
-        factors = _Factors(build(*_pick(arrays, member)))
+
+    def factor_one(*own: np.ndarray) -> list[Any]:
+        nonlocal room
+        factors, number = _Factors(build(*own)), next(numbers)
         if room > 0:
             kept[number] = factors
             room -= factors.bytes
-        handles.append([*np.frombuffer(call, np.uint32), number])
-        rows.append(factors.row_weights)
-        columns.append(factors.column_weights)
-    return tuple(np.reshape(each, (*batch, -1)) for each in (handles, rows, columns))
+        handle = [*np.frombuffer(call, np.uint32), number]
+        return [handle, factors.row_weights, factors.column_weights]
+
+    return tuple(each_member(factor_one, *arrays))
 
 
 @np.errstate(all="ignore")
@@ -141,23 +144,6 @@ def _solve(
     return sharing(solve_one, b, (handles, *arrays))
 
 
-def sharing(
-    solve: Callable[[list[np.ndarray], np.ndarray], np.ndarray],
-    b: np.ndarray,
-    arrays: tuple[np.ndarray, ...],
-) -> np.ndarray:
-    """Call `solve` once for each matrix in a batch of `arrays`, with all its sides in rows."""
-    if b.ndim == 1:
-        return solve(list(arrays), b[None])[0]
-    matrices = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    shape = (*np.broadcast_shapes(matrices, b.shape[:-1]), b.shape[-1])
-    b, x = np.broadcast_to(b, shape), np.empty(shape, b.dtype)
-    for member in np.ndindex(matrices):
-        own = tuple(slice(None) if n == 1 else k for k, n in zip(member, matrices, strict=True))
-        x[own] = solve(_pick(arrays, member), b[own].reshape(-1, shape[-1])).reshape(b[own].shape)
-    return x
-
-
 def _open_call(call: bytes) -> dict[int, _Factors]:
     """The factors of one call, now the newest, after making room for them."""
     kept = _store.setdefault(call, {})
@@ -168,10 +154,6 @@ def _open_call(call: bytes) -> dict[int, _Factors]:
         if room < 0 or age >= _OLDER_CALLS:
             del _store[older]
     return kept
-
-
-def _pick(arrays: tuple[np.ndarray, ...], member: tuple[int, ...]) -> list[np.ndarray]:
-    return [array[tuple(np.minimum(member, np.subtract(array.shape[:-1], 1)))] for array in arrays]
 
 
 def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

@@ -79,6 +79,23 @@ def every(flags: Vector) -> jax.Array:
     return _reduce(lax.bitwise_and, jnp.all, flags)
 
 
+def is_zero(vector: Vector, *, whole: bool) -> jax.Array:
+    """`whole` says that the vector is gathered anyway, which allows a single kernel."""
+    if not whole or any(part.size <= SHORT or is_split(jax.typeof(part)) for part in vector):
+        return every([part == 0 for part in vector])
+    # XLA splits up the reduction of one array, so the two signs are looked for apart.
+    signs = [
+        lax.reduce(
+            (part <= 0, part >= 0),
+            (True, True),
+            lambda left, right: tuple(map(lax.bitwise_and, left, right)),
+            range(part.ndim),
+        )
+        for part in vector
+    ]
+    return functools.reduce(lax.bitwise_and, jax.tree.leaves(signs))
+
+
 def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.

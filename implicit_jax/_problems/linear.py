@@ -110,7 +110,8 @@ def factorize(
         >>> print(ij.implicit_linear(factors, jnp.array([3.0, 4.0])))
         [1. 1.]
     """
-    options = Options(linear_solver=linear_solver, root_tol=None)
+    # The solves bring their own policy, so the factors must suit one that never calls the host.
+    options = Options(linear_solver=linear_solver, on_failure="nan", root_tol=None)
     if isinstance(A, Factorization):
         A = A.matrix
     if callable(A):
