@@ -1,4 +1,4 @@
-"""Looping over the members of a `vmap` on the host. Each array has one axis of its own, the last."""
+"""Looping over the members of a `vmap` on the host. An array has one axis of its own, the last."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

@@ -179,3 +179,21 @@ def test_a_looser_tolerance_is_met_in_fewer_steps():
     assert_close(ij.newton(square, tol=1e-3, max_steps=4)(1.0, 4.0), 2, rtol=1e-3)
     with pytest.raises(ij.ImplicitDiffError):
         ij.newton(square, max_steps=4)(1.0, 4.0)
+
+
+def test_members_that_need_damping_leave_the_others_their_own_roots():
+    # From 1.5 on, full steps on arctan diverge. At the root zero, no entry ever settles.
+    solve = ij.newton(lambda y, x: jnp.arctan(y) - x)
+    guesses, x = np.array([0.1, 1.3, 2.0, 1e3, 0.5]), np.array([0.3, 0.1, 0.2, -0.4, 0.0])
+    for members in (slice(2), slice(None), slice(0)):
+        found = jax.vmap(solve)(guesses[members], x[members])
+        np.testing.assert_allclose(found, np.tan(x[members]), rtol=1e-12, atol=1e-15)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_max_steps_is_the_number_of_steps_taken(steps):
+    expected = 9.0
+    for _ in range(steps):
+        expected = (expected + 2 / expected) / 2
+    solve = ij.newton(lambda y, x: y**2 - x, max_steps=steps, on_failure="ignore")
+    assert solve(9.0, 2.0) == pytest.approx(expected, rel=1e-14)
