@@ -22,6 +22,13 @@ batching.primitive_batchers[_across_p] = lambda values, axes, *, reduce: (
     None,
 )
 
+# A flag that all members share is true in the branch that it chose, and XLA needs telling.
+_true_if_shared_p = core.Primitive("true_if_shared")
+_true_if_shared_p.def_impl(jnp.ones_like)
+_true_if_shared_p.def_abstract_eval(lambda flag: flag)
+mlir.register_lowering(_true_if_shared_p, mlir.lower_fun(jnp.ones_like, multiple_results=False))
+batching.primitive_batchers[_true_if_shared_p] = lambda flags, axes: (flags[0], axes[0])
+
 
 def across_members(value: jax.Array, reduce: Callable[..., jax.Array]) -> jax.Array:
     """Reduce `value` over its own axes and over every enclosing `vmap`. Not differentiable."""
@@ -33,11 +40,17 @@ def any_member(flag: jax.Array) -> jax.Array:
     return across_members(flag, jnp.any)
 
 
+def member_count(value: jax.Array) -> jax.Array:
+    """How many versions of `value` the enclosing `vmap`s hold. XLA folds it to a constant."""
+    return across_members((value.ravel()[0] == 0) | True, jnp.sum)
+
+
 def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` for the members that need it, at no cost when none does."""
 
     def select() -> Any:
-        return jax.tree.map(lambda new, old: jnp.where(needed, new, old), compute(), otherwise)
+        chosen = _true_if_shared_p.bind(needed)
+        return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), compute(), otherwise)
 
     return lax.cond(any_member(needed), select, lambda: otherwise)
 

@@ -12,6 +12,7 @@ from implicit_jax._linear.banded import is_narrow
 from implicit_jax._linear.bicgstab import BiCGStabMethod
 from implicit_jax._linear.blocks import Blocks
 from implicit_jax._linear.dense import Dense
+from implicit_jax._linear.dominant import IterationFirst, is_stencil
 from implicit_jax._linear.gmres import GMRESMethod
 from implicit_jax._linear.host_dense import HostLU
 from implicit_jax._linear.matrix_free import STEP_RTOL
@@ -20,6 +21,7 @@ from implicit_jax._linear.operator import Operator, Structure
 from implicit_jax._linear.pattern import Pattern
 from implicit_jax._linear.protocol import BuiltIn
 from implicit_jax._linear.space import Vector
+from implicit_jax._linear.superlu import SuperLU
 
 # Sizes up to which dense LU is used: at once; rather than SuperLU; for want of a pattern; and
 # for want of a pattern when the residual's arguments are as large as the matrix anyway.
@@ -72,7 +74,7 @@ class Auto(BuiltIn):
             if _fills_in(pattern):
                 obstacle = "sparse factors would fill in"
             elif choice := sparse.on_host(pattern, structure, banded=is_narrow(pattern)):
-                return choice
+                return _iterating_first(choice)
             else:
                 obstacle = "too many colours"
         beside_arguments = (
@@ -87,6 +89,13 @@ def _fills_in(pattern: Pattern) -> bool:
     """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU too slow."""
     affordable = max(1000, 4 * pattern.size**0.5)
     return pattern.bandwidth > affordable and pattern.separator_size() > affordable
+
+
+def _iterating_first(choice: Choice) -> Choice:
+    host = choice.method
+    if not (isinstance(host, SuperLU) and host.pattern is not None and is_stencil(host.pattern)):
+        return choice
+    return Choice(IterationFirst(host), f"{choice.reason}; an iteration if the diagonal dominates")
 
 
 def _dense(structure: Structure, why: str) -> Choice:

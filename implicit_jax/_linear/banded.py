@@ -1,23 +1,17 @@
 """A Jacobian with a narrow band, factored by LAPACK on the host.
 
-For small grids this is several times faster than SuperLU. Its factors are plain arrays, so the
-compiled program holds them itself.
+For small grids this is several times faster than SuperLU.
 """
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import ClassVar
 
-import jax
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from implicit_jax._base.host import host_call
-from implicit_jax._linear.host_batch import sharing
-from implicit_jax._linear.matrix import Entries
+from implicit_jax._linear.host_store import Factored, Store, line_weights
 from implicit_jax._linear.pattern import Pattern
 from implicit_jax._linear.superlu import SuperLU
-from implicit_jax._linear.superlu_host import line_weights
 
 _MAX_BANDWIDTH = 32
 # The most numbers in the band, for each entry of the pattern.
@@ -31,55 +25,31 @@ def is_narrow(pattern: Pattern) -> bool:
 
 @dataclass(frozen=True)
 class Banded(SuperLU):
-    """It reads its entries as `SuperLU` does."""
+    """It reads its entries and keeps its factors as `SuperLU` does."""
 
-    def factor_on_host(self, entries: Entries) -> tuple[Any, jax.Array, jax.Array]:
+    store: ClassVar[Store] = Store(own_thread=False)
+
+    def make(self, values: np.ndarray, *positions: np.ndarray) -> Factored:
         assert self.pattern is not None
-        dtype, depth = entries.values.dtype, 3 * self.pattern.bandwidth + 1
-        line = jax.ShapeDtypeStruct((self.size,), dtype)
-        results = [
-            jax.ShapeDtypeStruct((self.size * depth,), dtype),
-            line.update(dtype=np.int32),
-            line,
-            line,
-        ]
-        band, swaps, rows, columns = host_call(
-            partial(_factor, self.pattern), results, entries.values, vectorized=True
-        )
-        return (band, swaps, rows), rows, columns
-
-    def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
-        assert self.pattern is not None
-        *factors, rows = state
-        solve = partial(_solve, self.pattern.bandwidth, transpose)
-        like = jax.ShapeDtypeStruct(b.shape, b.dtype)
-        (x,) = host_call(solve, [like], b if transpose else rows * b, *factors, vectorized=True)
-        return rows * x if transpose else x
+        return _BandFactors(self.pattern, values)
 
 
-@np.errstate(all="ignore")
-def _factor(pattern: Pattern, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Factor `RA` for the row weights `R`. A singular matrix leaves a zero pivot."""
-    size, width, batch = pattern.size, pattern.bandwidth, values.shape[:-1]
-    bands = np.zeros((*batch, size, 3 * width + 1), values.dtype)
-    swaps, weights = np.empty((*batch, size), np.int32), np.empty((2, *batch, size), values.dtype)
-    factor = get_lapack_funcs("gbtrf", dtype=values.dtype)
-    for member in np.ndindex(batch):
-        rows = weights[0][member] = line_weights(pattern.rows, values[member], size)
-        scaled = values[member] * rows[pattern.rows]
-        weights[1][member] = line_weights(pattern.columns, scaled, size)
-        band = bands[member]
-        band[pattern.columns, 2 * width + pattern.rows - pattern.columns] = scaled
-        band.T[...], swaps[member], _ = factor(band.T, width, width, overwrite_ab=True)
-    return bands.reshape(*batch, size * (3 * width + 1)), swaps, weights[0], weights[1]
+class _BandFactors:
+    """`RA = LU`, for the row weights `R`. A singular matrix leaves a zero pivot."""
 
+    def __init__(self, pattern: Pattern, values: np.ndarray) -> None:
+        size, rows, columns = pattern.size, pattern.rows, pattern.columns
+        self.width = width = pattern.bandwidth
+        self.row_weights = line_weights(rows, values, size)
+        scaled = values * self.row_weights[rows]
+        self.column_weights = line_weights(columns, scaled, size)
+        band = np.zeros((size, 3 * width + 1), values.dtype)
+        band.ravel()[np.int64(3 * width) * columns + rows + 2 * width] = scaled
+        factor, self.substitute = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=values.dtype)
+        self.band, self.swaps, _ = factor(band.T, width, width, overwrite_ab=True)
+        self.bytes = band.nbytes + 20 * size
 
-def _solve(width: int, transpose: bool, b: np.ndarray, *factors: np.ndarray) -> tuple[np.ndarray]:
-    substitute = get_lapack_funcs("gbtrs", dtype=b.dtype)
-
-    def solve(own: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
-        band, swaps = own[0].reshape(b.shape[-1], -1), own[1]
-        # SciPy shifts the pivots in place while it works, so it gets a copy.
-        return substitute(band.T, width, width, sides.T, swaps.copy(), trans=int(transpose))[0].T
-
-    return (sharing(solve, b, factors),)
+    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
+        sides, width = b if transpose else self.row_weights * b, self.width
+        x = self.substitute(self.band, width, width, sides.T, self.swaps, trans=int(transpose))[0].T
+        return self.row_weights * x if transpose else x

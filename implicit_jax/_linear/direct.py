@@ -44,7 +44,12 @@ class DirectMethod(Method):
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
-        found = self.decompose(operator)
+        return self.conclude(operator, self.decompose(operator), question)
+
+    def conclude(
+        self, operator: Operator, found: Decomposition, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        """What `factor` returns, from a decomposition."""
         factors = Factors(found.state)
         if question is None:
             return factors, None

@@ -43,8 +43,13 @@ class Pattern:
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.matrix.indptr))
 
     @cached_property
+    def offsets(self) -> np.ndarray:
+        """The diagonals that hold entries, in rising order of column minus row."""
+        return np.flatnonzero(np.bincount(self.columns - self.rows + self.size)) - self.size
+
+    @cached_property
     def bandwidth(self) -> int:
-        return int(np.abs(self.rows - self.columns).max(initial=0))
+        return int(np.abs(self.offsets).max(initial=0))
 
     def separator_size(self) -> int:
         """The bandwidth once reordered: about the size of the dense core of a sparse LU."""

@@ -1,7 +1,7 @@
 """A general sparse Jacobian, read by colouring and factored by SuperLU on the host."""
 
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import jax
@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._base.host import host_call
-from implicit_jax._linear import superlu_host
 from implicit_jax._linear.direct import Decomposition, DirectMethod
+from implicit_jax._linear.host_store import HANDLE_SHAPE, Factored, Store
 from implicit_jax._linear.matrix import Entries, multiply
 from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.pattern import Pattern
+from implicit_jax._linear.superlu_host import Ordering, SparseFactors
 from implicit_jax._structure import coloured_entries
 
 
@@ -27,13 +28,16 @@ class SuperLU(DirectMethod):
 
     name: ClassVar[str] = "Sparse"
     calls_host: ClassVar[bool] = True
+    store: ClassVar[Store] = Store(own_thread=True)
     size: int
     pattern: Pattern | None = None
     by_rows: bool = False
     colours: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     def decompose(self, operator: Operator) -> Decomposition:
-        entries = self._read(operator)
+        return self.decompose_entries(self.read(operator))
+
+    def decompose_entries(self, entries: Entries) -> Decomposition:
         state, rows, columns = self.factor_on_host(entries)
 
         def absolute_product(v: jax.Array) -> jax.Array:
@@ -46,19 +50,19 @@ class SuperLU(DirectMethod):
         arrays = tuple(entries) if self.pattern is None else (entries.values,)
         weights = jax.ShapeDtypeStruct((self.size,), entries.values.dtype)
         handle, rows, columns = host_call(
-            partial(superlu_host.factor, self._build),
-            [jax.ShapeDtypeStruct(superlu_host.HANDLE_SHAPE, np.uint32), weights, weights],
+            partial(self.store.factor, self.make),
+            [jax.ShapeDtypeStruct(HANDLE_SHAPE, np.uint32), weights, weights],
             *arrays,
             vectorized=True,
         )
         return (handle, *arrays), rows, columns
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
-        solve = partial(superlu_host.solve, self._build, transpose)
+        solve = partial(self.store.solve, self.make, transpose)
         like = jax.ShapeDtypeStruct(b.shape, b.dtype)
         return host_call(solve, [like], b, *state, vectorized=True)[0]
 
-    def _read(self, operator: Operator) -> Entries:
+    def read(self, operator: Operator) -> Entries:
         if self.pattern is None:
             given = operator.given and operator.given()
             assert isinstance(given, Entries)
@@ -70,12 +74,19 @@ class SuperLU(DirectMethod):
         values = coloured_entries(product, read, seeded, self.colours, operator.domain.dtype)
         return Entries(values, jnp.asarray(rows), jnp.asarray(columns))
 
-    def _build(self, values: np.ndarray, *positions: np.ndarray) -> scipy.sparse.csc_array:
+    def make(self, values: np.ndarray, *positions: np.ndarray) -> Factored:
+        """Factor one matrix, on the host."""
         values, shape = values.astype(np.float64), (self.size, self.size)
         if self.pattern is not None:
             starts = np.asarray(self.pattern.matrix.indptr, np.int32)
-            return scipy.sparse.csc_array((values, self.pattern.rows, starts), shape)
+            matrix = scipy.sparse.csc_array((values, self.pattern.rows, starts), shape)
+            return SparseFactors(matrix, lambda: self._ordering)
         rows, columns = (index.astype(np.int32) for index in positions)
         stored = (rows < self.size) & (columns < self.size)
         rows, columns = rows[stored] % self.size, columns[stored] % self.size
-        return scipy.sparse.csc_array((values[stored], (rows, columns)), shape)
+        return SparseFactors(scipy.sparse.csc_array((values[stored], (rows, columns)), shape))
+
+    @cached_property
+    def _ordering(self) -> Ordering:
+        assert self.pattern is not None
+        return Ordering.of(self.pattern.matrix)

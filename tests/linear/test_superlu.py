@@ -12,7 +12,6 @@ import scipy.sparse.linalg
 from linear_problems import Cubic, assert_close, matrix, planted
 
 import implicit_jax as ij
-from implicit_jax._linear import superlu_host
 
 N = 40
 A = matrix("general", N)
@@ -84,15 +83,18 @@ def test_a_scan_is_right_whether_or_not_its_factors_stay_in_the_store(steps, fac
 def test_lost_factors_are_computed_again_once(factorisations):
     dense, values = matrices()
     pull = jax.vjp(lambda x: solve(np.zeros(N), x, values), np.zeros(N))[1]
-    superlu_host._worker(os.getpid()).submit(superlu_host._store.clear).result()
+    jax.jit(lambda: jax.lax.map(inverse, matrices(140)[1]))().block_until_ready()
+    factorisations.clear()
     for v in np.eye(N)[:3]:
         assert_close(pull(v)[0], np.linalg.solve(dense.T, v))
-    assert len(factorisations) == 2
+    assert len(factorisations) == 1
 
 
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's memory counters")
 def test_host_memory_is_flat_over_1000_calls():
-    ring = planted(lambda y, x: 3 * y - jnp.roll(y, 1) - jnp.roll(y, 5) - x)
+    ring = planted(
+        lambda y, x: 3 * y - jnp.roll(y, 1) - jnp.roll(y, 5) - x, linear_solver=ij.Sparse()
+    )
     zero = jnp.zeros(600)
     gradient = jax.jit(jax.grad(lambda x: ring(zero, x).sum()))
 
