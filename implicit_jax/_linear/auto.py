@@ -1,26 +1,22 @@
 """Choosing a linear solver from the size and the structure of the Jacobian."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import jax
 
 from implicit_jax._base.devices import is_split
-from implicit_jax._base.members import only_where
 from implicit_jax._linear import sparse
 from implicit_jax._linear.banded import is_narrow
-from implicit_jax._linear.bicgstab import BiCGStabMethod
 from implicit_jax._linear.blocks import Blocks
 from implicit_jax._linear.dense import Dense
 from implicit_jax._linear.dominant import IterationFirst, is_stencil
+from implicit_jax._linear.escalating import Escalating
 from implicit_jax._linear.gmres import GMRESMethod
 from implicit_jax._linear.host_dense import HostLU
-from implicit_jax._linear.matrix_free import STEP_RTOL
-from implicit_jax._linear.method import Choice, Factors
-from implicit_jax._linear.operator import Operator, Structure
+from implicit_jax._linear.method import Choice
+from implicit_jax._linear.operator import Structure
 from implicit_jax._linear.pattern import Pattern
 from implicit_jax._linear.protocol import BuiltIn
-from implicit_jax._linear.space import Vector
 from implicit_jax._linear.superlu import SuperLU
 
 # Sizes up to which dense LU is used: at once; rather than SuperLU; for want of a pattern; and
@@ -112,23 +108,5 @@ def _host(structure: Structure) -> bool:
 
 def _matrix_free(size: int, why: str) -> Choice:
     restart = min(max(_FALLBACK_BASIS_ENTRIES // size, 30), 200, size)
-    method = _WithFallback(None, None, GMRESMethod(None, None, restart))
+    method = Escalating(None, None, GMRESMethod(None, None, restart))
     return Choice(method, f"matrix-free: {why}")
-
-
-@dataclass(frozen=True)
-class _WithFallback(BiCGStabMethod):
-    name: ClassVar[str] = "BiCGStab, then GMRES"
-    fallback: GMRESMethod
-
-    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
-        # Two digits seldom need the fallback, which takes long to compile.
-        return super().solve(operator, factors, b, transpose, STEP_RTOL)
-
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        x, stalled = self.converge(operator, factors, b, transpose, rtol)
-        return only_where(
-            stalled, lambda: self.fallback.converge(operator, factors, b, transpose, rtol, x)[0], x
-        )

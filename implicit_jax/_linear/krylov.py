@@ -95,9 +95,9 @@ class KrylovMethod(MatrixFreeMethod):
         return None
 
     def tolerance(self, eps: float) -> float:
-        return 2 * self._rtol(eps)
+        return 2 * self.own_rtol(eps)
 
-    def _rtol(self, eps: float) -> float:
+    def own_rtol(self, eps: float) -> float:
         return self.rtol or (1e-10 if eps < 1e-10 else 2e-6)
 
     def solve(
@@ -125,7 +125,7 @@ class KrylovMethod(MatrixFreeMethod):
         size = vectors.largest(vectors.multiply(rows, b))
         b = vectors.scale(vectors.reciprocal(size), b)
         initial = vectors.norm(vectors.multiply(rows, b))
-        target = max(rtol, self._rtol(operator.domain.eps)) * initial
+        target = max(rtol, self.own_rtol(operator.domain.eps)) * initial
         budget = self.max_steps or min(10 * operator.domain.size + 100, _MAX_DEFAULT_STEPS)
 
         def measure(x: Vector) -> tuple[Vector, Vector, jax.Array]:

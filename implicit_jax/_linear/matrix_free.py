@@ -25,9 +25,8 @@ class MatrixFreeMethod(Method):
     def prepare(self, operator: Operator) -> Any:
         """The method's own part of the factors."""
 
-    def factor(
-        self, operator: Operator, question: Question | None
-    ) -> tuple[Factors, Findings | None]:
+    def weigh(self, operator: Operator) -> tuple[Factors, jax.Array]:
+        """The factors, and whether a row or a column is zero."""
         if operator.supports(False) and operator.supports(True):
             products = operator.product(False), operator.product(True)
             rows, columns, empty = equilibrate(*products, operator.root, operator.root)
@@ -35,7 +34,12 @@ class MatrixFreeMethod(Method):
             rows, columns, empty = scale_rows(operator.product(False), operator.root)
         else:
             columns, rows, empty = scale_rows(operator.product(True), operator.root)
-        factors = Factors(self.prepare(operator), rows, columns)
+        return Factors(self.prepare(operator), rows, columns), empty
+
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        factors, empty = self.weigh(operator)
         if question is None:
             return factors, None
         zero = jnp.zeros((), operator.domain.dtype)
@@ -46,7 +50,9 @@ class MatrixFreeMethod(Method):
         step = zero
         if question.root_tol is not None or question.sharp:
             step = self._step(operator, factors, question, root_size, residual)
-        finite = vectors.total([jnp.logical_not(part > 0) for part in rows + columns]) == 0
+        finite = vectors.every(
+            [part > 0 for part in factors.weights(False) + factors.weights(True)]
+        )
         return factors, Findings(
             root_size,
             vectors.largest(residual),

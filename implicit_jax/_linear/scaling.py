@@ -95,6 +95,18 @@ def scale_rows(product: LinearMap, like: Vector) -> Scaling:
     return Scaling(_weights(sizes, jnp.bool_(False))[0], ones, _any_zero(sizes))
 
 
+def even_weights(
+    product: LinearMap, transposed: LinearMap, like: Vector
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """One weight for all rows and one for all columns, and whether those serve."""
+    ones = vectors.each(jnp.ones_like, like)
+    row_size, rows_uneven = _level(_sizes(product, ones, ones))
+    column_size, columns_uneven = _level(_sizes(transposed, ones, ones))
+    rows, columns = 1 / row_size, row_size / column_size
+    usable = jnp.isfinite(rows * columns) & (rows * columns > 0)
+    return rows, columns, usable & ~rows_uneven & ~columns_uneven
+
+
 def _sizes(product: LinearMap, after: Vector, before: Vector) -> Vector:
     """The rough size of each row of the weighted map."""
     images = jax.vmap(lambda seed: product(vectors.multiply(before, vectors.probe(before, seed))))(
@@ -110,14 +122,21 @@ def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
     Sizes from a few probes are noisy, and noise would spread a clustered spectrum. So unless
     `exact`, all get the same weight if they differ by no more than noise can explain.
     """
-    count = sum(part.size for part in sizes)
-    mean = vectors.total(vectors.scale(1 / count, sizes))
-    noise_floor = (0.01 / count) ** (1 / _PROBES)
-    low = min(1 / 32, noise_floor) * mean
-    uneven = vectors.total([(s < low) | (s > 32 * mean) for s in sizes]) > 0
+    mean, uneven = _level(sizes)
     weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
-    dwarfed = vectors.total([s < min(1 / 32, noise_floor / 2) * mean for s in sizes]) > 0
+    dwarfed = vectors.total([s < min(1 / 32, _noise_floor(sizes) / 2) * mean for s in sizes]) > 0
     return vectors.fill(~jnp.isfinite(mean), 0, weights), dwarfed
+
+
+def _level(sizes: Vector) -> tuple[jax.Array, jax.Array]:
+    """The mean of `sizes`, and whether they differ by more than noise can explain."""
+    mean = vectors.total(vectors.scale(1 / sum(part.size for part in sizes), sizes))
+    low = min(1 / 32, _noise_floor(sizes)) * mean
+    return mean, ~vectors.every([~((s < low) | (s > 32 * mean)) for s in sizes])
+
+
+def _noise_floor(sizes: Vector) -> float:
+    return (0.01 / sum(part.size for part in sizes)) ** (1 / _PROBES)
 
 
 def _any_zero(sizes: Vector) -> jax.Array:
