@@ -14,13 +14,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend import core
+from jax.extend import core, linear_util
+from jax.interpreters import partial_eval
 
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._base.fingerprint import fingerprint
 from implicit_jax._base.jaxprs import all_equations
 
 _MAX_PROGRAMS = 256
+_DEBUG_INFO = core.DebugInfo("implicit_jax", "traced", None, None)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +110,10 @@ def stage(
         rebuilders.append(rebuild)
         return arrays
 
-    return jax.make_jaxpr(arrays_of_result)(*avals), rebuilders[-1]
+    # `jax.make_jaxpr` builds a `jit` first, which takes as long as tracing a small function.
+    wrapped = linear_util.wrap_init(arrays_of_result, debug_info=_DEBUG_INFO)
+    jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, avals)
+    return core.ClosedJaxpr(jaxpr, constants), rebuilders[-1]
 
 
 def partition(
@@ -141,6 +146,11 @@ def is_array(value: Any) -> bool:
 
 def is_tracer(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def has_value(value: Any) -> bool:
+    """Whether `value` is concrete, or only being differentiated."""
+    return not is_tracer(value) or value.to_concrete_value() is not None
 
 
 def _reverse_rules(program: Program) -> Hashable:

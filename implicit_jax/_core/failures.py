@@ -171,6 +171,9 @@ class Reporter:
         """Report any failed member of `verdict`, and return `values`, which now wait for that."""
         if self.policy not in ("raise", "warn"):
             return values
+        readable = not is_tracer(verdict.cause) and verdict.cause.is_fully_addressable
+        if readable and not np.asarray(verdict.cause).any():
+            return values
         failed = any_member(verdict.cause != Cause.NONE)
         if not is_tracer(failed):
             if failed:

@@ -21,7 +21,7 @@ from jax.interpreters import ad, mlir
 from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
-from implicit_jax._base.program import is_tracer, merge
+from implicit_jax._base.program import has_value, is_tracer, merge
 from implicit_jax._core.factor import stopped, with_factors
 from implicit_jax._core.failures import Cause
 from implicit_jax._core.linearise import disarm, lacks_forward_rule, linear_map, of_active
@@ -38,6 +38,9 @@ _Along = tuple[System, tuple[bool, ...]]
 def attach(system: System, point: Point) -> list[jax.Array]:
     """Return `point.root`, with the derivatives that the theorem gives it."""
     leaves, tree = jax.tree.flatten(point)
+    if system.rule == "jvp" and all(map(has_value, leaves)):
+        # Nothing is being compiled, and the primitive's own rule is the quicker to reach.
+        return _identity(system, tree, *leaves)
     return (_with_jvp if system.rule == "jvp" else _with_vjp)(system, tree, *map(_own, leaves))
 
 
@@ -77,9 +80,12 @@ def _forward(
     if system.rule == "jvp":
         require_forward_rule(system, active)
     system = planned(system)
-    point = _ready(system, point, active)
     moved = list(itertools.compress(dots, active))
-    if any(map(is_tracer, jax.tree.leaves(point))):
+    traced = any(map(is_tracer, leaves))
+    # Outside `jit`, recording cheap factors takes longer than making them where they are used.
+    if traced or not system.method.is_cheap(system.state.size):
+        point = _ready(system, point, active)
+    if traced:
         point = point._replace(root=attach(system, point))
         return point.root, _push((system, active), point, moved)
     rule = LinearRule(_push, _pull, (system, active), system.state.avals)
@@ -89,6 +95,7 @@ def _forward(
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
     system, active = along
+    point = with_factors(system, point)
     b = _apply_b(system, active, False, point.root, point.arguments, _cause(point), dots)
     return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
@@ -96,6 +103,7 @@ def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
 def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
     system, active = along
+    point = with_factors(system, point)
     # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
     b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
     u = solve(system, point, b, transpose=True, role="cotangent")

@@ -70,6 +70,9 @@ class DenseLU(DirectMethod):
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(state, b, transpose)
 
+    def is_cheap(self, size: int) -> bool:
+        return size <= unrolled.MAX_SIZE
+
     def tolerance(self, eps: float) -> float | None:
         return None if self.trusted else super().tolerance(eps)
 

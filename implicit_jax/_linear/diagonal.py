@@ -27,6 +27,9 @@ class Diagonal(DirectMethod):
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return b / state
 
+    def is_cheap(self, size: int) -> bool:
+        return True
+
     def examine(self, operator: Operator, found: Decomposition, question: Question) -> Findings:
         residual, diagonal = operator.flat_residual(), found.state
         step = measured(operator, question, operator.domain.unflatten(residual / diagonal))

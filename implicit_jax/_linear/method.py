@@ -91,6 +91,10 @@ class Method(abc.ABC):
         """The relative residual that a solve is held to; `None` if it needs no check."""
         return eps**0.5
 
+    def is_cheap(self, size: int) -> bool:
+        """Whether factoring is a few operations for each unknown, written in line."""
+        return False
+
     def plain_tolerance(self) -> float | None:
         """A further limit, on the residual without weights."""
         return None

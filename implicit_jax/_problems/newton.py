@@ -18,7 +18,7 @@ from implicit_jax._core.solution import Recipe, Solution, as_solver, describe_ca
 from implicit_jax._core.system import Point, System
 from implicit_jax._linear.protocol import require_count, require_tolerance
 from implicit_jax._problems.newton_damped import Start, damped_steps
-from implicit_jax._problems.newton_plain import full_steps, has_cheap_steps
+from implicit_jax._problems.newton_plain import full_steps
 
 
 def newton(
@@ -97,7 +97,7 @@ def _solve(
 
     def solve(point: Point) -> tuple[list[jax.Array], Verdict]:
         damped = functools.partial(damped_steps, system, tol, max_steps, point)
-        if not has_cheap_steps(system):
+        if not system.method.is_cheap(space.size):
             return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
         start = full_steps(system, tol, max_steps, point)
         found = on_mesh((space.unpack(start.y), Verdict.passed()))

@@ -14,8 +14,7 @@ from jax import lax
 from implicit_jax._base.devices import on_mesh
 from implicit_jax._base.members import across_members
 from implicit_jax._core.system import Point, System
-from implicit_jax._linear import unrolled, vectors
-from implicit_jax._linear.dense import DenseLU
+from implicit_jax._linear import vectors
 from implicit_jax._linear.diagonal import Diagonal
 from implicit_jax._linear.space import Vector
 from implicit_jax._problems.newton_damped import (
@@ -36,11 +35,6 @@ class _Run(NamedTuple):
     y: Vector
     previous: Vector
     status: jax.Array
-
-
-def has_cheap_steps(system: System) -> bool:
-    tiny = isinstance(system.method, DenseLU) and system.state.size <= unrolled.MAX_SIZE
-    return tiny or isinstance(system.method, Diagonal)
 
 
 def full_steps(system: System, tol: float, max_steps: int, point: Point) -> Start:
