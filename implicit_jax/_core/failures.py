@@ -20,7 +20,7 @@ Policy = Literal["raise", "warn", "nan", "ignore"]
 class ImplicitDiffError(RuntimeError):
     """A derivative could not be trusted, under `on_failure="raise"`.
 
-    In compiled code, JAX raises its own runtime error with the same message.
+    In compiled code, JAX raises an error of its own with the same message.
 
     Example:
         >>> import jax, implicit_jax as ij
