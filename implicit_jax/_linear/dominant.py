@@ -68,8 +68,9 @@ class IterationFirst(Method):
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
         space, entries = operator.domain, self.host.read(operator)
-        padded = entries.values.at[self._sources]
-        diagonals = padded.get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        diagonals = entries.values.at[self._sources].get(
+            mode="fill", fill_value=0, wrap_negative_indices=False
+        )
         splitting = stencil.split(diagonals, self.offsets)
         iterates = splitting.steps_to(space.eps) <= _MAX_STEPS
         factors, findings = Factors(jnp.zeros(HANDLE_SHAPE, jnp.uint32)), None
@@ -112,7 +113,7 @@ class IterationFirst(Method):
 
     @cached_property
     def _sources(self) -> np.ndarray:
-        """Which entry each place on each diagonal holds, with the main diagonal first."""
+        """The entry at each place of each diagonal, the main one first. Gaps point past the end."""
         rows, offsets = self.pattern.rows, [0, *self.offsets]
         sources = np.full((len(offsets), self.pattern.size), len(rows), np.int32)
         for line, offset in zip(sources, offsets, strict=True):

@@ -19,6 +19,7 @@ from implicit_jax._base.members import across_members, any_member
 from implicit_jax._linear import vectors
 from implicit_jax._linear.reductions import peaks_and_sums
 
+# Steps between tests, once the steps that should have sufficed are spent.
 _LATER_ROUND = 4
 
 
@@ -112,7 +113,8 @@ def relax(
         until = jnp.where(now.pending, jnp.maximum(needed, now.steps + _LATER_ROUND), 0)
         until = across_members(until, functools.partial(jnp.max, initial=0))
         now = lax.while_loop(lambda now: now.steps < until, two_steps, now)
-        return now._replace(pending=now.pending & unsolved(now.x))
+        # A member that had passed has moved on with the others, so it is tested again.
+        return now._replace(pending=wanted & unsolved(now.x))
 
     zeros = jnp.zeros(size + 2 * margin, b.dtype)
     end = lax.while_loop(
