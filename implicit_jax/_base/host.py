@@ -77,7 +77,7 @@ class _Call:
                 for x, axis in zip(arrays, axes, strict=True)
             )
         with host_trace.untraced(), jax.enable_x64(self.x64):
-            if self.vectorized:
+            if self.vectorized and all(self.batch_shape):
                 return self._checked(self.fn(*arrays), self.batch_shape)
             return self._each_member(arrays)
 

@@ -42,7 +42,7 @@ def any_member(flag: jax.Array) -> jax.Array:
 
 def member_count(value: jax.Array) -> jax.Array:
     """How many versions of `value` the enclosing `vmap`s hold. XLA folds it to a constant."""
-    return across_members((value.ravel()[0] == 0) | True, jnp.sum)
+    return across_members((jnp.isnan(value.ravel()[0]) | True).astype(value.dtype), jnp.sum)
 
 
 def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:

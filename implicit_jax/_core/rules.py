@@ -88,6 +88,8 @@ def _forward(
     if traced:
         point = point._replace(root=attach(system, point))
         return point.root, _push((system, active), point, moved)
+    # The rule may run after the user has changed a NumPy array.
+    point = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
     rule = LinearRule(_push, _pull, (system, active), system.state.avals)
     return point.root, deferred(rule, point, moved)
 

@@ -43,7 +43,7 @@ def excess_residual(
     if (plain := method.plain_tolerance()) is not None:
         gauges.append(_Gauge.of(b, vectors.each(jnp.ones_like, b), max(plain, at_least)))
     shares = [gauge.share(residual) for gauge in gauges]
-    suspect = sum(share > gauge.tolerance for gauge, share in zip(gauges, shares, strict=True)) > 0
+    suspect = vectors.some([s > gauge.tolerance for gauge, s in zip(gauges, shares, strict=True)])
     # Where both the rows and the columns are in odd units, the weights are only a guess.
     oddness = jnp.zeros_like(shares[0])
     if not at_least:

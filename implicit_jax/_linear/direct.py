@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base.members import only_where
 from implicit_jax._linear import vectors
-from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Method, Question
+from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.reductions import magnitude, peaks_and_sums
 from implicit_jax._linear.space import Vector
@@ -74,7 +74,7 @@ class DirectMethod(Method):
             [root, residual, found.row_weights * residual, each_bound]
         )
         step = bound * weighted
-        settled = bound * operator.domain.eps < SINGULAR_SHARE / 1000
+        settled = bound * operator.domain.eps < SETTLED_SHARE
         settled &= step <= question.step_limit(root_size)
         bounds = (step, bound, jnp.ones_like(settled))
 

@@ -12,13 +12,14 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from implicit_jax._base.devices import on_mesh
-from implicit_jax._base.members import member_count, only_where
+from implicit_jax._base.members import any_member, member_count, only_where
 from implicit_jax._linear import stencil
 from implicit_jax._linear.direct import measured
 from implicit_jax._linear.host_store import HANDLE_SHAPE
-from implicit_jax._linear.method import Factors, Findings, Method, Question
+from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.pattern import Pattern
 from implicit_jax._linear.reductions import peaks_and_sums
@@ -64,6 +65,9 @@ class IterationFirst(Method):
         """Of all diagonals but the main one."""
         return [k for k in self.pattern.offsets.tolist() if k]
 
+    def for_many_solves(self) -> Method:
+        return self.host
+
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
@@ -72,7 +76,9 @@ class IterationFirst(Method):
             mode="fill", fill_value=0, wrap_negative_indices=False
         )
         splitting = stencil.split(diagonals, self.offsets)
-        iterates = splitting.steps_to(space.eps) <= _MAX_STEPS
+        # Only a clear margin shows that `A` is far from singular.
+        iterates = 1 - splitting.radius > 2 * space.eps / SETTLED_SHARE
+        iterates &= splitting.steps_to(space.eps) <= _MAX_STEPS
         factors, findings = Factors(jnp.zeros(HANDLE_SHAPE, jnp.uint32)), None
         if question is not None:
             residual = operator.residual()
@@ -88,7 +94,9 @@ class IterationFirst(Method):
             factors, findings = self.host.conclude(operator, found, question)
             return factors._replace(state=factors.state[0]), findings
 
-        factors, findings = only_where(~iterates, on_host, on_mesh((factors, findings)))
+        factors, findings = lax.cond(
+            any_member(~iterates), on_host, lambda: on_mesh((factors, findings))
+        )
         state = _State(splitting, iterates, factors.state, entries.values)
         return factors._replace(state=state), findings
 
@@ -97,7 +105,7 @@ class IterationFirst(Method):
     ) -> Vector:
         space = operator.domain
         (splitting, iterates, *factored), flat = factors.state, space.flatten(b)
-        sides = jnp.maximum(member_count(flat) / member_count(iterates), 1)
+        sides = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
         x, solved = stencil.relax(
             splitting,
             self.offsets,
@@ -106,7 +114,7 @@ class IterationFirst(Method):
             tolerance=max(rtol, _ROUNDINGS * space.eps),
             # Only Newton's method gives `rtol`, and `y` cannot hold a smaller correction.
             floor=space.eps / 4 * jnp.abs(space.flatten(operator.root)) if rtol else 0,
-            max_steps=jnp.where(iterates, _FACTOR_STEPS / sides + _SUBSTITUTION_STEPS, -1),
+            max_steps=jnp.where(iterates, _FACTOR_STEPS / sides + _SUBSTITUTION_STEPS, 0),
         )
         x = only_where(~solved, lambda: self.host.solve_flat(factored, flat, transpose), x)
         return space.unflatten(x)

@@ -54,7 +54,12 @@ class Escalating(BiCGStabMethod):
             return thorough(operator)
         *weights, even = even_weights(product, transposed, narrowed(operator.root))
         ones = vectors.each(jnp.ones_like, operator.root)
-        found = Factors(None, *(vectors.scale(each, ones) for each in weights)), jnp.bool_(False)
+        found = (
+            Factors(
+                None, *(vectors.scale(each.astype(operator.domain.dtype), ones) for each in weights)
+            ),
+            jnp.bool_(False),
+        )
         factors, empty = only_where(~even, lambda: thorough(operator), on_mesh(found))
         return factors._replace(state=even), empty
 

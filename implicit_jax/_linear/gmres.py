@@ -103,7 +103,7 @@ class GMRESMethod(KrylovMethod):
                     accepted, now.triangle.at[:, k].set(column.at[k].set(pivot)[:-1]), now.triangle
                 ),
                 jnp.where(accepted, rotations, now.rotations),
-                now.used + accepted,
+                jnp.where(accepted, now.used + 1, now.used),
                 accepted & wanting & (length > eps * scale) & (k + 1 < problem.max_steps),
                 k + 1,
             )
@@ -121,7 +121,9 @@ class GMRESMethod(KrylovMethod):
         end = lax.while_loop(
             lambda now: any_member(now.active) & (now.column < size), extend, on_mesh(start)
         )
-        target = jnp.where(jnp.arange(size) < end.used, initial * end.rotations[:-1, 0], 0)
+        target = jnp.where(
+            jnp.arange(size, dtype=jnp.int32) < end.used, initial * end.rotations[:-1, 0], 0
+        )
         coefficients = _back_substitute(end.triangle, target)
         z = lax.fori_loop(
             0,

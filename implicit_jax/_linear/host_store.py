@@ -5,11 +5,12 @@ If the factors have left the store by the time they are needed, they are compute
 """
 
 import functools
+import hashlib
 import itertools
 import os
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -47,7 +48,7 @@ class Store:
 
     def __init__(self, *, own_thread: bool) -> None:
         self._own_thread, self._lock = own_thread, threading.Lock()
-        self._calls: OrderedDict[bytes, _Kept] = OrderedDict()
+        self._calls: OrderedDict[Hashable, _Kept] = OrderedDict()
         self._bytes = 0
 
     def factor(self, make: Make, *arrays: np.ndarray) -> Sequence[Any]:
@@ -69,13 +70,13 @@ class Store:
 
         def solve_one(member: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
             handle, *own = member
-            call, number = handle[:3].tobytes(), int(handle[3])
+            # A handle of zeros stands for factors that were put off. Their values name them.
+            call = handle[:3].tobytes() if handle.any() else (make, *map(_digest, own))
+            number = int(handle[3])
             factors = self._calls[call].members.get(number) if call in self._calls else None
             if factors is None:
                 factors = make(*own)
-                # A handle of zeros stands for factors that were never made, and names no matrix.
-                if any(call):
-                    self._keep(call, number, factors)
+                self._keep(call, number, factors)
             return factors.solve(sides, transpose)
 
         return [self._run(sharing, solve_one, b, state)]
@@ -87,7 +88,7 @@ class Store:
 
         return _worker(os.getpid()).submit(locked).result() if self._own_thread else locked()
 
-    def _keep(self, call: bytes, number: int, factors: Factored) -> None:
+    def _keep(self, call: Hashable, number: int, factors: Factored) -> None:
         """Add to the factors of a call, which becomes the newest, and drop older ones."""
         kept = self._calls.setdefault(call, _Kept({}))
         if kept.bytes < _CALL_BYTES:
@@ -105,6 +106,10 @@ class Store:
 class _Kept:
     members: dict[int, Factored]
     bytes: int = 0
+
+
+def _digest(array: np.ndarray) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(array).data).digest()
 
 
 @functools.cache

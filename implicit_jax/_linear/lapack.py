@@ -58,7 +58,8 @@ def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Ca
             return _guard([jax.vmap(fn, axes) for fn in fns], work * count, stacked=stacks)
 
         sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
-        if not stacks or size * work <= _MAX_WORK or size <= 1 or sharded:
+        symbolic = jax.export.is_symbolic_dim(size * work)
+        if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
             results = over(size)(*args)
         else:
             chunk = max(k for k in range(1, max(_MAX_WORK // work, 1) + 1) if size % k == 0)

@@ -11,6 +11,8 @@ from implicit_jax._linear.space import Vector
 
 # `A` is singular to working precision when rounding alone may change a solution by this share.
 SINGULAR_SHARE = 0.1
+# A mere bound on that share settles the question only if it is this small.
+SETTLED_SHARE = SINGULAR_SHARE / 1000
 
 
 class Factors(NamedTuple):
@@ -94,6 +96,10 @@ class Method(abc.ABC):
     def is_cheap(self, size: int) -> bool:
         """Whether factoring is a few operations for each unknown, written in line."""
         return False
+
+    def for_many_solves(self) -> "Method":
+        """This method, or one that spends more on the factors to make each solve quicker."""
+        return self
 
     def plain_tolerance(self) -> float | None:
         """A further limit, on the residual without weights."""

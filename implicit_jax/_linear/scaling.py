@@ -124,7 +124,7 @@ def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
     """
     mean, uneven = _level(sizes)
     weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
-    dwarfed = vectors.total([s < min(1 / 32, _noise_floor(sizes) / 2) * mean for s in sizes]) > 0
+    dwarfed = vectors.some([s < min(1 / 32, _noise_floor(sizes) / 2) * mean for s in sizes])
     return vectors.fill(~jnp.isfinite(mean), 0, weights), dwarfed
 
 
@@ -132,7 +132,7 @@ def _level(sizes: Vector) -> tuple[jax.Array, jax.Array]:
     """The mean of `sizes`, and whether they differ by more than noise can explain."""
     mean = vectors.total(vectors.scale(1 / sum(part.size for part in sizes), sizes))
     low = min(1 / 32, _noise_floor(sizes)) * mean
-    return mean, ~vectors.every([~((s < low) | (s > 32 * mean)) for s in sizes])
+    return mean, vectors.some([(s < low) | (s > 32 * mean) for s in sizes])
 
 
 def _noise_floor(sizes: Vector) -> float:
@@ -140,4 +140,4 @@ def _noise_floor(sizes: Vector) -> float:
 
 
 def _any_zero(sizes: Vector) -> jax.Array:
-    return vectors.total([part == 0 for part in sizes]) > 0
+    return vectors.some([part == 0 for part in sizes])

@@ -27,7 +27,7 @@ class Splitting(NamedTuple):
     """`A = D(I - J)`, where `couplings[k, i]` is `J[i, i + offsets[k]]`.
 
     Attributes:
-        radius: `ρ`. It is infinite if `D` has a zero, or `A` is not finite.
+        radius: `ρ`, or one if the diagonal does not dominate or `A` is not finite.
         weight: The iteration is `x ← weight (Jx + b) + (1 - weight) previous`.
         rate: The factor by which a step should shrink the error.
     """
@@ -39,12 +39,15 @@ class Splitting(NamedTuple):
     rate: jax.Array
 
     def steps_to(self, tolerance: float) -> jax.Array:
-        return jnp.where(self.radius < 1, math.log(tolerance) / jnp.log(self.rate), jnp.inf)
+        """How many steps shrink the error so far, if the diagonal dominates."""
+        return math.log(tolerance) / jnp.log(self.rate)
 
 
 def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
     """Row 0 of `diagonals` is the main one, and the others are at `offsets`."""
-    diagonal, couplings = diagonals[0], -diagonals[1:] / diagonals[:1]
+    gaps = diagonals[0] == 0
+    diagonal = jnp.where(gaps, 1, diagonals[0])
+    couplings = -diagonals[1:] / diagonal[None]
     # On a uniform grid the spectrum of `J` fills an ellipse, whose foci these products give.
     opposite = {-k: each for k, each in zip(offsets, _mirrored(couplings, offsets), strict=True)}
     loops = [
@@ -53,11 +56,12 @@ def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
     zeros = 0 * diagonal  # But NaN if that is infinite.
     radius, real, imaginary = peaks_and_sums(
         [
-            sum(map(jnp.abs, couplings), zeros),
+            sum(map(jnp.abs, couplings), jnp.where(gaps, 1, zeros)),
             sum((jnp.sqrt(jnp.maximum(each, 0)) for each in loops), zeros),
             sum((jnp.sqrt(jnp.maximum(-each, 0)) for each in loops), zeros),
         ]
     )
+    radius = jnp.minimum(radius, 1)
     focus_squared = jnp.minimum(real, radius) ** 2 - imaginary**2
     weight = 2 / (1 + jnp.sqrt(1 - focus_squared))
     rate = weight / 2 * (radius + jnp.sqrt(jnp.clip(radius**2 - focus_squared, 0, radius**2)))
@@ -107,7 +111,7 @@ def relax(
         return ~vectors.is_zero([jnp.maximum(excess, 0)], whole=True)
 
     needed = splitting.steps_to(tolerance)
-    wanted = needed <= max_steps
+    wanted = (max_steps > 0) & (needed <= max_steps)
 
     def run_round(now: _Progress) -> _Progress:
         until = jnp.where(now.pending, jnp.maximum(needed, now.steps + _LATER_ROUND), 0)

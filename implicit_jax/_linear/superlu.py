@@ -38,15 +38,6 @@ class SuperLU(DirectMethod):
         return self.decompose_entries(self.read(operator))
 
     def decompose_entries(self, entries: Entries) -> Decomposition:
-        state, rows, columns = self.factor_on_host(entries)
-
-        def absolute_product(v: jax.Array) -> jax.Array:
-            return multiply(entries._replace(values=jnp.abs(entries.values)), v, self.size)
-
-        return Decomposition(state, rows, lambda: columns, absolute_product)
-
-    def factor_on_host(self, entries: Entries) -> tuple[Any, jax.Array, jax.Array]:
-        """The state for `solve_flat`, and the row and column weights."""
         arrays = tuple(entries) if self.pattern is None else (entries.values,)
         weights = jax.ShapeDtypeStruct((self.size,), entries.values.dtype)
         handle, rows, columns = host_call(
@@ -55,7 +46,11 @@ class SuperLU(DirectMethod):
             *arrays,
             vectorized=True,
         )
-        return (handle, *arrays), rows, columns
+
+        def absolute_product(v: jax.Array) -> jax.Array:
+            return multiply(entries._replace(values=jnp.abs(entries.values)), v, self.size)
+
+        return Decomposition((handle, *arrays), rows, lambda: columns, absolute_product)
 
     def solve_flat(self, state: Any, b: jax.Array, transpose: bool) -> jax.Array:
         solve = partial(self.store.solve, self.make, transpose)

@@ -79,6 +79,10 @@ def every(flags: Vector) -> jax.Array:
     return _reduce(lax.bitwise_and, jnp.all, flags)
 
 
+def some(flags: Vector) -> jax.Array:
+    return _reduce(lax.bitwise_or, jnp.any, flags)
+
+
 def is_zero(vector: Vector, *, whole: bool) -> jax.Array:
     """`whole` says that the vector is gathered anyway, which allows a single kernel."""
     if not whole or any(part.size <= SHORT or is_split(jax.typeof(part)) for part in vector):

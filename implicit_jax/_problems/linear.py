@@ -123,11 +123,11 @@ def factorize(
     else:
         A = _read_matrix(A, options)
         like = _unknown(A, A.dtype if like is None else jnp.result_type(like))
-    system, point = _factor(A, like, options)
+    system, point = _factor(A, like, options, kept=True)
     return Factorization(A, point, system, linear_solver)
 
 
-def _factor(A: Any, like: Any, options: Options) -> tuple[System, Point]:
+def _factor(A: Any, like: Any, options: Options, *, kept: bool = False) -> tuple[System, Point]:
     zero = jax.tree.map(jnp.zeros_like, stopped(like))
     if callable(A):
         apply = explaining_numpy(
@@ -145,6 +145,8 @@ def _factor(A: Any, like: Any, options: Options) -> tuple[System, Point]:
 
         system, point = describe(_NAME, options, zero, product, lambda _: A, exact_jacobian=True)
     system = planned(system)
+    if kept:
+        system = planned(dataclasses.replace(system, solver=system.method.for_many_solves()))
     return system, with_factors(system, point)
 
 

@@ -68,7 +68,7 @@ def newton(
                 f"{name} got the keyword {unused[0]!r}, which the residual does not take. Check "
                 "its spelling. Options such as tol go to ij.newton(residual, ...) itself."
             )
-        guess = jax.tree.map(_floating, stopped(call.first))
+        guess = on_mesh(jax.tree.map(_floating, stopped(call.first)))
         system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
         if system.state.size:
             fitted = planned(system)

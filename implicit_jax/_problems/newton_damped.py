@@ -58,6 +58,9 @@ def damped_steps(
 
     def advance(carried: tuple[int, _Iterate]) -> tuple[int, _Iterate]:
         count, now = carried
+        # Members that came with different counts run out at different times.
+        exhausted = now.active & (count >= max_steps)
+        now = now._replace(active=now.active & ~exhausted)
         operator = system.operator(point._replace(root=space.unpack(now.y)))
         factors = method.factor(operator, None)[0]
 
@@ -88,7 +91,7 @@ def damped_steps(
             jnp.where(now.active, jnp.where(usable, size, jnp.inf), now.size),
             now.converged | (now.active & converged),
             # A step that leads nowhere is taken up once more, to ask whether rounding is why.
-            searching & (moved | shrinking),
+            exhausted | (searching & (moved | shrinking)),
         )
         return count + 1, after
 
@@ -97,7 +100,7 @@ def damped_steps(
         y, residual_at(y), vectors.zeros_like(y), infinity, start.converged, ~start.converged
     )
     _, end = lax.while_loop(
-        lambda carried: (carried[0] < max_steps) & any_member(carried[1].active),
+        lambda carried: any_member((carried[0] < max_steps) & carried[1].active),
         advance,
         on_mesh((start.count, first)),
     )

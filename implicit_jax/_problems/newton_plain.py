@@ -78,7 +78,7 @@ def full_steps(system: System, tol: float, max_steps: int, point: Point) -> Star
         lambda now: going(now.worst) & (now.steps < max_steps), advance, on_mesh(start)
     )
     # A last step is taken again with the safeguards, since nothing has checked where it led.
-    taken = jnp.maximum(end.steps - 1 - (end.worst == _TROUBLED), 0)
+    taken = jnp.maximum(end.steps - jnp.where(end.status == _TROUBLED, 2, 1), 0)
     y = vectors.select(going(end.status), end.previous, end.y)
     return Start(y, taken, end.status == _CONVERGED)
 

@@ -55,6 +55,7 @@ def trigonometric(y):
         (trigonometric, np.full(10, 0.1), [1]),
     ],
 )
+@pytest.mark.sampled
 def test_it_solves_the_more_garbow_hillstrom_systems(equations, start, factors):
     solve = ij.newton(lambda y, shift: equations(y) - shift)
     shift = np.zeros(len(start))
@@ -197,3 +198,11 @@ def test_max_steps_is_the_number_of_steps_taken(steps):
         expected = (expected + 2 / expected) / 2
     solve = ij.newton(lambda y, x: y**2 - x, max_steps=steps, on_failure="ignore")
     assert solve(9.0, 2.0) == pytest.approx(expected, rel=1e-14)
+
+
+def test_a_member_gets_the_same_steps_whatever_the_others_need():
+    solve = jax.jit(
+        jax.vmap(ij.newton(lambda y, x: jnp.arctan(y) - x, max_steps=3, on_failure="ignore"))
+    )
+    alone, beside = (solve(np.array([-1.1, other]), np.full(2, 0.18))[0] for other in (-1.1, 5))
+    assert_close(beside, alone, rtol=1e-12, atol=0)

@@ -130,3 +130,31 @@ def test_newton_and_second_derivatives_need_no_factors(factorisations):
     assert_close(root, ROOT, 1e-12)
     assert_close(second, -(W * 0.6 * ROOT / (1 + 0.3 * ROOT**2) * (moves @ V)) @ moves, 1e-10)
     assert not factorisations
+
+
+def test_a_diagonal_that_barely_dominates_is_not_taken_for_singular():
+    # Centred advection at a Courant number of one. Its condition number is under two.
+    bands = np.array([-0.25, -0.25, 1 + 4e-16, 0.25, 0.25])[:, None] * np.ones(N)
+    assert_close(at_root(bands, root=0 * ROOT)[0], inverse(bands, 0) @ V, 1e-13)
+
+
+def test_factors_that_were_put_off_are_made_once(factorisations):
+    bands, zeros = grid(0.8), np.zeros(N)
+    pull = jax.vjp(lambda x: planted(residual)(zeros, x, bands), zeros)[1]
+    assert not factorisations
+    for _ in range(2):
+        assert_close(jax.vmap(pull)(np.eye(N))[0], inverse(bands, 0), 1e-13)
+    assert len(factorisations) == 1
+    kept = ij.factorize(functools.partial(product, bands), like=zeros)
+    assert len(factorisations) == 2
+    assert_close(ij.implicit_linear(kept, V), inverse(bands, 0) @ V, 1e-13)
+    assert len(factorisations) == 2
+
+
+def test_healthy_problems_pass_jaxs_strict_settings():
+    bands = grid(1.5)
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        assert_close(
+            ij.implicit_linear(functools.partial(product, bands), V), inverse(bands, 0) @ V
+        )
+        assert_close(ij.newton(lambda y, x: y**3 + y - x)(0.0, 2.0), 1.0)

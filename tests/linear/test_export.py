@@ -38,6 +38,17 @@ def test_newton_and_its_gradient_export_for_cuda_and_tpu(solver, kind, n):
     assert "callback" not in exported.mlir_module()
 
 
+def test_the_size_of_a_batch_may_be_left_open():
+    a = matrix("full", 6)
+    solve = ij.newton(lambda y, k: k * (a @ y) - 1, on_failure="nan")
+    slopes = jax.jit(jax.vmap(jax.grad(lambda k: solve(np.zeros(6), k).sum())))
+    exported = jax.export.export(slopes)(
+        jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), float)
+    )
+    k = np.array([1.0, 2.0, 4.0])
+    np.testing.assert_allclose(exported.call(k), -np.linalg.inv(a).sum() / k**2, rtol=1e-12)
+
+
 def test_superlu_is_a_host_call_even_under_the_nan_policy():
     with pytest.raises((ValueError, NotImplementedError), match="callback"):
         export(ij.Sparse(), "general", 36, ("cpu",))

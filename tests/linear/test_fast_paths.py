@@ -72,6 +72,13 @@ def test_auto_takes_a_single_block_for_dense():
     assert choice(lambda y: y + y.sum(), np.zeros(50)).startswith("Dense")
 
 
+def test_a_pullback_keeps_the_numpy_arrays_that_it_was_made_with():
+    a = np.array([2.0, 4.0])
+    pull = jax.vjp(lambda x: planted(lambda y, x: a * y - x)(np.zeros(2), x), np.zeros(2))[1]
+    a[:] = 8
+    assert_close(pull(np.ones(2))[0], [0.5, 0.25])
+
+
 def test_a_linearisation_made_outside_jit_can_be_transformed():
     solve = planted(lambda y, x: W @ y - x)
     push = jax.linearize(lambda x: solve(np.zeros(6), x), np.zeros(6))[1]

@@ -77,6 +77,8 @@ def test_factors_outlive_the_next_factorisation_without_jit():
     with jax.disable_jit():
         pulls = [jax.vjp(lambda x, a=a: planted(linear)(zeros, x, a), zeros)[1] for a in (A, A.T)]
         assert_close(pulls[0](W)[0], np.linalg.solve(A.T, W), 1e-12)
+        empty = jax.vmap(lambda a: gradient(planted(linear), zeros, zeros, a))(np.zeros((0, N, N)))
+        assert empty.shape == (0, N)
 
 
 @pytest.mark.parametrize(

@@ -135,3 +135,11 @@ def test_newton_in_a_vmap_over_a_sharded_axis_is_right():
     solve = ij.newton(lambda y, x: y**3 + y - x)
     gradient = jax.vmap(jax.grad(lambda x: solve(np.zeros(2), x).sum()))
     assert_close(jax.jit(gradient)(jax.device_put(y**3 + y, sharding)), 1 / (3 * y**2 + 1))
+
+
+def test_a_guess_from_outside_the_mesh_serves_a_sharded_batch():
+    y, guess = ROOTS[:, :2], jnp.zeros(2)
+    solve = ij.newton(lambda y, x: y**3 + jnp.pad(y, 1)[1:-1] - x)
+    with jax.set_mesh(jax.make_mesh((4,), ("d",))):
+        x = jax.device_put(y**3 + y, P("d"))
+        assert_close(jax.jit(jax.vmap(lambda x: solve(guess, x)))(x), y)

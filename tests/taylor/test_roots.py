@@ -236,6 +236,7 @@ def test_the_reverse_only_rule_is_named():
 
 
 @pytest.mark.parametrize("shape", [(5, 3), (2, 4)])
+@pytest.mark.sampled
 def test_least_squares_is_right_with_equations_in_odd_units(shape):
     base, change = np.random.default_rng(0).normal(size=(2, *shape))
     units = np.logspace(-9, 9, shape[0])
