@@ -1,5 +1,6 @@
 """Checking and timing the contenders of one row."""
 
+import gc
 import json
 import re
 import statistics
@@ -105,6 +106,9 @@ def first_call(
 def cold_call(race: Race, name: str) -> dict[str, Any]:
     """A contender's first call in this process, after JAX itself has started up."""
     jax.jit(lambda a: jnp.linalg.solve(a, jnp.tanh(a)))(np.eye(2)).block_until_ready()
+    # A full collection of what the imports left takes 0.1 s, and would fall on one side by chance.
+    gc.collect()
+    gc.freeze()
     result, call = first_call(race, name, None)
     if call is not None:
         result["process_bytes"] = max(result["earlier_peak"], _status("VmHWM"))

@@ -30,14 +30,14 @@ class Call(NamedTuple):
             return lambda y: fn(y, *self.args, **self.kwargs)
         kwargs = self._keywords_for(signature)
         try:
-            given = signature.bind_partial(None, *self.args, **kwargs).arguments
-            needed = {
-                name: self.defaults[name]
-                for name, parameter in signature.parameters.items()
-                if name not in given and name in self.defaults
-                if parameter.default is _Parameter.empty
-            }
-            kwargs = {**kwargs, **needed}
+            if self.defaults:
+                given = signature.bind_partial(None, *self.args, **kwargs).arguments
+                kwargs = kwargs | {
+                    name: self.defaults[name]
+                    for name, parameter in signature.parameters.items()
+                    if name not in given and name in self.defaults
+                    if parameter.default is _Parameter.empty
+                }
             signature.bind(None, *self.args, **kwargs)
         except TypeError as error:
             raise TypeError(

@@ -19,8 +19,8 @@ from implicit_jax._base.members import across_members, any_member
 from implicit_jax._linear import vectors
 from implicit_jax._linear.reductions import peaks_and_sums
 
-# Steps between tests, once the steps that should have sufficed are spent.
-_LATER_ROUND = 4
+# The share of the predicted steps after which tests begin. The prediction is on the safe side.
+_FIRST_TEST = 0.8
 
 
 class Splitting(NamedTuple):
@@ -101,9 +101,11 @@ def relax(
         old = lax.dynamic_slice(previous, (margin,), (size,))
         return lax.dynamic_update_slice(previous, old + weight * (sum(terms(x)) - old), (margin,))
 
-    def two_steps(now: _Progress) -> _Progress:
-        between = advance(now.x, now.previous)
-        return _Progress(advance(between, now.x), between, now.steps + 2, now.pending)
+    def four_steps(now: _Progress) -> _Progress:
+        x, previous = now.x, now.previous
+        for _ in range(4):
+            x, previous = advance(x, previous), x
+        return _Progress(x, previous, now.steps + 4, now.pending)
 
     def unsolved(x: jax.Array) -> jax.Array:
         parts = [*terms(x), -inner(x)]
@@ -114,9 +116,9 @@ def relax(
     wanted = (max_steps > 0) & (needed <= max_steps)
 
     def run_round(now: _Progress) -> _Progress:
-        until = jnp.where(now.pending, jnp.maximum(needed, now.steps + _LATER_ROUND), 0)
+        until = jnp.where(now.pending, jnp.maximum(_FIRST_TEST * needed, now.steps + 1), 0)
         until = across_members(until, functools.partial(jnp.max, initial=0))
-        now = lax.while_loop(lambda now: now.steps < until, two_steps, now)
+        now = lax.while_loop(lambda now: now.steps < until, four_steps, now)
         # A member that had passed has moved on with the others, so it is tested again.
         return now._replace(pending=wanted & unsolved(now.x))
 
