@@ -19,6 +19,7 @@ from implicit_jax._base.members import any_member, member_count, only_where
 from implicit_jax._linear import stencil
 from implicit_jax._linear.direct import measured
 from implicit_jax._linear.host_store import HANDLE_SHAPE
+from implicit_jax._linear.matrix import Entries
 from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 from implicit_jax._linear.operator import Operator
 from implicit_jax._linear.pattern import Pattern
@@ -41,12 +42,11 @@ def is_stencil(pattern: Pattern) -> bool:
 
 
 class _State(NamedTuple):
-    """The last two are the host's state. Its `handle` is zeros if it has no factors yet."""
+    """`handle` names the host's factors. It is zeros if there are none yet."""
 
     splitting: stencil.Splitting
     iterates: jax.Array
     handle: jax.Array
-    values: jax.Array
 
 
 @dataclass(frozen=True)
@@ -71,11 +71,7 @@ class IterationFirst(Method):
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
-        space, entries = operator.domain, self.host.read(operator)
-        diagonals = entries.values.at[self._sources].get(
-            mode="fill", fill_value=0, wrap_negative_indices=False
-        )
-        splitting = stencil.split(diagonals, self.offsets)
+        space, splitting = operator.domain, stencil.split(self._read(operator), self.offsets)
         # Only a clear margin shows that `A` is far from singular.
         iterates = 1 - splitting.radius > 2 * space.eps / SETTLED_SHARE
         iterates &= splitting.steps_to(space.eps) <= _MAX_STEPS
@@ -86,25 +82,25 @@ class IterationFirst(Method):
             findings = _bounds(operator, splitting, question)
             iterates &= findings.step <= question.step_limit(findings.root_size)
             iterates &= not question.sharp
-            rows = 1 / jnp.abs(splitting.diagonal)
+            rows = 1 / jnp.abs(splitting.diagonals[0])
             factors = Factors(factors.state, *map(space.unflatten, (rows, jnp.ones_like(rows))))
 
         def on_host() -> tuple[Factors, Findings | None]:
-            found = self.host.decompose_entries(entries)
+            found = self.host.decompose_entries(self._entries(splitting))
             factors, findings = self.host.conclude(operator, found, question)
             return factors._replace(state=factors.state[0]), findings
 
         factors, findings = lax.cond(
             any_member(~iterates), on_host, lambda: on_mesh((factors, findings))
         )
-        state = _State(splitting, iterates, factors.state, entries.values)
+        state = _State(splitting, iterates, factors.state)
         return factors._replace(state=state), findings
 
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
         space = operator.domain
-        (splitting, iterates, *factored), flat = factors.state, space.flatten(b)
+        (splitting, iterates, handle), flat = factors.state, space.flatten(b)
         sides = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
         x, solved = stencil.relax(
             splitting,
@@ -116,24 +112,37 @@ class IterationFirst(Method):
             floor=space.eps / 4 * jnp.abs(space.flatten(operator.root)) if rtol else 0,
             max_steps=jnp.where(iterates, _FACTOR_STEPS / sides + _SUBSTITUTION_STEPS, 0),
         )
-        x = only_where(~solved, lambda: self.host.solve_flat(factored, flat, transpose), x)
-        return space.unflatten(x)
+
+        def on_host() -> jax.Array:
+            return self.host.solve_flat((handle, self._entries(splitting).values), flat, transpose)
+
+        return space.unflatten(only_where(~solved, on_host, x))
+
+    def _read(self, operator: Operator) -> jax.Array:
+        rows = np.arange(self.pattern.size)
+        stored = np.zeros((1 + len(self.offsets), len(rows)), bool)
+        stored[self._places] = True
+        columns = rows + np.where(stored, np.array([0, *self.offsets])[:, None], 0)
+        values = self.host.read_at(operator, np.tile(rows, len(stored)), columns.ravel())
+        return jnp.where(stored, values.reshape(stored.shape), 0)
+
+    def _entries(self, splitting: stencil.Splitting) -> Entries:
+        places = np.ravel_multi_index(self._places, splitting.diagonals.shape).astype(np.int32)
+        held = splitting.diagonals.ravel().at[places]
+        values = held.get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return Entries(values, jnp.asarray(self.pattern.rows), jnp.asarray(self.pattern.columns))
 
     @cached_property
-    def _sources(self) -> np.ndarray:
-        """The entry at each place of each diagonal, the main one first. Gaps point past the end."""
-        rows, offsets = self.pattern.rows, [0, *self.offsets]
-        sources = np.full((len(offsets), self.pattern.size), len(rows), np.int32)
-        for line, offset in zip(sources, offsets, strict=True):
-            (entries,) = np.nonzero(self.pattern.columns - rows == offset)
-            line[rows[entries]] = entries
-        return sources
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where among the diagonals each entry of the pattern lies."""
+        rows, offsets = self.pattern.rows, self.pattern.columns - self.pattern.rows
+        return np.where(offsets, 1 + np.searchsorted(self.offsets, offsets), 0), rows
 
 
 def _bounds(operator: Operator, splitting: stencil.Splitting, question: Question) -> Findings:
     residual = operator.flat_residual()
     root_size, residual_size, scaled = peaks_and_sums(
-        [measured(operator, question, operator.root), residual, residual / splitting.diagonal]
+        [measured(operator, question, operator.root), residual, residual / splitting.diagonals[0]]
     )
     bound = 1 / (1 - splitting.radius)
     zero = jnp.zeros_like(bound)

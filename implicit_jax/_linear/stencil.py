@@ -24,16 +24,16 @@ _FIRST_TEST = 0.8
 
 
 class Splitting(NamedTuple):
-    """`A = D(I - J)`, where `couplings[k, i]` is `J[i, i + offsets[k]]`.
+    """`A = D(I - J)`, and how to iterate with it.
 
     Attributes:
+        diagonals: Row 0 is `D`, and row `1 + k` holds `A[i, i + offsets[k]]`.
         radius: `ρ`, or one if the diagonal does not dominate or `A` is not finite.
         weight: The iteration is `x ← weight (Jx + b) + (1 - weight) previous`.
         rate: The factor by which a step should shrink the error.
     """
 
-    diagonal: jax.Array
-    couplings: jax.Array
+    diagonals: jax.Array
     radius: jax.Array
     weight: jax.Array
     rate: jax.Array
@@ -44,10 +44,7 @@ class Splitting(NamedTuple):
 
 
 def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
-    """Row 0 of `diagonals` is the main one, and the others are at `offsets`."""
-    gaps = diagonals[0] == 0
-    diagonal = jnp.where(gaps, 1, diagonals[0])
-    couplings = -diagonals[1:] / diagonal[None]
+    diagonal, couplings = _parts(diagonals)
     # On a uniform grid the spectrum of `J` fills an ellipse, whose foci these products give.
     opposite = {-k: each for k, each in zip(offsets, _mirrored(couplings, offsets), strict=True)}
     loops = [
@@ -56,7 +53,7 @@ def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
     zeros = 0 * diagonal  # But NaN if that is infinite.
     radius, real, imaginary = peaks_and_sums(
         [
-            sum(map(jnp.abs, couplings), jnp.where(gaps, 1, zeros)),
+            sum(map(jnp.abs, couplings), jnp.where(diagonals[0] == 0, 1, zeros)),
             sum((jnp.sqrt(jnp.maximum(each, 0)) for each in loops), zeros),
             sum((jnp.sqrt(jnp.maximum(-each, 0)) for each in loops), zeros),
         ]
@@ -65,7 +62,7 @@ def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
     focus_squared = jnp.minimum(real, radius) ** 2 - imaginary**2
     weight = 2 / (1 + jnp.sqrt(1 - focus_squared))
     rate = weight / 2 * (radius + jnp.sqrt(jnp.clip(radius**2 - focus_squared, 0, radius**2)))
-    return Splitting(diagonal, couplings, radius, weight, rate)
+    return Splitting(diagonals, radius, weight, rate)
 
 
 def relax(
@@ -83,11 +80,11 @@ def relax(
     Success is a residual within `floor`, and `tolerance` of its own terms, in every equation of
     `I - J`. So small entries of `x` are as accurate as large ones, as after a factorisation.
     """
-    couplings, weight = splitting.couplings, splitting.weight
+    (diagonal, couplings), weight = _parts(splitting.diagonals), splitting.weight
     if transpose:
         couplings, offsets = jnp.stack(_mirrored(couplings, offsets)), [-k for k in offsets]
     else:
-        b = b / splitting.diagonal
+        b = b / diagonal
     # Iterates carry a margin of zeros, so that each neighbour is a plain slice.
     size, margin = len(b), max(map(abs, offsets))
 
@@ -129,7 +126,7 @@ def relax(
         on_mesh(_Progress(zeros, zeros, jnp.zeros((), b.dtype), wanted)),
     )
     x = inner(end.x)
-    return x / splitting.diagonal if transpose else x, wanted & ~end.pending
+    return x / diagonal if transpose else x, wanted & ~end.pending
 
 
 class _Progress(NamedTuple):
@@ -137,6 +134,12 @@ class _Progress(NamedTuple):
     previous: jax.Array
     steps: jax.Array
     pending: jax.Array
+
+
+def _parts(diagonals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`D`, with ones for any zeros, and the diagonals of `J`."""
+    diagonal = jnp.where(diagonals[0] == 0, 1, diagonals[0])
+    return diagonal, -diagonals[1:] / diagonal[None]
 
 
 def _mirrored(couplings: jax.Array, offsets: Sequence[int]) -> list[jax.Array]:

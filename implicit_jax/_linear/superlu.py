@@ -35,7 +35,7 @@ class SuperLU(DirectMethod):
     colours: np.ndarray | None = field(default=None, compare=False, repr=False)
 
     def decompose(self, operator: Operator) -> Decomposition:
-        return self.decompose_entries(self.read(operator))
+        return self.decompose_entries(self._read(operator))
 
     def decompose_entries(self, entries: Entries) -> Decomposition:
         arrays = tuple(entries) if self.pattern is None else (entries.values,)
@@ -57,17 +57,20 @@ class SuperLU(DirectMethod):
         like = jax.ShapeDtypeStruct(b.shape, b.dtype)
         return host_call(solve, [like], b, *state, vectorized=True)[0]
 
-    def read(self, operator: Operator) -> Entries:
+    def _read(self, operator: Operator) -> Entries:
         if self.pattern is None:
             given = operator.given and operator.given()
             assert isinstance(given, Entries)
             return given
-        assert self.colours is not None
         rows, columns = self.pattern.rows, self.pattern.columns
+        return Entries(self.read_at(operator, rows, columns), *map(jnp.asarray, (rows, columns)))
+
+    def read_at(self, operator: Operator, rows: np.ndarray, columns: np.ndarray) -> jax.Array:
+        """`A[rows, columns]`, for positions in the pattern."""
+        assert self.colours is not None
         read, seeded = (columns, rows) if self.by_rows else (rows, columns)
         product = operator.flat_product(self.by_rows)
-        values = coloured_entries(product, read, seeded, self.colours, operator.domain.dtype)
-        return Entries(values, jnp.asarray(rows), jnp.asarray(columns))
+        return coloured_entries(product, read, seeded, self.colours, operator.domain.dtype)
 
     def make(self, values: np.ndarray, *positions: np.ndarray) -> Factored:
         """Factor one matrix, on the host."""
