@@ -15,7 +15,7 @@ from jax.extend import core
 
 from implicit_jax._base import layout, numpy_rules
 from implicit_jax._base.host_rules import RULES
-from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._base.jaxprs import bind_equation, interpret
 
 NEEDED = jax.__version_info__ < (0, 12)
 _ALIGNMENT = 64
@@ -123,17 +123,7 @@ def _to_jax(value: Any, variable: Any) -> Any:
 
 
 def _run(closed: Any, operands: Sequence[Any]) -> list[Any]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    consts = map(_to_numpy, getattr(closed, "consts", ()), jaxpr.constvars)
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *operands], strict=True))
-
-    def read(atom: Any) -> Any:
-        return _to_numpy(atom.val, atom) if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return interpret(closed, operands, _apply, _to_numpy)
 
 
 def _call(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:

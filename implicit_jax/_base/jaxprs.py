@@ -1,6 +1,6 @@
 """Reading and re-running jaxprs, in ways that hold on every supported JAX."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
@@ -12,6 +12,26 @@ def bind_equation(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
     return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    closed: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[core.JaxprEqn, list[Any]], Sequence[Any]],
+    constant: Callable[[Any, Any], Any] = lambda value, atom: value,
+) -> list[Any]:
+    """Run a jaxpr, open or closed, by `apply`. `constant` converts its constants and literals."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    constants = map(constant, getattr(closed, "consts", ()), jaxpr.constvars)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val, atom) if isinstance(atom, core.Literal) else values[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._base.jaxprs import bind_equation
+from implicit_jax._base.jaxprs import bind_equation, interpret
 from implicit_jax._base.layout import shape_of
 
 _ELEMENTWISE = frozenset(
@@ -43,21 +43,8 @@ class _Columns(NamedTuple):
 def all_columns(linear: Callable[[jax.Array], jax.Array], size: int, dtype: Any) -> jax.Array:
     """The images of the unit vectors under a linear map of flat arrays, on the first axis."""
     ones = jnp.ones(size, dtype)
-    (image,) = _run(jax.make_jaxpr(linear)(ones), [_Diagonal(ones)])
+    (image,) = interpret(jax.make_jaxpr(linear)(ones), [_Diagonal(ones)], _apply)
     return image.columns() if _varies(image) else jnp.broadcast_to(image, (size, *image.shape))
-
-
-def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else values[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, list(map(read, equation.invars)))
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
 
 
 def _apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
@@ -65,7 +52,7 @@ def _apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
     if not varying:
         return bind_equation(equation, operands)
     if equation.primitive.name == "jit":
-        return _run(equation.params["jaxpr"], operands)
+        return interpret(equation.params["jaxpr"], operands, _apply)
     if all(isinstance(each, _Diagonal) for each in varying):
         if _keeps_order(equation, varying):
             plain = [each.values if _varies(each) else each for each in operands]

@@ -17,6 +17,7 @@ from scipy.linalg import get_blas_funcs, get_lapack_funcs
 from implicit_jax._base.host import host_call
 from implicit_jax._linear.dense import DenseLU, dense_matrix
 from implicit_jax._linear.host_batch import each_member
+from implicit_jax._linear.host_store import weights_for
 from implicit_jax._linear.lu import Pivoted
 from implicit_jax._linear.method import Factors, Findings, Question
 from implicit_jax._linear.operator import Operator
@@ -60,7 +61,7 @@ def _factor(measured: int, size: int, flat: np.ndarray, *point: np.ndarray) -> l
     matrix = flat.reshape(size, size).T
     factor, substitute, exchange = get_lapack_funcs(("getrf", "getrs", "laswp"), (matrix,))
     largest = functools.reduce(np.maximum, (each.max(axis=1) for _, each in _absolute(matrix)))
-    rows = np.fmax(1 / np.where(largest <= np.finfo(matrix.dtype).tiny, 1, largest), 0)
+    rows = weights_for(largest)
     scaled = np.multiply(rows[:, None], matrix, out=_workspace(matrix))
     lu, swaps, _ = factor(scaled, overwrite_a=True)
     order = exchange(np.arange(size)[:, None], swaps)[:, 0].astype(np.int32)

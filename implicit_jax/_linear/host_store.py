@@ -121,5 +121,9 @@ def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     """The reciprocal of the largest entry in each row or column; zero if one is not finite."""
     largest = np.zeros(count, values.dtype)
     np.maximum.at(largest, lines, np.abs(values))
-    largest[np.isnan(largest)] = np.inf
-    return 1 / np.where(largest > np.finfo(values.dtype).tiny, largest, 1)
+    return weights_for(largest)
+
+
+def weights_for(sizes: np.ndarray) -> np.ndarray:
+    """`1 / sizes`: zero for a size that is not finite, and one for no size at all."""
+    return np.fmax(1 / np.where(sizes <= np.finfo(sizes.dtype).tiny, 1, sizes), 0)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from implicit_jax._base.jaxprs import all_equations, bind_equation
+from implicit_jax._base.jaxprs import all_equations, bind_equation, interpret
 from implicit_jax._linear.operator import LinearMap
 from implicit_jax._linear.space import Vector
 
@@ -35,26 +35,21 @@ def in_float32(linear: LinearMap, like: Vector) -> LinearMap | None:
         dtypes = [getattr(var.aval, "dtype", None) for var in (*equation.invars, *equation.outvars)]
         if equation.primitive.name not in _RETYPABLE or jnp.complex128 in dtypes:
             return None
-    constants = narrowed(closed.consts)
-    return lambda vector: _run(closed.jaxpr, constants, vector)
+    narrow = core.ClosedJaxpr(closed.jaxpr, narrowed(closed.consts))
+    return lambda vector: _run(narrow, vector)
 
 
-def _run(jaxpr: core.Jaxpr, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *inputs], strict=True))
+def _run(closed: core.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
+    return interpret(closed, inputs, _apply, lambda value, _: narrowed([value])[0])
 
-    def read(atom: Any) -> Any:
-        return narrowed([atom.val])[0] if isinstance(atom, core.Literal) else values[atom]
 
-    for equation in jaxpr.eqns:
-        operands, params = list(map(read, equation.invars)), dict(equation.params)
-        if equation.primitive.name == "jit":
-            results = _run(params["jaxpr"].jaxpr, narrowed(params["jaxpr"].consts), operands)
-        else:
-            wide = [name for name in _DTYPE_PARAMETERS if params.get(name) == jnp.float64]
-            params.update(dict.fromkeys(wide, jnp.dtype(jnp.float32)))
-            if "precision" in params:
-                # An accelerator would otherwise multiply float32 with fewer digits still.
-                params["precision"] = (lax.Precision.HIGHEST,) * 2
-            results = bind_equation(equation.replace(params=params), operands)
-        values.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+def _apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+    params = dict(equation.params)
+    if equation.primitive.name == "jit":
+        return _run(params["jaxpr"], operands)
+    wide = [name for name in _DTYPE_PARAMETERS if params.get(name) == jnp.float64]
+    params.update(dict.fromkeys(wide, jnp.dtype(jnp.float32)))
+    if "precision" in params:
+        # An accelerator would otherwise multiply float32 with fewer digits still.
+        params["precision"] = (lax.Precision.HIGHEST,) * 2
+    return bind_equation(equation.replace(params=params), operands)

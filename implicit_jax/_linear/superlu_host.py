@@ -84,10 +84,8 @@ class SparseFactors:
             return solutions
         weights = (self.row_weights, self.column_weights)
         before, after = weights[::-1] if transpose else weights
-        scaled_b, trans = (
-            np.ascontiguousarray((before * b)[:, self.order]).T,
-            "T" if transpose else "N",
-        )
+        scaled_b = np.ascontiguousarray((before * b)[:, self.order]).T
+        trans = "T" if transpose else "N"
         x = self.lu.solve(scaled_b, trans)
         if not self.cautious:
             residual = (self.scaled.T if transpose else self.scaled) @ x - scaled_b
