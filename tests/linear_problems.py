@@ -151,8 +151,8 @@ def pull(fn, cotangent):
 
 def choice(residual, root, *args, **options):
     """The name of the method that a derivative would use, and the reason for it."""
-    from implicit_jax._core.planning import choice_for
-    from implicit_jax._core.solution import RECIPES
+    from implicit_jax._core.derivative.planning import choice_for
+    from implicit_jax._core.entry.solution import RECIPES
 
     recipe = RECIPES[planted(residual, **options)]
     solution = recipe.run(recipe.options, (root, *args), {})[0]

@@ -1,1 +1,16 @@
 """What every layer needs from JAX: traced programs, batching helpers and host calls."""
+
+from implicit_jax._base.devices import is_split, on_mesh, per_device
+from implicit_jax._base.jaxprs import all_equations, bind_equation
+from implicit_jax._base.layout import Shape, shape_of
+from implicit_jax._base.members import across_members, any_member, only_where
+from implicit_jax._base.program import (
+    is_array,
+    is_inexact,
+    is_tracer,
+    merge,
+    partition,
+    select,
+    stopped,
+    trace,
+)

@@ -37,7 +37,7 @@ def host_call(
             Results are copied, so `fn` may use their memory again.
     """
     results = tuple(array_type(like) for like in result_like)
-    call = _Call(fn, results, vectorized, jax.enable_x64.value)
+    call = _HostCall(fn, results, vectorized, jax.enable_x64.value)
     return list(_host_call_p.bind(*operands, call=call))
 
 
@@ -60,7 +60,7 @@ def result_avals(operands: Sequence[Any], results: Iterable[ArrayType]) -> list[
 
 
 @dataclasses.dataclass(frozen=True)
-class _Call:
+class _HostCall:
     """A host function and its `vmap` levels, whose axes NumPy moves without copying."""
 
     fn: Callable[..., Sequence[Any]]
@@ -92,7 +92,7 @@ class _Call:
         return outputs
 
     def _checked(self, values: Sequence[Any], batch: tuple[int, ...]) -> tuple[np.ndarray, ...]:
-        # XLA copies a callback's bytes on trust, so this guards memory too.
+        # XLA copies a callback's bytes without checking their size, so a wrong shape is unsafe.
         found = [np.shape(value) for value in values]
         declared = [batch + shape for shape, _ in self.results]
         if found != declared:
@@ -102,19 +102,19 @@ class _Call:
         )
 
 
-def _run(*operands: Any, call: _Call) -> list[jax.Array]:
+def _run(*operands: Any, call: _HostCall) -> list[jax.Array]:
     outputs = call(*(np.asarray(x, jax.typeof(x).dtype) for x in operands))
     with host_trace.untraced():
         return jax.device_put([output.copy() for output in outputs])
 
 
-def _abstract_eval(*operands: Any, call: _Call) -> list[Any]:
+def _abstract_eval(*operands: Any, call: _HostCall) -> list[Any]:
     batched = ((call.batch_shape + shape, dtype) for shape, dtype in call.results)
     return result_avals(operands, batched)
 
 
 def _batch(
-    axis_data: Any, operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call
+    axis_data: Any, operands: Sequence[Any], axes: Sequence[int | None], *, call: _HostCall
 ) -> Any:
     if all(axis is None for axis in axes):
         return _host_call_p.bind(*operands, call=call), [None] * len(call.results)
@@ -130,7 +130,7 @@ def _batch(
     return results, [0] * len(results)
 
 
-def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
+def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> Any:
     if not call.results:
         return []
     device = jax.local_devices(backend="cpu")[0]
@@ -138,7 +138,8 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
     def callback(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
         # The thread may be the caller's, whose mesh and default device are not meant for `fn`.
         with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(device):
-            # With Python frames above it, this runs inside its own dispatch: nothing waits behind.
+            # Python frames above this one mean that the program runs synchronously, in its caller.
+            # Then no other program is queued behind it, and JAX code cannot hang.
             if not host_trace.NEEDED or getattr(inspect.currentframe(), "f_back", None):
                 return call(*arrays)
             with host_trace.on_numpy():
@@ -148,9 +149,9 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _Call) -> Any:
     with jax.enable_x64(call.x64):
         emit = mlir.lower_fun(lambda *arrays: jax.pure_callback(callback, types, *arrays))
         results = emit(ctx, *operands)
-    # Keep the operation that `pure_callback` emits, with its sharding, but not its Python wrapper.
-    # That puts the operands on a device, which can wait for the very thread it runs on, and it
-    # rounds the results to float32 unless x64 is on for that thread.
+    # Keep the operation that `pure_callback` emits, with its sharding, but replace its Python
+    # wrapper. The wrapper copies operands to a device, which can deadlock, and it rounds results
+    # to float32 unless x64 is on for the callback's thread.
     ctx.module_context.host_callbacks[-1] = callback
     return results
 

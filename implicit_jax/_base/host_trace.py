@@ -112,7 +112,8 @@ def _to_numpy(value: Any, variable: Any) -> Any:
 def _to_jax(value: Any, variable: Any) -> Any:
     if not isinstance(value, np.ndarray | np.generic):
         return value
-    # The device adopts aligned memory. It would copy any other on a thread that may be this one.
+    # The device uses aligned memory as it is. Other memory is copied by a pool thread, which may
+    # be the very thread that is waiting here.
     memory = np.empty(value.nbytes + _ALIGNMENT, np.uint8)
     aligned = np.ndarray(value.shape, value.dtype, memory, -memory.ctypes.data % _ALIGNMENT)
     aligned[...] = value

@@ -40,3 +40,17 @@ def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from all_equations(inner)
+
+
+def live_equations(
+    jaxpr: core.Jaxpr, kept: Callable[[core.JaxprEqn], Any]
+) -> list[tuple[core.JaxprEqn, set[core.Var]]]:
+    """Equations that reach an output or are `kept`, each with the variables that it uses last."""
+    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
+    live = []
+    for equation in reversed(jaxpr.eqns):
+        if kept(equation) or not needed.isdisjoint(equation.outvars):
+            used = {atom for atom in equation.invars if isinstance(atom, core.Var)}
+            live.append((equation, used - needed))
+            needed |= used
+    return live[::-1]

@@ -22,7 +22,7 @@ batching.primitive_batchers[_across_p] = lambda values, axes, *, reduce: (
     None,
 )
 
-# A flag that all members share is true in the branch that it chose, and XLA needs telling.
+# An unbatched flag is true inside its own branch. Making it a constant lets XLA drop the `where`.
 _true_if_shared_p = core.Primitive("true_if_shared")
 _true_if_shared_p.def_impl(jnp.ones_like)
 _true_if_shared_p.def_abstract_eval(lambda flag: flag)

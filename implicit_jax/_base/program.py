@@ -22,6 +22,12 @@ from implicit_jax._base.fingerprint import fingerprint
 from implicit_jax._base.jaxprs import all_equations
 
 _MAX_PROGRAMS = 256
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
 _DEBUG_INFO = core.DebugInfo("implicit_jax", "traced", None, None)
 
 
@@ -128,7 +134,12 @@ def partition(
     def rebuild(replacements: Sequence[Any]) -> Any:
         return treedef.unflatten(merge(mask, replacements, kept))
 
-    return list(itertools.compress(leaves, mask)), rebuild
+    return select(leaves, mask), rebuild
+
+
+def select(items: Sequence[Any], mask: Sequence[bool]) -> list[Any]:
+    """The items that `mask` marks."""
+    return list(itertools.compress(items, mask))
 
 
 def merge(mask: Sequence[bool], selected: Sequence[Any], everything: Sequence[Any]) -> list[Any]:
@@ -183,3 +194,33 @@ def _open(jaxpr: core.Jaxpr, varying: frozenset[int]) -> core.Jaxpr:
     outputs = list(map(hoist, jaxpr.outvars))
     inputs = [*hoisted, *jaxpr.constvars, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=inputs, eqns=equations, outvars=outputs)
+
+
+def stopped(tree: Any) -> Any:
+    """`stop_gradient` for the tracers of a pytree that may hold anything."""
+    return jax.tree.map(lambda leaf: _stop(leaf) if is_tracer(leaf) else leaf, tree)
+
+
+def _stop(tracer: Any) -> jax.Array:
+    # Outside `jit`, reading the value is many times quicker than a pass through AD.
+    value = tracer.to_concrete_value()
+    readable = isinstance(value, jax.Array) and jax.typeof(value) == tracer.aval
+    return value if readable else jax.lax.stop_gradient(tracer)
+
+
+def is_inexact(value: Any) -> bool:
+    """Whether an array, an aval or a dtype can have a derivative."""
+    dtype = getattr(value, "dtype", value)
+    return isinstance(dtype, np.dtype) and jax.dtypes.issubdtype(dtype, np.inexact)
+
+
+def is_staging() -> bool:
+    """Whether operations are being recorded, as under `jit`. Even constants then give tracers."""
+    return is_tracer(jax.lax.neg(np.float32(0)))
+
+
+def needing_values(error: BaseException | None, *also: type[Exception]) -> BaseException | None:
+    """The attempt to read a tracer's value, or one of `also`, that led to `error`."""
+    while error is not None and not isinstance(error, _NEEDS_VALUES + also):
+        error = error.__cause__ or error.__context__
+    return error

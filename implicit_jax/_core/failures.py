@@ -1,7 +1,9 @@
 """The failure policy: what can go wrong, how to say it, and what happens then."""
 
+import dataclasses
 import enum
 import warnings
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -10,9 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from implicit_jax._base import across_members, any_member, is_tracer
 from implicit_jax._base.host import host_call
-from implicit_jax._base.members import across_members, any_member
-from implicit_jax._base.program import is_tracer
 
 Policy = Literal["raise", "warn", "nan", "ignore"]
 
@@ -74,101 +75,42 @@ class Verdict(NamedTuple):
     def passed(cls) -> "Verdict":
         return cls(jnp.int8(Cause.NONE), jnp.float32(0))
 
-    def unless(self, failed: jax.Array, cause: Cause, miss: jax.Array) -> "Verdict":
-        """This verdict, or `cause` where that has `failed` and comes later in `Cause`."""
-        return self.or_worse(Verdict(jnp.where(failed, jnp.int8(cause), 0), miss))
+    @classmethod
+    def of(cls, failed: jax.Array, cause: Cause, miss: jax.Array) -> "Verdict":
+        return cls(jnp.where(failed, jnp.int8(cause), 0), miss.astype(jnp.float32))
+
+    def fail_if(self, failed: jax.Array, cause: Cause, miss: jax.Array) -> "Verdict":
+        """Fail with `cause` where `failed` holds, unless a higher cause has failed already."""
+        return self.or_worse(Verdict.of(failed, cause, miss))
 
     def or_worse(self, other: "Verdict") -> "Verdict":
         worse = other.cause > self.cause
-        miss = jnp.where(worse, other.miss.astype(jnp.float32), self.miss)
+        miss = jnp.where(worse, other.miss, self.miss)
         return Verdict(jnp.where(worse, other.cause, self.cause), miss)
 
     def only_if(self, counts: jax.Array) -> "Verdict":
         return Verdict(jnp.where(counts, self.cause, 0), self.miss)
 
 
-_SINGULAR_ADVICE = (
-    "The root may be repeated, or the equations redundant. Add the missing equation, or use "
-    "linear_solver=ij.LeastSquares() for a consistent system."
-)
-_MESSAGES = {
-    Cause.NOT_A_ROOT: (
-        "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of "
-        "1 + max|y|, and root_tol is {root_tol}. Tighten the solver's tolerance or give it more "
-        "steps, and check that it solves this residual. To accept rough roots, raise root_tol."
-        "{advice}"
-    ),
-    Cause.NEWTON_STALLED: (
-        "Newton's method did not converge, and its last iterate is not a root: the next step is "
-        "{miss:.3g} of 1 + max|y|. Start from a better y0, raise max_steps or tol, and check that "
-        "a root exists. An infinite step means a singular Jacobian at that iterate."
-    ),
-    Cause.BAD_START: (
-        "Newton's method did not converge, and y0 is not a root: the residual there is not finite. "
-        "Start from a y0 where the residual is defined, and check the arguments for NaN."
-    ),
-    Cause.INFEASIBLE: (
-        "the solver's answer is not a root of the optimality conditions: it breaks an inequality "
-        "by {miss:.3g}. Check that the solver imposes inequality(y) >= 0, and lower its tolerance."
-    ),
-    Cause.SINGULAR: (
-        "the Jacobian A = ∂r/∂y is singular to working precision. Its condition number, whatever "
-        "the units, is about {miss:.3g}, and {dtype} allows {max_condition:.3g}. "
-        + _SINGULAR_ADVICE
-        + "{precision_advice}{solver_advice}"
-    ),
-    Cause.SINGULAR_BY_PROBE: (
-        "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
-        "converge, and left {miss:.3g} of its right-hand side. " + _SINGULAR_ADVICE + " If A is "
-        "regular, add a preconditioner or use a direct linear solver."
-    ),
-    Cause.REPEATED: (
-        "the eigenvalue is repeated, so its Jacobian is singular: the nearest other eigenvalue is "
-        "about {miss:.3g} of max|A| away, which is within the error of this one. Ask for simple "
-        "eigenpairs only, or compute them more accurately."
-    ),
-    Cause.NOT_CONVERGED: (
-        "the linear solve by {solver} did not converge. Its true residual ‖Ax - b‖ is {miss:.3g} "
-        "of ‖b‖, and {tolerance:.3g} is allowed. {remedy}"
-    ),
-    Cause.INCONSISTENT: (
-        "the linear solve by LeastSquares did not converge, because the equations are "
-        "inconsistent: {miss:.3g} of a change in the arguments cannot be balanced by any change "
-        "in y. Remove the conflicting equations, or use implicit_minimum for a least-squares fit."
-    ),
-    Cause.DEPENDENT: (
-        "the optimality conditions are singular, because the gradients of the {miss:.0f} active "
-        "constraints are dependent. Remove those that are redundant, lower active_tol, or use "
-        "linear_solver=ij.LeastSquares()."
-    ),
-    Cause.NOT_LINEAR: (
-        "the solve did not converge, because the function A is not linear: A(u + v) differs from "
-        "A(u) + A(v) by {miss:.3g} of its size. Move any constant term to b, or use ij.newton."
-    ),
-    Cause.NOT_FINITE: (
-        "the root, the residual or its Jacobian is not finite: NaN or infinity in {miss:.0f} of "
-        "these three. Check that a root exists for these arguments, and that the solver starts "
-        "near it and stays where the residual is defined."
-    ),
-}
+# Templates, to be filled in with `miss` and with the words of `System.reporter`.
+Messages = Mapping[Cause, str]
 
 
 @dataclass(frozen=True)
 class Reporter:
-    """Applies a policy to verdicts. The other fields fill in the messages."""
+    """Applies a policy to verdicts. `words` fill in the `messages`."""
 
     policy: Policy
     subject: str
-    root_tol: float | None
-    solver: str
-    direct: bool
-    tolerance: float
-    max_condition: float
-    dtype: str
-    advice: str
+    words: tuple[tuple[str, Hashable], ...]
+    messages: tuple[tuple[Cause, str], ...]
+
+    def knowing(self, messages: Messages) -> "Reporter":
+        """This reporter, with the words for further causes."""
+        return dataclasses.replace(self, messages=(*messages.items(), *self.messages))
 
     def enforce(self, verdict: Verdict, values: list[jax.Array]) -> list[jax.Array]:
-        """Report any failed member of `verdict`, and return `values`, which now wait for that."""
+        """Report any failed member of `verdict`. Return `values`, made to depend on the report."""
         if self.policy not in ("raise", "warn"):
             return values
         readable = not is_tracer(verdict.cause) and verdict.cause.is_fully_addressable
@@ -189,26 +131,8 @@ class Reporter:
         return [jnp.where(reported, jnp.nan, value) for value in values]
 
     def message(self, cause: Cause, miss: float) -> str:
-        single = self.dtype == "float32"
-        return f"{self.subject}: " + _MESSAGES[cause].format(
-            **vars(self),
-            miss=miss,
-            remedy=self._remedy(),
-            precision_advice=" If A is only ill conditioned, use float64." if single else "",
-            solver_advice=" Cholesky() also needs a definite A." * (self.solver == "Cholesky"),
-        )
-
-    def _remedy(self) -> str:
-        if self.solver == "LeastSquares":
-            return "The equations are inconsistent: remove those that conflict."
-        if self.solver == "Cholesky":
-            return "Cholesky() needs a symmetric A: use ij.Dense()."
-        if self.direct:
-            return "Check that jacobian= or the pattern matches the residual, or leave them out."
-        return (
-            "A may be singular. If not, raise max_steps, add a preconditioner, or use ij.GMRES() "
-            "with a longer restart, ij.Sparse() or ij.Dense(). CG needs a symmetric definite A."
-        )
+        template = dict(self.messages)[cause]
+        return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
     def _report(self, summary: np.ndarray) -> list[bool]:
         cause, miss, failed, members = summary

@@ -1,7 +1,6 @@
 """The jvp and vjp closures that stand for `A` and `B`. Neither matrix is formed here."""
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,8 +9,12 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base import all_equations, is_inexact, select
 from implicit_jax._base.program import Program, merge
+from implicit_jax._linear.algebra import vectors
+
+# For each argument of the residual, whether it is being differentiated.
+Active = tuple[bool, ...]
 
 
 def linear_map(
@@ -34,14 +37,11 @@ def of_active(
     The others must not be differentiated even with a zero tangent: `sqrt(q)` at `q = 0` would
     give NaN.
     """
-    return (
-        lambda varied: fn(merge(active, varied, values)),
-        list(itertools.compress(values, active)),
-    )
+    return lambda varied: fn(merge(active, varied, values)), select(values, active)
 
 
 @functools.lru_cache(maxsize=256)
-def lacks_forward_rule(program: Program, active: tuple[bool, ...]) -> bool:
+def lacks_forward_rule(program: Program, active: Active) -> bool:
     """Whether a `custom_vjp` function depends on the active constants or on any input."""
     if not any("custom_vjp" in name for name in program.primitive_names):
         return False
@@ -55,7 +55,7 @@ def lacks_forward_rule(program: Program, active: tuple[bool, ...]) -> bool:
     return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
 
 
-def disarm(tree: Any, sound: jax.Array) -> Any:
+def mask_failed(tree: Any, sound: jax.Array) -> Any:
     """Put ones in place of the floating-point arrays of members that are not `sound`.
 
     A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
@@ -64,29 +64,40 @@ def disarm(tree: Any, sound: jax.Array) -> Any:
     """
 
     def one(value: Any) -> Any:
-        inexact = isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jnp.inexact)
-        return disarm_p.bind(value, sound) if inexact else value
+        maskable = isinstance(value, jax.Array) and is_inexact(value)
+        return mask_failed_p.bind(value, sound) if maskable else value
 
     return jax.tree.map(one, tree)
 
 
-def _disarm(value: jax.Array, sound: jax.Array) -> jax.Array:
+def _mask_failed(value: jax.Array, sound: jax.Array) -> jax.Array:
     return jnp.where(sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, 1)
 
 
-def _batch_disarm(operands: Sequence[Any], axes: Sequence[int | None]) -> tuple[Any, int | None]:
+def _batch_mask_failed(
+    operands: Sequence[Any], axes: Sequence[int | None]
+) -> tuple[Any, int | None]:
     (value, sound), (value_axis, sound_axis) = operands, axes
     if value_axis is None:
-        # An array that all members share is not the culprit, if any of them is sound.
-        return disarm_p.bind(value, jnp.any(sound, axis=sound_axis)), None
+        # If any member is sound, an array that all of them share must be sound too.
+        return mask_failed_p.bind(value, jnp.any(sound, axis=sound_axis)), None
     value = jnp.moveaxis(value, value_axis, 0)
     sound = sound[None] if sound_axis is None else jnp.moveaxis(sound, sound_axis, 0)
-    return disarm_p.bind(value, sound), 0
+    return mask_failed_p.bind(value, sound), 0
 
 
-disarm_p = core.Primitive("disarm")
-disarm_p.def_impl(jax.jit(_disarm))
-disarm_p.def_abstract_eval(lambda value, sound: value)
-mlir.register_lowering(disarm_p, mlir.lower_fun(_disarm, multiple_results=False))
-batching.primitive_batchers[disarm_p] = _batch_disarm
-ad.defjvp(disarm_p, lambda tangent, value, sound: tangent, None)
+mask_failed_p = core.Primitive("mask_failed")
+mask_failed_p.def_impl(jax.jit(_mask_failed))
+mask_failed_p.def_abstract_eval(lambda value, sound: value)
+mlir.register_lowering(mask_failed_p, mlir.lower_fun(_mask_failed, multiple_results=False))
+batching.primitive_batchers[mask_failed_p] = _batch_mask_failed
+ad.defjvp(mask_failed_p, lambda tangent, value, sound: tangent, None)
+
+
+def scattered_change(values: Sequence[Any], seed: Any = 0) -> list[jax.Array]:
+    """Tangents with scattered signs, each entry in proportion to its value unless that is zero."""
+    probes = vectors.probe(list(map(jnp.real, values)), seed)
+    return [
+        probe * jnp.where(value == 0, 1, value) * (1 + 0.7j if jnp.iscomplexobj(value) else 1)
+        for probe, value in zip(probes, values, strict=True)
+    ]

@@ -10,13 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from implicit_jax._base.program import is_tracer
-from implicit_jax._core.factor import stopped
-from implicit_jax._core.failures import Cause, ImplicitDiffWarning, Policy
-from implicit_jax._core.planning import choice_for, planned, structure_at
-from implicit_jax._core.solution import RECIPES, Recipe, Solution
-from implicit_jax._core.system import Point, System
-from implicit_jax._diagnose.differences import compare
+from implicit_jax._base import is_tracer, stopped
+from implicit_jax._core import Point, System
+from implicit_jax._core.derivative.planning import choice_for, planned, structure_at
+from implicit_jax._core.entry.solution import RECIPES, Recipe, Solution
+from implicit_jax._core.failures import Cause, ImplicitDiffWarning
+from implicit_jax._diagnose.comparison import compare
 from implicit_jax._diagnose.inspection import measure
 from implicit_jax._diagnose.report import Report
 
@@ -63,7 +62,7 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
         warnings.simplefilter("always", ImplicitDiffWarning)
         try:
             solution = run(data)
-            system = _inspect(solution, recipe.options.on_failure, found, problems)
+            system = _inspect(solution, found, problems)
             steps, errors = compare(
                 lambda data: solution.align(run(data).value()),
                 data,
@@ -76,11 +75,9 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
             raise
         except _NUMERICAL_FAILURES as error:
             problems.append(f"{type(error).__name__}: {error}")
-    # The derivative's warnings repeat what is known of the root, and add how its solves went.
-    if not problems:
-        problems = [str(each.message) for each in caught if each.category is ImplicitDiffWarning][
-            :1
-        ]
+    # The warnings repeat any problem with the root. If it has none, they tell of a failed solve.
+    warned = [str(each.message) for each in caught if each.category is ImplicitDiffWarning]
+    problems = problems or warned[:1]
     errors = found.get("finite_difference_errors", np.empty(0))
     least = min(errors[~np.isnan(errors)], default=math.nan)
     if len(errors) and not problems and not least <= _MAX_DIFFERENCE_ERROR:
@@ -105,14 +102,12 @@ def _recipe_of(solve: Any) -> Recipe:
     return RECIPES[inner]
 
 
-def _inspect(
-    solution: Solution, policy: Policy, found: dict[str, Any], problems: list[str]
-) -> System:
+def _inspect(solution: Solution, found: dict[str, Any], problems: list[str]) -> System:
     """Fill in `found` and `problems` for the worst of the solution's equations."""
     systems = []
 
     def inspect_one(system: System, point: Point) -> Any:
-        method, reason = choice_for(dataclasses.replace(system, on_failure=policy))
+        method, reason = choice_for(system)
         found.update(
             unknowns=system.state.entries,
             linear_solver=f"{method.name} ({reason})",
@@ -123,7 +118,7 @@ def _inspect(
         return measure(systems[0], stopped(point))
 
     figures, verdict = solution.each(inspect_one)
-    found.update({name: float(np.max(value)) for name, value in figures._asdict().items()})
+    found.update({name: float(np.max(value)) for name, value in figures.items()})
     causes, misses = map(np.ravel, verdict)
     if cause := Cause(causes.max()):
         problems.append(systems[0].reporter.message(cause, float(misses[causes.argmax()])))

@@ -2,36 +2,25 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._core.factor import examine
-from implicit_jax._core.failures import Verdict
-from implicit_jax._core.system import Point, System
-from implicit_jax._linear import vectors
-from implicit_jax._linear.space import Vector
+from implicit_jax._core import Point, System, Verdict
+from implicit_jax._core.derivative.factor import examine
+from implicit_jax._linear.algebra import Vector, vectors
 
 _POWER_STEPS = 10
 _INVERSE_STEPS = 2
 _ROUGH_RTOL = 1e-6
 
 
-class Figures(NamedTuple):
-    """See `Report`."""
-
-    residual_norm: jax.Array
-    newton_step: jax.Array
-    condition: jax.Array
-    scaled_condition: jax.Array
-
-
 @functools.partial(jax.jit, static_argnums=0)
-def measure(system: System, point: Point) -> tuple[Figures, Verdict]:
+def measure(system: System, point: Point) -> tuple[dict[str, jax.Array], Verdict]:
+    """The figures of a `Report`, by the names of its fields, and the verdict."""
     operator, method = system.operator(point), system.method
-    factors, findings, verdict = examine(system, point, sharp=True)
+    factors, findings, verdict, figures = examine(system, point, (), thorough=True)
     condition = unknown = jnp.array(jnp.nan, system.state.dtype)
     if operator.supports(False) and operator.supports(True):
         start = vectors.probe(operator.root)
@@ -43,7 +32,7 @@ def measure(system: System, point: Point) -> tuple[Figures, Verdict]:
         condition = norm * _largest_gain(backward, forward, start, _INVERSE_STEPS)
         condition = jnp.where(condition > 0, jnp.maximum(condition, 1), jnp.inf)
     scaled = findings.condition if method.direct else unknown
-    return Figures(findings.residual_size, findings.step, condition, scaled), verdict
+    return {**figures, "condition": condition, "scaled_condition": scaled}, verdict
 
 
 def _largest_gain(

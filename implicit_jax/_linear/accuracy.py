@@ -5,18 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base.members import only_where
-from implicit_jax._linear import vectors
+from implicit_jax._base import only_where
+from implicit_jax._linear.algebra import LinearMap, Operator, Vector, peaks_and_sums, vectors
 from implicit_jax._linear.method import Factors, Method
-from implicit_jax._linear.operator import LinearMap, Operator
-from implicit_jax._linear.reductions import peaks_and_sums
-from implicit_jax._linear.space import Vector
 
 _ROUNDINGS = 64
 _MOST_EXCUSED = 0.5
-# Times `n^(2/3)`, which is how far apart noise alone puts the weights of `n` rows.
+# Noise alone spreads the weights of `n` rows over a ratio of `n^(2/3)`. A spread this many times
+# wider means that the problem is in odd units.
 _ODD_SPREAD = 1e3
-# Past this, no norm can be trusted to see every equation.
+# If the weights spread wider than this, some equations may vanish from any weighted norm.
 WILD_SPREAD = 1e8
 
 
@@ -31,13 +29,13 @@ def excess_residual(
 ) -> jax.Array:
     """`‖Ax - b‖ / ‖b‖` if that is too large, and zero if not. `at_least` loosens the tolerance.
 
-    A `b` that is zero or not finite gives zero: there the solve has nothing to answer for.
+    A `b` that is zero or not finite gives zero, since the solve is then not at fault.
     """
     eps, tolerance = operator.domain.eps, method.tolerance(operator.domain.eps)
     assert tolerance is not None
     product = operator.true_product(transpose)
     residual = vectors.subtract(product(x), b)
-    if method.direct and not method.generalised:
+    if method.direct and not method.pseudo_inverse:
         return _excess_of_direct(operator, factors, x, b, residual, transpose, tolerance)
     gauges = [_Gauge.of(b, factors.weights(transpose), max(tolerance, at_least))]
     if (plain := method.plain_tolerance()) is not None:
@@ -77,7 +75,7 @@ def _excess_of_direct(
     transpose: bool,
     tolerance: float,
 ) -> jax.Array:
-    """The same in the maximum norm. That takes one pass, as a factorisation has whole vectors."""
+    """`excess_residual` in the maximum norm, which takes one pass over a gathered vector."""
 
     def weighted(vector: Vector) -> jax.Array:
         return operator.codomain.flatten(vectors.multiply(factors.weights(transpose), vector))
@@ -149,8 +147,8 @@ def _neglected(
 ) -> jax.Array:
     """The worst residual of an equation beside its own terms, if that is too large.
 
-    Where a solution decays, no iteration resolves it. So an equation counts only if its residual
-    is large without weights too, or if `strict` and it has a right-hand side.
+    No iteration resolves the tiny entries of a solution that decays. So an equation counts only if
+    its unweighted residual is large too, or if `strict` and its entry of `b` is not zero.
     """
     noticeable = tolerance * vectors.largest(b)
 

@@ -2,16 +2,15 @@
 
 import abc
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 
-from implicit_jax._linear.operator import Operator
-from implicit_jax._linear.space import Vector
+from implicit_jax._linear.algebra import Operator, Space, Vector
 
 # `A` is singular to working precision when rounding alone may change a solution by this share.
 SINGULAR_SHARE = 0.1
-# A mere bound on that share settles the question only if it is this small.
+# An upper bound on that share makes an estimate needless only if it is this small.
 SETTLED_SHARE = SINGULAR_SHARE / 1000
 
 
@@ -22,7 +21,7 @@ class Factors(NamedTuple):
     measured with them, so that an equation in small units counts as much as any other.
     """
 
-    state: Any
+    data: Any
     row_weights: Vector | None = None
     column_weights: Vector | None = None
 
@@ -38,12 +37,12 @@ class Question(NamedTuple):
     Attributes:
         root_tol: The tolerance of the root check, or `None` if the Newton step is not wanted.
         measured: How many leading arrays of the root and of the step count.
-        sharp: Whether estimates are needed even where a bound shows that all is well.
+        thorough: Whether estimates are needed even where a bound shows that all is well.
     """
 
     root_tol: float | None
     measured: int
-    sharp: bool
+    thorough: bool
 
     def step_limit(self, root_size: jax.Array) -> jax.Array:
         return (math.inf if self.root_tol is None else self.root_tol) * (1 + root_size)
@@ -67,15 +66,42 @@ class Findings(NamedTuple):
     finite: jax.Array
 
 
+class NullSpaces(NamedTuple):
+    """Whether `A` and `Aᵀ` have one, and the row weights under which the residual is least."""
+
+    of_matrix: jax.Array
+    of_transpose: jax.Array
+    weights: Vector
+
+
+class Advice(NamedTuple):
+    """What a method adds to the messages on a failed solve, and on a singular `A`."""
+
+    not_converged: str
+    singular: str = ""
+
+
 class Method(abc.ABC):
     """Subclasses are frozen dataclasses: equal methods share compiled code."""
 
-    name: ClassVar[str]
-    calls_host: ClassVar[bool] = False
-    # Whether `factor` sees the entries of `A`, and so can tell that it is singular.
-    direct: ClassVar[bool] = True
-    # Whether `solve` applies a pseudo-inverse.
-    generalised: ClassVar[bool] = False
+    @property
+    @abc.abstractmethod
+    def name(self) -> str:
+        """What messages call it. A subclass may set this, and the flags below, as attributes."""
+
+    @property
+    def calls_host(self) -> bool:
+        return False
+
+    @property
+    def direct(self) -> bool:
+        """Whether `factor` sees the entries of `A`, and so can tell that it is singular."""
+        return True
+
+    @property
+    def pseudo_inverse(self) -> bool:
+        """Whether `solve` applies a pseudo-inverse. Such a method also has `null_spaces`."""
+        return False
 
     @abc.abstractmethod
     def factor(
@@ -98,12 +124,24 @@ class Method(abc.ABC):
         return False
 
     def for_many_solves(self) -> "Method":
-        """This method, or one that spends more on the factors to make each solve quicker."""
+        """This method, or one that spends more on the factors to make each solve quicker.
+
+        Only `shortcuts/dominant.py` has another to offer.
+        """
         return self
 
     def plain_tolerance(self) -> float | None:
         """A further limit, on the residual without weights."""
         return None
+
+    def null_spaces(self, domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
+        raise NotImplementedError(f"{self.name} is no pseudo-inverse.")
+
+    @property
+    def advice(self) -> Advice:
+        return Advice(
+            "Check that jacobian= or the pattern matches the residual, or leave them out."
+        )
 
 
 class Choice(NamedTuple):

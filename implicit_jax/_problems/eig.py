@@ -1,24 +1,39 @@
 """Eigenpairs, each as the root of its own bordered system."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, Literal, Never
+from typing import Any, ClassVar, Literal, Never
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base.program import is_array
-from implicit_jax._core.arguments import Call
-from implicit_jax._core.describe import describe
-from implicit_jax._core.factor import stopped
-from implicit_jax._core.options import Options, read_options, require_choice
-from implicit_jax._core.rules import attach
-from implicit_jax._core.solution import Decorator, Solution, make_decorator
-from implicit_jax._core.system import Point, System
-from implicit_jax._linear import matrix as matrices
-from implicit_jax._linear.limits import require_memory
-from implicit_jax._linear.matrix import Entries, Matrix
+from implicit_jax._base import is_array, stopped
+from implicit_jax._core import (
+    Cause,
+    Check,
+    Evidence,
+    Messages,
+    Outcome,
+    Point,
+    Policy,
+    Rule,
+    System,
+    Verdict,
+)
+from implicit_jax._core.checks import IsRegular
+from implicit_jax._core.derivative.rules import attach
+from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
+from implicit_jax._core.entry.options import read_options, require_choice
+from implicit_jax._core.entry.solution import make_decorator
+from implicit_jax._linear.algebra import (
+    Entries,
+    Matrix,
+    matrix as matrices,
+    require_memory,
+    vectors,
+)
+from implicit_jax._linear.method import SINGULAR_SHARE
 
 _ADVICE = (
     " Here the residual is Av - λBv. Return the vectors in columns, in the order of their values."
@@ -26,7 +41,16 @@ _ADVICE = (
 
 
 def implicit_eig(
-    *misplaced: Never, normalize: Literal["euclidean", "B"] = "euclidean", **options: Any
+    *misplaced: Never,
+    normalize: Literal["euclidean", "B"] = "euclidean",
+    linear_solver: SolverOption = AUTO,
+    has_aux: bool = False,
+    external: bool = False,
+    result_like: Any = None,
+    rule: Rule = "jvp",
+    on_failure: Policy = "raise",
+    root_tol: float | None = 1e-3,
+    **unknown: Never,
 ) -> Decorator:
     """Make an eigensolver differentiable, to any order, in its values and its vectors.
 
@@ -41,8 +65,10 @@ def implicit_eig(
 
     Args:
         normalize: What stays constant: `‖v‖₂` for `"euclidean"`, and `vᴴBv` for `"B"`.
-        **options: As for `implicit_root`, but for `jacobian`. With `external`, `result_like`
-            defaults to all `n` pairs of a real dense `A`, as `eigh` returns them.
+        result_like: With `external`, it defaults to all `n` pairs of a real dense `A`, as `eigh`
+            returns them.
+
+    The other options are those of `implicit_root`.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -57,9 +83,9 @@ def implicit_eig(
     if misplaced:
         raise TypeError("Write @ij.implicit_eig(), with parentheses and any options by keyword.")
     require_choice("normalize", normalize, ("euclidean", "B"))
-    settings = read_options("implicit_eig", options, without=("jacobian",))
+    settings = read_options(implicit_eig, locals())
 
-    def pose(name: str, options: Options, result: Any, call: Call) -> Solution:
+    def pose(name: str, options: Options, result: Any, call: SolverCall) -> Solution:
         A, B = _read_pencil(call)
         values, columns = _read_pairs(name, result, A.shape[0])
         dtype = jnp.result_type(columns, values, *(m.dtype for m in (A, B) if m is not None))
@@ -93,6 +119,39 @@ def implicit_eig(
     return make_decorator("implicit_eig", settings, pose, _all_pairs)
 
 
+class _IsSimple(Check):
+    """Whether the gap to other eigenvalues passes the pair's error in `A`, which is the data."""
+
+    thorough = True
+
+    messages: ClassVar[Messages] = {
+        Cause.REPEATED: (
+            "the eigenvalue is repeated, so its Jacobian is singular: the nearest other eigenvalue "
+            "is about {miss:.3g} of max|A| away, which is within the error of this one. Ask for "
+            "simple eigenpairs only, or compute them more accurately."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: jax.Array) -> Outcome:
+        inverse_norm = evidence.findings.inverse_norm
+        unresolved = inverse_norm * data * _sensitivity(evidence) > SINGULAR_SHARE
+        return Verdict.of(unresolved, Cause.REPEATED, 1 / inverse_norm), {}
+
+
+def _sensitivity(evidence: Evidence) -> Any:
+    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
+
+    The unknowns are the vector and then the value, so the last row of `A⁻¹` is the left vector.
+    """
+    method, operator = evidence.system.method, evidence.operator
+    if not method.direct:
+        return 1
+    zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
+    last = [*zeros[:-1], jnp.ones_like(zeros[-1])]
+    left = method.solve(operator, evidence.factors, last, True)[:half]
+    return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))
+
+
 class _Pair:
     """One pair's equations, in units that make the unknowns and the Jacobian about one in size.
 
@@ -124,18 +183,26 @@ class _Pair:
         return self.value_unit * value, self.vector_unit * self._normalised(vector)
 
     def describe(self) -> tuple[System, Point]:
-        system, point = describe(
-            self.name, self.options, self.root, self._residual, self._jacobian, exact_jacobian=True
-        )
         # Two eigenvalues that are closer than the error in this pair cannot be told apart.
-        eps, length = system.state.eps, jnp.linalg.norm(self.root[0])
+        length = jnp.linalg.norm(self.root[0])
         mismatch = stopped(self._residual(self.root)[0]) / length
+        eps = float(max(jnp.finfo(each.dtype).eps for each in (length, mismatch)))
         error = jnp.minimum(jnp.linalg.norm(mismatch), eps**0.5)
-        # The root check passes an error in the value that is small beside `A` but not the gap.
+        # The root check accepts an error in the value that is small beside `A`. It may still be
+        # large beside the gap, so it counts here.
         shift = jnp.abs(jnp.vdot(self.root[0] / length, mismatch))
-        error = jnp.maximum(error, jnp.where(shift <= 2 * (system.root_tol or 0), shift, 0))
-        extras = point.extras._replace(uncertainty=4 * (eps + error))
-        return dataclasses.replace(system, advice=_ADVICE), point._replace(extras=extras)
+        error = jnp.maximum(error, jnp.where(shift <= 2 * (self.options.root_tol or 0), shift, 0))
+        checks = {check: None for check in STANDARD_CHECKS if check != IsRegular()}
+        return describe(
+            self.name,
+            self.options,
+            self.root,
+            self._residual,
+            self._jacobian,
+            exact_jacobian=True,
+            checks={**checks, _IsSimple(): 4 * (eps + error)},
+            advice=_ADVICE,
+        )
 
     def _normalised(self, vector: jax.Array) -> jax.Array:
         """`vector`, with derivatives that keep its length and its phase."""
@@ -201,7 +268,7 @@ class _Pair:
         return (self._weighted(vector) + adjoint) / 2
 
 
-def _read_pencil(call: Call) -> tuple[Any, Any]:
+def _read_pencil(call: SolverCall) -> tuple[Any, Any]:
     A = matrices.require_matrix("A", call.first)
     B = call.args[0] if call.args else call.kwargs.get("B", call.defaults.get("B"))
     if isinstance(B, (int, str)) or len(call.args) > 1:

@@ -1,17 +1,30 @@
 """Fixed points."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Never
 
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._core.arguments import Call
-from implicit_jax._core.options import Options, read_options, require_function
-from implicit_jax._core.solution import Decorator, Solution, describe_call, make_decorator, single
+from implicit_jax._core import Policy, Rule
+from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry.options import read_options, require_function
+from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 
 
-def implicit_fixed_point(step: Callable[..., Any], **options: Any) -> Decorator:
+def implicit_fixed_point(
+    step: Callable[..., Any],
+    *,
+    linear_solver: SolverOption = AUTO,
+    jacobian: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    external: bool = False,
+    result_like: Any = None,
+    rule: Rule = "jvp",
+    on_failure: Policy = "raise",
+    root_tol: float | None = 1e-3,
+    **unknown: Never,
+) -> Decorator:
     """Make a solver of `y = step(y, *args, **kwargs)` differentiable, to any order.
 
     The residual is `y - step(y, x)`, so `ẏ = (I - ∂step/∂y)⁻¹ (∂step/∂x) ẋ`. The step need not be
@@ -20,7 +33,8 @@ def implicit_fixed_point(step: Callable[..., Any], **options: Any) -> Decorator:
 
     Args:
         step: JAX code that returns a pytree like `y`.
-        **options: As for `implicit_root`. There `A` is `I - ∂step/∂y`.
+
+    The other options are those of `implicit_root`, with `A = I - ∂step/∂y`.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -33,15 +47,14 @@ def implicit_fixed_point(step: Callable[..., Any], **options: Any) -> Decorator:
         0.2500
     """
     require_function("step", step, "step(y, *args)")
+    settings = read_options(implicit_fixed_point, locals())
 
-    def pose(name: str, options: Options, y: Any, call: Call) -> Solution:
+    def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         advance = call.bind(step, "step")
         system, point = describe_call(name, options, y, call, lambda y: _gap(y, advance(y)))
         return single(system, point, y)
 
-    return make_decorator(
-        "implicit_fixed_point", read_options("implicit_fixed_point", options), pose
-    )
+    return make_decorator("implicit_fixed_point", settings, pose)
 
 
 def _gap(y: Any, stepped: Any) -> Any:

@@ -1,27 +1,32 @@
 """Linear systems. The solve is the core's own checked solve, so its factors serve every order."""
 
 import dataclasses
-import functools
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base.program import is_array
-from implicit_jax._core.arguments import explaining_numpy
-from implicit_jax._core.describe import describe
-from implicit_jax._core.factor import stopped, with_factors
-from implicit_jax._core.failures import Cause, Policy, Verdict
-from implicit_jax._core.options import Options, SolverOption
-from implicit_jax._core.planning import planned
-from implicit_jax._core.solve import solve
-from implicit_jax._core.system import Point, System
-from implicit_jax._linear import matrix as matrices
-from implicit_jax._linear import vectors
-from implicit_jax._linear.auto import Auto
-from implicit_jax._linear.least_squares import LeastSquares
+from implicit_jax._base import is_array, stopped
+from implicit_jax._core import (
+    Cause,
+    Check,
+    Evidence,
+    Messages,
+    Outcome,
+    Point,
+    Policy,
+    System,
+    Verdict,
+)
+from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.planning import planned
+from implicit_jax._core.derivative.solve import solve
+from implicit_jax._core.entry import AUTO, Options, SolverOption
+from implicit_jax._core.entry.arguments import explaining_numpy
+from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
+from implicit_jax._linear.algebra import matrix as matrices, vectors
 
 _NAME = "implicit_linear"
 
@@ -44,7 +49,7 @@ def implicit_linear(
     A: Any,
     b: Any,
     *,
-    linear_solver: SolverOption = Auto(),  # noqa: B008 (it is immutable)
+    linear_solver: SolverOption = AUTO,
     on_failure: Policy = "raise",
 ) -> Any:
     """Solve `Ay = b`, with one factorisation for `y` and for all its derivatives.
@@ -68,7 +73,7 @@ def implicit_linear(
     options = Options(linear_solver=linear_solver, on_failure=on_failure, root_tol=None)
     ready = A if isinstance(A, Factorization) else None
     if ready is not None:
-        if linear_solver not in (Auto(), ready._solver):
+        if linear_solver not in (AUTO, ready._solver):
             raise ValueError("A is factored already. Give linear_solver to ij.factorize instead.")
         A, options = ready.matrix, dataclasses.replace(options, linear_solver=ready._solver)
     if callable(A):
@@ -90,7 +95,7 @@ def implicit_linear(
 def factorize(
     A: Any,
     *,
-    linear_solver: SolverOption = Auto(),  # noqa: B008 (it is immutable)
+    linear_solver: SolverOption = AUTO,
     like: Any = None,
 ) -> Factorization:
     """Factor `A` once, for many calls of `implicit_linear`.
@@ -110,7 +115,7 @@ def factorize(
         >>> print(ij.implicit_linear(factors, jnp.array([3.0, 4.0])))
         [1. 1.]
     """
-    # The solves bring their own policy, so the factors must suit one that never calls the host.
+    # Each solve brings its own policy. Here any will do that runs the checks.
     options = Options(linear_solver=linear_solver, on_failure="nan", root_tol=None)
     if isinstance(A, Factorization):
         A = A.matrix
@@ -134,10 +139,8 @@ def _factor(A: Any, like: Any, options: Options, *, kept: bool = False) -> tuple
             "The function A is traced by JAX, so it cannot be NumPy code or a SciPy "
             "LinearOperator. Write it with jax.numpy, or give A as a matrix."
         )(lambda y: A(y))
-        system, point = describe(_NAME, options, zero, apply)
-        if options.on_failure != "ignore":
-            verdict = _linearity(planned(system), stopped(point))
-            point = point._replace(extras=point.extras._replace(verdict=verdict))
+        checks = {**STANDARD_CHECKS, _IsLinear(): None}
+        system, point = describe(_NAME, options, zero, apply, checks=checks)
     else:
 
         def product(y: jax.Array) -> jax.Array:
@@ -164,26 +167,35 @@ def _reuse(ready: Factorization | None, like: Any, policy: Policy) -> tuple[Syst
     return planned(dataclasses.replace(ready._system, on_failure=policy)), point
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _linearity(system: System, point: Point) -> Verdict:
-    """Check `A(u - 2v) = A(u) - 2A(v)`. Otherwise the solve would use the slope of `A` at zero."""
-    u, v = (vectors.probe(system.state.pack(point.root), seed) for seed in (0, 1))
-    # An entry could keep its sign in the first three, and hide an `abs`, so `-u` is tried too.
-    of_u, of_v, of_both, of_opposite = (
-        system.evaluate(system.state.unpack(vector), point.arguments)
-        for vector in (u, v, vectors.add_scaled(u, -2, v), vectors.scale(-1, u))
-    )
-    gap = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
-    gap += vectors.add_scaled(of_opposite, 1, of_u)
-    miss = vectors.largest(gap) / vectors.largest([*of_u, *of_both, *of_opposite])
-    return Verdict.passed().unless(miss > system.state.eps**0.5, Cause.NOT_LINEAR, miss)
+class _IsLinear(Check):
+    """Whether `A(u - 2v) = A(u) - 2A(v)`. If not, the solve would use the slope of `A` at zero."""
+
+    messages: ClassVar[Messages] = {
+        Cause.NOT_LINEAR: (
+            "the solve did not converge, because the function A is not linear: A(u + v) differs "
+            "from A(u) + A(v) by {miss:.3g} of its size. Move any constant term to b, or use "
+            "ij.newton."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: None) -> Outcome:
+        system, point = evidence.system, evidence.point
+        u, v = (vectors.probe(evidence.operator.root, seed) for seed in (0, 1))
+        # An entry could keep its sign in the first three, and hide an `abs`, so `-u` is tried too.
+        of_u, of_v, of_both, of_opposite = (
+            system.operator_at(point, vector).residual()
+            for vector in (u, v, vectors.add_scaled(u, -2, v), vectors.scale(-1, u))
+        )
+        gap = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
+        gap += vectors.add_scaled(of_opposite, 1, of_u)
+        miss = vectors.largest(gap) / vectors.largest([*of_u, *of_both, *of_opposite])
+        return Verdict.of(miss > system.state.eps**0.5, Cause.NOT_LINEAR, miss), {}
 
 
 def _read_matrix(A: Any, options: Options) -> Any:
     A = matrices.require_matrix("A", A)
-    if 0 in A.shape or (
-        A.shape[0] != A.shape[1] and not isinstance(options.linear_solver, LeastSquares)
-    ):
+    any_shape = getattr(options.linear_solver, "_accepts_rectangular", False)
+    if 0 in A.shape or not (A.shape[0] == A.shape[1] or any_shape):
         raise ValueError(
             f"A must be square and not empty, but its shape is {A.shape}. For a consistent "
             "system of another shape, pass linear_solver=ij.LeastSquares()."

@@ -40,7 +40,7 @@ def colour_columns(pattern: Any, *, max_colours: int | None = None) -> np.ndarra
         if colours.max() >= fewest and (start < 0).any():
             colours = recolour(pattern, colours, fewest)
         found.append((np.cumsum(np.bincount(colours) > 0, dtype=np.int32) - 1)[colours])
-        # Greedy colouring seldom comes this close to the bound.
+        # Greedy colouring seldom comes this close to the lower bound, so do not try it.
         if found[-1].max() < min(limit, 1.8 * fewest):
             break
     best = min(found, key=np.max, default=None)

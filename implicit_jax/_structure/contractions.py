@@ -7,14 +7,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base.layout import Shape, shape_of
-from implicit_jax._structure.dependence import (
-    Dependence,
-    everything,
-    from_pairs,
-    positions,
-    union,
-)
+from implicit_jax._base import Shape, shape_of
+from implicit_jax._structure.dependence import Dependence, everything, from_pairs, positions, union
 from implicit_jax._structure.known import value_of
 
 

@@ -11,7 +11,7 @@ from jax.extend import core
 from jax.interpreters import partial_eval
 from scipy import sparse
 
-from implicit_jax._base.layout import shape_of
+from implicit_jax._base import shape_of
 from implicit_jax._structure import known
 from implicit_jax._structure.dependence import (
     TooManyEntries,

@@ -11,10 +11,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from implicit_jax._base import layout
-from implicit_jax._base.jaxprs import bind_equation
-from implicit_jax._base.layout import shape_of
-from implicit_jax._structure import control_flow, known, rules, stand_ins
+from implicit_jax._base import bind_equation, layout, shape_of
+from implicit_jax._base.jaxprs import live_equations
+from implicit_jax._structure import flow_patterns, known, primitives, stand_ins
 from implicit_jax._structure.dependence import (
     SMALL_ARRAY,
     Dependence,
@@ -48,7 +47,7 @@ class Interpreter:
             is_literal = isinstance(atom, core.Literal)
             return known.constant(atom.val, atom) if is_literal else values[atom]
 
-        for equation, finished in zip(*_schedule(jaxpr), strict=True):
+        for equation, finished in live_equations(jaxpr, _writes):
             results = self._apply(equation, [read(atom) for atom in equation.invars])
             values.update(zip(equation.outvars, results, strict=True))
             for variable in finished:
@@ -78,18 +77,18 @@ class Interpreter:
             if jaxpr is not None and not stand_ins.is_circular(equation, jaxpr):
                 return self.run(jaxpr, operands)
         if not sources:
-            if name in control_flow.RULES:
-                return control_flow.postponed(self, equation, operands)
+            if name in flow_patterns.RULES:
+                return flow_patterns.postponed(self, equation, operands)
             return known.fold(equation, operands, max(self.limit, SMALL_ARRAY))
         if not all(isinstance(v.aval, _PLAIN) for v in [*equation.invars, *equation.outvars]):
             raise HiddenFlow
-        if name in control_flow.RULES:
-            return control_flow.RULES[name](self, equation, operands)
+        if name in flow_patterns.RULES:
+            return flow_patterns.RULES[name](self, equation, operands)
         if name == "custom_linear_solve":
             return self._linear_solve(equation, operands)
         if name == "custom_lin":
             return self._reverse_rule(equation, operands)
-        results = rules.apply_rule(equation, operands)
+        results = primitives.apply_rule(equation, operands)
         for result in dependent(results):
             if all(result.matrix is not source.matrix for source in sources):
                 self.work += 1 + (result.size + result.matrix.nnz) / 20_000
@@ -113,12 +112,12 @@ class Interpreter:
 
         jaxpr = self.trace(equation, backward, [avals[:count], [v.aval for v in equation.outvars]])
         if jaxpr is None or dependent(saved):
-            return rules.dense(equation, *operands)
+            return primitives.dense(equation, *operands)
         shapes = [shape_of(output) for output in equation.outvars]
         try:
             pulled = self.run(jaxpr, [*saved, *seeds(shapes, self.limit)])
         except TooManyEntries:
-            return rules.dense(equation, *operands)
+            return primitives.dense(equation, *operands)
         if not dependent(pulled):
             return [None] * len(shapes)
 
@@ -132,18 +131,8 @@ class Interpreter:
         return results
 
 
-def _schedule(jaxpr: core.Jaxpr) -> tuple[list[core.JaxprEqn], list[set[Any]]]:
-    """The equations that matter, each with the variables that can be freed after it."""
-    needed = {atom for atom in jaxpr.outvars if isinstance(atom, core.Var)}
-    equations, finished = [], []
-    for equation in reversed(jaxpr.eqns):
-        writes = any(not isinstance(atom.aval, _PLAIN) for atom in equation.invars)
-        if writes or not needed.isdisjoint(equation.outvars):
-            used = {atom for atom in equation.invars if isinstance(atom, core.Var)}
-            equations.append(equation)
-            finished.append(used - needed)
-            needed |= used
-    return equations[::-1], finished[::-1]
+def _writes(equation: core.JaxprEqn) -> bool:
+    return any(not isinstance(atom.aval, _PLAIN) for atom in equation.invars)
 
 
 _PLAIN = (jax.core.ShapedArray, core.AbstractToken)

@@ -15,8 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import layout, numpy_rules
-from implicit_jax._base.layout import shape_of
+from implicit_jax._base import layout, numpy_rules, shape_of
 from implicit_jax._structure import integers
 
 

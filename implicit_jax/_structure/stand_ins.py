@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base import all_equations
 
 
 def stand_in(equation: core.JaxprEqn) -> Callable[..., Any] | None:

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._taylor.equations import is_inexact
-from implicit_jax._taylor.propagate import propagate
-from implicit_jax._taylor.recurrence import Series, zero_tail
+from implicit_jax._base import is_inexact
+from implicit_jax._taylor.series.propagate import propagate
+from implicit_jax._taylor.series.recurrence import Series, zero_tail
 from implicit_jax._taylor.staging import run_compiled, trace_at
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from implicit_jax._taylor.equations import is_inexact
+from implicit_jax._base import is_inexact
 
 
 def record(f: Callable[..., Any], point: Sequence[jax.Array]) -> Callable[..., Any]:

@@ -5,18 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from implicit_jax._base.program import Program, Traced, is_tracer, trace
+from implicit_jax._base.program import Program, Traced, is_staging, is_tracer, needing_values, trace
 from implicit_jax._core.failures import ImplicitDiffError
 from implicit_jax._taylor.recording import record
-
-_NEEDS_VALUES = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
 
 
 def trace_at(f: Callable[..., Any], point: Sequence[jax.Array]) -> Traced:
@@ -29,14 +21,14 @@ def trace_at(f: Callable[..., Any], point: Sequence[jax.Array]) -> Traced:
     try:
         return trace(with_array_results, types)
     except Exception as error:
-        if _is_staging() or not _needs_values(error):
+        if is_staging() or needing_values(error) is None:
             raise
     return trace(record(with_array_results, point), types)
 
 
 def run_compiled(compute: Callable[..., Any], traced: Traced, arrays: Any, order: int) -> Any:
     """`compute(jaxpr, constants, *arrays, order)`, compiled once for all calls like it."""
-    if _is_staging():
+    if is_staging():
         return _compute(compute, traced.program, order, traced.constants, arrays)
     try:
         results = _compiled(compute, traced.program, order, traced.constants, arrays)
@@ -57,13 +49,3 @@ def _compute(
 
 
 _compiled = jax.jit(_compute, static_argnums=(0, 1, 2))
-
-
-def _needs_values(error: BaseException | None) -> bool:
-    while error is not None and not isinstance(error, _NEEDS_VALUES):
-        error = error.__cause__ or error.__context__
-    return error is not None
-
-
-def _is_staging() -> bool:
-    return is_tracer(jax.lax.neg(np.float32(0)))

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from implicit_jax._base import is_inexact
 from implicit_jax._taylor.directional import as_point, checked_order, stacked_derivatives
-from implicit_jax._taylor.equations import is_inexact
 from implicit_jax._taylor.staging import run_compiled, trace_at
 
 _LARGEST_ERROR = 0.01

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import implicit_jax as ij
-from implicit_jax._linear import limits
+from implicit_jax._linear.algebra import memory
 
 MODES = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 RANDOM = np.random.default_rng(0)
@@ -213,7 +213,7 @@ def test_sparse_factors_do_not_fill_in_and_a_rough_long_vector_is_not_a_root(mon
 
 
 def test_too_many_dense_pairs_are_refused_only_when_differentiated(monkeypatch):
-    monkeypatch.setattr(limits, "_device_bytes", lambda: 10**9)
+    monkeypatch.setattr(memory, "_device_bytes", lambda: 10**9)
     solve, A = ij.implicit_eig()(jnp.linalg.eigh), jax.ShapeDtypeStruct((500, 500), float)
     assert jax.eval_shape(solve, A)[0].shape == (500,)
     with pytest.raises(ValueError, match="only the pairs that you need"):

@@ -9,8 +9,7 @@ import pytest
 from jax import lax
 from jax.extend import core
 from jax.interpreters import mlir
-from jax.sharding import Mesh
-from jax.sharding import PartitionSpec as P
+from jax.sharding import Mesh, PartitionSpec as P
 
 from implicit_jax._structure import jacobian_pattern, sparsity
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from taylor.taylor_support import nested_jvp, run
+from taylor_support import nested_jvp, run
 
 import implicit_jax as ij
 

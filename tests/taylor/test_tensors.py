@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import opaque
-from taylor.taylor_support import run
+from taylor_support import run
 
 import implicit_jax as ij
 

@@ -1,0 +1,77 @@
+"""The checks that every equation gets, each with its message. A problem type adds its own."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+
+from implicit_jax._core.failures import Cause, Messages, Verdict
+from implicit_jax._core.system import Check, Evidence, Outcome
+from implicit_jax._linear.method import SINGULAR_SHARE
+
+SINGULAR_ADVICE = (
+    "The root may be repeated, or the equations redundant. Add the missing equation, or use "
+    "linear_solver=ij.LeastSquares() for a consistent system."
+)
+
+
+class IsRoot(Check):
+    messages: ClassVar[Messages] = {
+        Cause.NOT_A_ROOT: (
+            "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of 1 + "
+            "max|y|, and root_tol is {root_tol}. Tighten the solver's tolerance or give it more "
+            "steps, and check that it solves this residual. To accept rough roots, raise "
+            "root_tol.{advice}"
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        findings, root_tol = evidence.findings, evidence.system.root_tol
+        figures = {"residual_norm": findings.residual_size, "newton_step": findings.step}
+        if root_tol is None:
+            return Verdict.passed(), figures
+        scale = 1 + findings.root_size
+        too_far = findings.step > root_tol * scale
+        return Verdict.of(too_far, Cause.NOT_A_ROOT, findings.step / scale), figures
+
+
+class IsRegular(Check):
+    messages: ClassVar[Messages] = {
+        Cause.SINGULAR: (
+            "the Jacobian A = ∂r/∂y is singular to working precision. Its condition number, "
+            "whatever the units, is about {miss:.3g}, and {dtype} allows {max_condition:.3g}. "
+            + SINGULAR_ADVICE
+            + "{precision_advice}{solver_advice.singular}"
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        system, condition = evidence.system, evidence.findings.condition
+        if system.method.pseudo_inverse:
+            return Verdict.passed(), {}
+        singular = condition * system.state.eps > SINGULAR_SHARE
+        return Verdict.of(singular, Cause.SINGULAR, condition), {}
+
+
+class IsFinite(Check):
+    messages: ClassVar[Messages] = {
+        Cause.NOT_FINITE: (
+            "the root, the residual or its Jacobian is not finite: NaN or infinity in {miss:.0f} "
+            "of these three. Check that a root exists for these arguments, and that the solver "
+            "starts near it and stays where the residual is defined."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        found = evidence.findings
+        finite = (jnp.isfinite(found.root_size), jnp.isfinite(found.residual_size), found.finite)
+        count = jnp.asarray(sum(jnp.logical_not(each).astype(jnp.int8) for each in finite))
+        return Verdict.of(count > 0, Cause.NOT_FINITE, count), {}
+
+
+@dataclass(frozen=True)
+class Recorded(Check):
+    """A verdict that a problem type reached while it posed the equation. That is its data."""
+
+    def run(self, evidence: Evidence, data: Verdict) -> Outcome:
+        return data, {}

@@ -1,0 +1,1 @@
+"""The one derivative rule, and the checked solve that it uses."""

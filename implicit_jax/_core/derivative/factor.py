@@ -1,0 +1,75 @@
+"""Factoring `A` at the root, and running the system's checks on what that finds."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from implicit_jax._base import per_device, stopped
+from implicit_jax._core import Active, Evidence, System, Verdict
+from implicit_jax._core.equation import CheckedFactors, Point
+from implicit_jax._linear.method import Factors, Findings, Question
+
+
+class Examination(NamedTuple):
+    """`figures` are the numbers that the checks measured for the user."""
+
+    factors: Factors
+    findings: Findings
+    verdict: Verdict
+    figures: dict[str, jax.Array]
+
+
+def with_factors(system: System, point: Point, active: Active = ()) -> Point:
+    """`point` with its factors, checked for a derivative in the `active` arguments.
+
+    Every order and every direction shares the factors.
+    """
+    if point.prepared is None:
+        return point._replace(prepared=_prepare(system, active, stopped(point)))
+    if point.prepared.verdict is None or not any(active):
+        return point
+    verdict = _recheck(system, active, stopped(point))
+    return point._replace(prepared=point.prepared._replace(verdict=verdict))
+
+
+def examine(system: System, point: Point, active: Active, *, thorough: bool) -> Examination:
+    """Factor `A`, and run every check. `thorough` asks for estimates where bounds would do."""
+    operator = system.operator(point)
+    measured = len(system.state.parts) - (len(system.state.avals) - system.measured)
+    question = Question(system.root_tol, measured, thorough or system.thorough)
+    factors, findings = system.method.factor(operator, question)
+    assert findings is not None
+    evidence = Evidence(system, point, active, operator, factors, findings)
+    verdict, figures = Verdict.passed(), {}
+    for check, data in zip(system.checks, point.extras.checks, strict=True):
+        own, measures = check.run(evidence, data)
+        verdict = verdict.or_worse(own)
+        figures.update(measures)
+    return Examination(factors, findings, verdict, figures)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _prepare(system: System, active: Active, point: Point) -> CheckedFactors:
+    def prepare(point: Point) -> CheckedFactors:
+        if system.on_failure == "ignore":
+            return CheckedFactors(system.method.factor(system.operator(point), None)[0], None)
+        found = examine(system, point, active, thorough=False)
+        return CheckedFactors(found.factors, found.verdict)
+
+    return per_device(prepare)(point)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _recheck(system: System, active: Active, point: Point) -> Verdict:
+    def recheck(point: Point) -> Verdict:
+        assert point.prepared is not None and point.prepared.verdict is not None
+        factors, verdict = point.prepared.factors, point.prepared.verdict
+        no_findings: Any = None
+        evidence = Evidence(system, point, active, system.operator(point), factors, no_findings)
+        for check, data in zip(system.checks, point.extras.checks, strict=True):
+            if check.directional:
+                verdict = verdict.or_worse(check.run(evidence, data)[0])
+        return verdict
+
+    return per_device(recheck)(point)

@@ -1,0 +1,207 @@
+"""The implicit function theorem, as a rule on an identity function of the root.
+
+Differentiating `r(y, x) = 0` gives `Aẏ + Bẋ = 0`. So forward, `ẏ = -A⁻¹Bẋ`; and in reverse,
+`Aᵀu = ȳ` and `x̄ = -Bᵀu`. Each rule first passes `y` through the identity again, now with the
+factors of `A`. That makes the rule itself differentiable, to any order, on one factorisation.
+"""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jax.extend import core
+from jax.interpreters import ad, mlir
+
+from implicit_jax._base import select
+from implicit_jax._base.deferred import LinearRule, deferred
+from implicit_jax._base.fingerprint import SELF_DESCRIBING
+from implicit_jax._base.members import Levels, record_levels
+from implicit_jax._base.program import has_value, is_tracer, merge
+from implicit_jax._core import Cause, Point, System
+from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.planning import planned
+from implicit_jax._core.derivative.solve import jvp_over_levels, solve
+from implicit_jax._core.linearise import Active, lacks_forward_rule, mask_failed, of_active
+from implicit_jax._linear.algebra import vectors
+
+# A system, and which of its arguments are differentiated.
+_Along = tuple[System, Active]
+
+
+def attach(system: System, point: Point) -> list[jax.Array]:
+    """Return `point.root`, with the derivatives that the theorem gives it."""
+    leaves, tree = jax.tree.flatten(point)
+    if system.rule == "jvp" and all(map(has_value, leaves)):
+        # Outside `jit`, skip `custom_jvp`: the primitive has the same rule, and less overhead.
+        return _identity(system, tree, *leaves)
+    return (_with_jvp if system.rule == "jvp" else _with_vjp)(system, tree, *map(_own, leaves))
+
+
+def require_forward_rule(system: System, active: Active) -> None:
+    if lacks_forward_rule(system.residual, active):
+        raise TypeError(
+            f"{system.name}: the residual calls a jax.custom_vjp function, which has no forward "
+            'derivative. Pass rule="vjp" and differentiate in reverse mode, or give that function '
+            "a jax.custom_jvp rule instead."
+        )
+
+
+def _own(leaf: Any) -> Any:
+    """Under `jit`, JAX 0.12 cannot pass a custom rule a NumPy array that `vmap` has wrapped."""
+    inner = leaf
+    while is_tracer(inner):
+        inner = getattr(inner, "val", None)
+    return jnp.copy(leaf) if inner is not leaf and type(inner) is np.ndarray else leaf
+
+
+def _identity(system: System, tree: Any, *leaves: Any) -> list[jax.Array]:
+    # JAX may drop a custom rule and inline this body. A plain identity would then give wrong
+    # numbers in silence, so the body is a primitive with the same rule.
+    return root_p.bind(*leaves, system=system, tree=tree, count=len(system.state.avals), levels=())
+
+
+def _forward(
+    system: System, tree: Any, leaves: Sequence[Any], tangents: Sequence[Any]
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    """The root and `ẏ = -A⁻¹Bẋ`. A zero tangent is `None`."""
+    point: Point = tree.unflatten(leaves)
+    dots = tangents[len(point.root) :][: len(point.arguments)]
+    active = tuple(dot is not None for dot in dots)
+    if not any(active):
+        root = attach(system, point)
+        return root, list(map(jnp.zeros_like, root))
+    if system.rule == "jvp":
+        require_forward_rule(system, active)
+    system = planned(system)
+    moved = select(dots, active)
+    traced = any(map(is_tracer, leaves))
+    # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
+    if traced or not system.method.is_cheap(system.state.size):
+        point = with_factors(system, point, active)
+    if traced:
+        point = point._replace(root=attach(system, point))
+        return point.root, _push((system, active), point, moved)
+    # The rule may run after the user has changed a NumPy array.
+    point = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
+    rule = LinearRule(_push, _pull, (system, active), system.state.avals)
+    return point.root, deferred(rule, point, moved)
+
+
+def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
+    """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
+    system, active = along
+    point = point if point.prepared else with_factors(system, point, active)
+    b = _apply_b(system, active, False, point.root, point.arguments, _cause(point), dots)
+    return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
+
+
+def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
+    """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
+    system, active = along
+    point = point if point.prepared else with_factors(system, point, active)
+    # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
+    b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
+    u = solve(system, point, b, transpose=True, role="cotangent")
+    return _apply_b(system, active, True, point.root, point.arguments, _cause(point), u)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Active:
+    arguments: tuple[bool, ...]
+
+
+def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], Any]:
+    point: Point = tree.unflatten([primal.value for primal in primals])
+    perturbed = primals[len(point.root) :][: len(point.arguments)]
+    root = attach(system, point)
+    return root, (point._replace(root=root), _Active(tuple(each.perturbed for each in perturbed)))
+
+
+def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
+    """`A` is factored here, so the forward pass need not keep its factors."""
+    point, active = saved[0], saved[1].arguments
+    results: list[Any] = [None] * len(active)
+    if any(active):
+        system = planned(system)
+        point = with_factors(system, point, active)
+        pairs = zip(cotangents, point.root, strict=True)
+        dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
+        results = merge(active, _pull((system, active), point, dense), results)
+    before = [None] * len(point.root)
+    return (*before, *results, *[None] * (tree.num_leaves - len(before) - len(results)))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _apply_b(
+    system: System,
+    active: Active,
+    transpose: bool,
+    root: list[Any],
+    arguments: list[Any],
+    cause: jax.Array | None,
+    vector: list[Any],
+) -> list[jax.Array]:
+    """`-Bẋ` or `-Bᵀu`, over the active arguments."""
+    # The solve gives a failed member NaN, or zero for a zero cotangent, so its `B` can be hidden.
+    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
+    sound = None if cause is None else cause < spoiled
+
+    def apply(root: list[Any], arguments: list[Any], vector: list[Any]) -> list[jax.Array]:
+        fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
+        if transpose:
+            pull = jax.vjp(fn, primals)[1]
+            return (pull if sound is None else mask_failed(pull, sound))(vectors.scale(-1, vector))[
+                0
+            ]
+        push = jax.linearize(fn, primals)[1]
+        return vectors.scale(-1, (push if sound is None else mask_failed(push, sound))(vector))
+
+    # Without this, a `scan` would store the masked copy of each shared argument at every step.
+    recompute = sound is not None and not transpose
+    return (jax.checkpoint(apply, prevent_cse=False) if recompute else apply)(
+        root, arguments, vector
+    )
+
+
+def _cause(point: Point) -> jax.Array | None:
+    assert point.prepared is not None
+    return None if point.prepared.verdict is None else point.prepared.verdict.cause
+
+
+_with_jvp = jax.custom_jvp(_identity, nondiff_argnums=(0, 1))
+_with_jvp.defjvp(
+    lambda system, tree, primals, tangents: _forward(
+        system, tree, primals, [None if isinstance(t, SymbolicZero) else t for t in tangents]
+    ),
+    symbolic_zeros=True,
+)
+_with_vjp = jax.custom_vjp(_identity, nondiff_argnums=(0, 1))
+_with_vjp.defvjp(_save, _backward, symbolic_zeros=True)
+
+
+def _root_jvp(
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    *,
+    system: System,
+    tree: Any,
+    count: int,
+    levels: Levels,
+) -> Any:
+    return jvp_over_levels(functools.partial(_forward, system, tree), primals, tangents, levels)
+
+
+root_p = core.Primitive("implicit_root")
+root_p.multiple_results = True
+root_p.def_impl(lambda *operands, count, **_: list(operands[:count]))
+root_p.def_abstract_eval(lambda *avals, count, **_: list(avals[:count]))
+mlir.register_lowering(root_p, lambda context, *operands, count, **_: list(operands[:count]))
+record_levels(root_p)
+ad.primitive_jvps[root_p] = _root_jvp
+SELF_DESCRIBING.add(root_p)

@@ -1,0 +1,218 @@
+"""`x = A⁻¹b` as a primitive: checked, linear in `b`, and differentiable in the point.
+
+It does for the rules what `lax.custom_linear_solve` would. As a primitive of our own it can also
+raise a Python exception outside `jit`, even in a backward pass; it knows whether `b` is a tangent
+or a cotangent; and only the direction that is used gets traced and compiled.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, mlir
+
+from implicit_jax._base import merge, select
+from implicit_jax._base.devices import per_device, vary
+from implicit_jax._base.members import Levels, over_levels, record_levels
+from implicit_jax._core import Cause, Point, System, Verdict
+from implicit_jax._core.checks import SINGULAR_ADVICE
+from implicit_jax._core.derivative import pseudo_inverse
+from implicit_jax._core.linearise import mask_failed, of_active
+from implicit_jax._linear import accuracy
+from implicit_jax._linear.algebra import Vector, vectors
+
+# What `b` is. If the point has failed its checks, a tangent always fails, and a cotangent only if
+# it is not zero. A primal is the `b` of the user's own linear system, which must also be finite.
+Role = Literal["primal", "tangent", "cotangent", "unchecked"]
+
+_MESSAGES = {
+    Cause.SINGULAR_BY_PROBE: (
+        "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
+        "converge, and left {miss:.3g} of its right-hand side. " + SINGULAR_ADVICE + " If A is "
+        "regular, add a preconditioner or use a direct linear solver."
+    ),
+    Cause.NOT_CONVERGED: (
+        "the linear solve by {solver} did not converge. Its true residual ‖Ax - b‖ is {miss:.3g} "
+        "of ‖b‖, and {tolerance:.3g} is allowed. {solver_advice.not_converged}"
+    ),
+}
+
+
+class Task(NamedTuple):
+    """The fixed part of a solve. `tree` is the structure of its `Point`."""
+
+    system: System
+    tree: Any
+    transpose: bool
+    role: Role
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        """The number of arrays in `b`."""
+        return len((self.system.state if self.transpose else self.system.codomain).parts)
+
+    def split(self, operands: Sequence[Any]) -> tuple[Vector, Point]:
+        return list(operands[: self.count]), self.tree.unflatten(operands[self.count :])
+
+
+def solve(system: System, point: Point, b: Vector, *, transpose: bool, role: Role) -> Vector:
+    """Solve `Ax = b` or `Aᵀx = b` with the factors in `point`, under the failure policy."""
+    leaves, tree = jax.tree.flatten(point)
+    b = [vary(part, system.axes) for part in b]
+    task = Task(system, tree, transpose, role)
+    return solve_p.bind(*b, *leaves, task=task, count=len(b), levels=())
+
+
+def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict | None]:
+    """Solve for one member, and give the verdict on the point and the solve together."""
+    system, transpose = task.system, task.transpose
+    method, operator = system.method, system.operator(point)
+    assert point.prepared is not None
+    factors, verdict = point.prepared
+    x = method.solve(operator, factors, b, transpose)
+    if verdict is None:
+        return x, None
+    if task.role == "unchecked":
+        verdict = Verdict.passed()
+    elif method.tolerance(system.state.eps) is not None:
+        excess = accuracy.excess_residual(method, operator, factors, x, b, transpose)
+        if method.pseudo_inverse and transpose:
+            # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
+            # same. But in very odd units, a null space may be an artefact of the scaling.
+            deficient = method.null_spaces(system.state, system.codomain, factors).of_matrix
+            believed = accuracy.spread(factors) < accuracy.WILD_SPREAD
+            excess = jnp.where(deficient & believed, 0, excess)
+        verdict = verdict.fail_if(excess > 0, Cause.NOT_CONVERGED, excess)
+    forward = task.role in ("primal", "tangent")
+    if task.role == "primal":
+        verdict = verdict.fail_if(jnp.isinf(vectors.largest(b)), Cause.NOT_FINITE, jnp.ones(()))
+    if not method.direct and (forward or system.thorough):
+        excess = accuracy.singular_residual(method, operator, factors)
+        verdict = verdict.fail_if(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
+    if forward:
+        # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
+        # ignore that cause.
+        verdict = verdict.only_if(verdict.cause != Cause.INCONSISTENT)
+    else:
+        zero = vectors.is_zero(b, whole=method.direct)
+        verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
+    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
+    return vectors.fill(verdict.cause >= spoiled, jnp.nan, x), verdict
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _solve_all(task: Task, levels: Levels, *operands: Any) -> tuple[Vector, Verdict | None]:
+    def one(*operands: Any) -> tuple[Vector, Verdict | None]:
+        return checked_solve(task, *task.split(operands))
+
+    return per_device(over_levels(one, levels))(*operands)
+
+
+def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
+    x, verdict = _solve_all(task, levels, *operands)
+    if verdict is None:
+        return x
+    return per_device(task.system.reporter.knowing(_MESSAGES).enforce)(verdict, x)
+
+
+def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:
+    system = task.system
+    if system.codomain is system.state:
+        return [aval.update(weak_type=False) for aval in avals[:count]]
+    batch = avals[0].shape[: len(levels)]
+    return [
+        jax.core.ShapedArray(batch + aval.shape, aval.dtype, manual_axis_type=aval.manual_axis_type)
+        for aval in (system.codomain if task.transpose else system.state).vector_avals
+    ]
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, task: Task, count: int, levels: Levels
+) -> list[Any]:
+    role: Role = "unchecked" if task.role == "unchecked" else "cotangent"
+    flipped = task._replace(transpose=not task.transpose, role=role)
+    results = solve_p.bind(
+        *map(ad.instantiate_zeros, cotangents),
+        *operands[count:],
+        task=flipped,
+        count=flipped.count,
+        levels=tuple((True,) * flipped.count + level[count:] for level in levels),
+    )
+    pairs = zip(operands[:count], results, strict=True)
+    wanted = [result if ad.is_undefined_primal(operand) else None for operand, result in pairs]
+    return wanted + [None] * (len(operands) - count)
+
+
+def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tuple[Vector, Vector]:
+    """Differentiating `Mx = b`, for `M = A` or `Aᵀ`, gives `ẋ = M⁻¹(ḃ - Ṁx)`."""
+    system, transpose = task.system, task.transpose
+    inputs, roots = [*point.root, *point.arguments], len(point.root)
+    input_dots = tangents[task.count : task.count + len(inputs)]
+    active = [dot is not None for dot in input_dots]
+
+    def inverse(vector: Vector, flip: bool = False, role: Role = "unchecked") -> Vector:
+        return solve(system, point, vector, transpose=transpose != flip, role=role)
+
+    def product(values: list[Any], vector: Vector, flip: bool = False) -> Vector:
+        return system.linearise(values[:roots], values[roots:], transpose != flip)(vector)
+
+    def product_dot(vector: Vector, flip: bool = False) -> Vector:
+        fn, primals = of_active(lambda values: product(values, vector, flip), inputs, active)
+        return jax.jvp(fn, (primals,), ([dot for dot in input_dots if dot is not None],))[1]
+
+    x = inverse(b, role=task.role)
+    role: Role = "tangent" if task.role == "primal" else task.role
+    b_dot = [jnp.zeros_like(p) if dot is None else dot for p, dot in zip(b, tangents, strict=False)]
+    if not any(active):
+        return x, inverse(b_dot, role=role)
+    known = x
+    if role == "tangent" and point.prepared and point.prepared.verdict is not None:
+        finite = jnp.isfinite(vectors.largest(jax.lax.stop_gradient(x)))
+        known = mask_failed(x, finite | (point.prepared.verdict.cause == Cause.NONE))
+    x_dot = inverse(vectors.subtract(b_dot, product_dot(known)), role=role)
+    if not system.method.pseudo_inverse:
+        return x, x_dot
+
+    matrix = pseudo_inverse.Moving(inverse, functools.partial(product, inputs), product_dot)
+    assert point.prepared is not None
+    null = system.method.null_spaces(system.state, system.codomain, point.prepared.factors)
+    turning = pseudo_inverse.turning_terms(matrix, null, known, b, transpose)
+    return x, vectors.add_scaled(x_dot, 1, turning)
+
+
+def jvp_over_levels(
+    rule: Callable[[Sequence[Any], Sequence[Any]], Any],
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    levels: Levels,
+) -> Any:
+    """Apply `rule(primals, tangents)`, written for one member, with `None` for a zero tangent."""
+    active = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    count = len(primals)
+
+    def one(*values: Any) -> Any:
+        return rule(values[:count], merge(active, values[count:], [None] * count))
+
+    doubled = tuple((*level, *select(level, active)) for level in levels)
+    return over_levels(one, doubled)(*primals, *select(tangents, active))
+
+
+def _jvp(
+    primals: Sequence[Any], tangents: Sequence[Any], *, task: Task, count: int, levels: Levels
+) -> tuple[Vector, Vector]:
+    return jvp_over_levels(
+        lambda values, dots: _tangent(task, *task.split(values), dots), primals, tangents, levels
+    )
+
+
+solve_p = core.Primitive("implicit_solve")
+solve_p.multiple_results = True
+solve_p.def_impl(_run)
+solve_p.def_abstract_eval(_abstract_eval)
+mlir.register_lowering(solve_p, mlir.lower_fun(_run), cacheable=False)
+record_levels(solve_p)
+ad.primitive_jvps[solve_p] = _jvp
+ad.primitive_transposes[solve_p] = _transpose

@@ -1,0 +1,112 @@
+"""Routing a call's arguments to the user's functions, and explaining what goes wrong there."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from implicit_jax._base.program import needing_values
+
+_Parameter = inspect.Parameter
+
+
+class SolverCall(NamedTuple):
+    """A solver's first argument, the others, and its defaults for those that were left out."""
+
+    first: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    defaults: dict[str, Any]
+
+    def bind(self, fn: Callable[..., Any], role: str) -> Callable[[Any], Any]:
+        """`y -> fn(y, *args, **kwargs)`, with only the keywords that `fn` takes."""
+        signature = signature_of(fn)
+        if signature is None:
+            return lambda y: fn(y, *self.args, **self.kwargs)
+        kwargs = self._keywords_for(signature)
+        try:
+            if self.defaults:
+                given = signature.bind_partial(None, *self.args, **kwargs).arguments
+                kwargs = kwargs | {
+                    name: self.defaults[name]
+                    for name, parameter in signature.parameters.items()
+                    if name not in given and name in self.defaults
+                    if parameter.default is _Parameter.empty
+                }
+            signature.bind(None, *self.args, **kwargs)
+        except TypeError as error:
+            raise TypeError(
+                f"The {role} {name_of(fn)}{signature} does not fit this call: {error}. It is "
+                f"called as {role}(y, *args, **kwargs), with the arguments that follow y0, here "
+                f"{len(self.args)} by position and the keywords {list(self.kwargs)}. Call the "
+                "solver with y0 first, and pass the solver's own options by keyword."
+            ) from None
+        return lambda y: fn(y, *self.args, **kwargs)
+
+    def unused(self, *fns: Callable[..., Any]) -> list[str]:
+        """The keywords that none of `fns` takes."""
+        taken = {name for fn in fns for name in self._keywords_for(signature_of(fn))}
+        return [name for name in self.kwargs if name not in taken]
+
+    def _keywords_for(self, signature: inspect.Signature | None) -> dict[str, Any]:
+        if signature is None or not self.kwargs:
+            return self.kwargs
+        if any(p.kind == _Parameter.VAR_KEYWORD for p in signature.parameters.values()):
+            return self.kwargs
+        names = list(signature.parameters)[1:]
+        return {name: value for name, value in self.kwargs.items() if name in names}
+
+
+def read_call(
+    solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> SolverCall:
+    """Split a call of `solver` into `y0` and the rest."""
+    signature = signature_of(solver)
+    parameters = [] if signature is None else list(signature.parameters.values())
+    defaults = {p.name: p.default for p in parameters if p.default is not _Parameter.empty}
+    if args:
+        return SolverCall(args[0], args[1:], kwargs, defaults)
+    first = parameters[0].name if parameters else "y0"
+    if first not in kwargs and first not in defaults:
+        raise TypeError(f"{name_of(solver)} needs its first argument, {first}: the solver's guess.")
+    rest = {name: value for name, value in kwargs.items() if name != first}
+    return SolverCall(kwargs.get(first, defaults.get(first)), (), rest, defaults)
+
+
+def require_fit(solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    """Raise if the signature of `solver` cannot take these arguments."""
+    if (signature := signature_of(solver)) is None:
+        return
+    try:
+        signature.bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(
+            f"The solver {name_of(solver)}{signature} does not fit this call: {error}. Its first "
+            "argument is y0, the guess, and those of the residual follow. If it needs no guess, "
+            "pass None."
+        ) from error
+
+
+def signature_of(fn: Callable[..., Any]) -> inspect.Signature | None:
+    try:
+        return inspect.signature(fn)
+    except (TypeError, ValueError):
+        return None
+
+
+def name_of(fn: Any) -> str:
+    return getattr(getattr(fn, "func", fn), "__name__", type(fn).__name__)
+
+
+@contextmanager
+def explaining_numpy(advice: str, *also: type[Exception]) -> Iterator[None]:
+    """Turn an attempt to read a tracer's value, however it was wrapped, or `also` into `advice`."""
+    try:
+        yield
+    except Exception as error:
+        cause = needing_values(error, *also)
+        if cause is None or getattr(error, "explained", False):
+            raise
+        explained = TypeError(f"{advice} JAX reported: {str(cause).splitlines()[0]}")
+        explained.explained = True  # type: ignore[attr-defined]
+        raise explained from error

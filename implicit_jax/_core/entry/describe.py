@@ -1,0 +1,231 @@
+"""Tracing the user's functions at a root, into a `System` and a `Point`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from implicit_jax._base.devices import vary, varying_axes
+from implicit_jax._base.program import Traced, is_array, stopped, trace
+from implicit_jax._core.checks import IsFinite, IsRegular, IsRoot
+from implicit_jax._core.derivative.planning import known_integers, structure_at
+from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
+from implicit_jax._core.entry.arguments import explaining_numpy
+from implicit_jax._core.entry.options import Options
+from implicit_jax._core.equation import Equation, Extras, Point
+from implicit_jax._core.system import Check, System, Unplanned
+from implicit_jax._linear.algebra import Entries, Operator, Space, matrix as matrices
+from implicit_jax._linear.method import Method
+from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
+from implicit_jax._linear.solvers.protocol import BuiltIn, LinearSolver
+
+STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
+    [IsRoot(), IsRegular(), IsFinite(), IsConsistent()]
+)
+
+_SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
+_AUX_HINT = "If the solver returns (y, aux), pass has_aux=True."
+_LIST_HINT = "A Python list is a pytree of numbers: for arithmetic, make it an array."
+_FLOAT32_ADVICE = (
+    " In float32, a solver that takes finite differences, as SciPy's do by default, stops early: "
+    'give it exact derivatives, or call jax.config.update("jax_enable_x64", True) first.'
+)
+
+
+def describe(
+    name: str,
+    options: Options,
+    y: Any,
+    residual: Callable[[Any], Any],
+    jacobian: Callable[[Any], Any] | None = None,
+    *,
+    exact_jacobian: bool = False,
+    checks: Mapping[Check, Any] = STANDARD_CHECKS,
+    measured: int | None = None,
+    advice: str = "",
+) -> tuple[System, Point]:
+    """Describe `residual(y) = 0`. Arguments and closed-over values alike become constants.
+
+    `exact_jacobian` says that `jacobian` is the library's own, and needs no check. `checks` maps
+    each check to its data. `measured` and `advice` are as in `System`.
+    """
+    root, treedef = read_root(name, y)
+    traced, state = _trace_residual(name, residual, treedef, root)
+    if axes := varying_axes([*root, *traced.constants]):
+        # Under `shard_map`, the root is taken to differ between devices wherever anything does.
+        root = [vary(leaf, axes) for leaf in root]
+        traced, state = _trace_residual(name, residual, treedef, root)
+    outputs = Space.of(jax.tree.structure([0]), traced.program.out_avals, state.dtype)
+    state = dataclasses.replace(state, eps=max(state.eps, outputs.eps))
+    solver = options.linear_solver
+    _require_square(name, state, outputs, getattr(solver, "_accepts_rectangular", False))
+
+    matrix = None if jacobian is None else _trace_jacobian(jacobian, state, outputs)
+    preconditioner = None
+    if isinstance(solver, BuiltIn) and getattr(solver, "preconditioner", None) is not None:
+        preconditioner = _trace_preconditioner(solver.preconditioner, state)  # type: ignore[attr-defined]
+        solver = dataclasses.replace(solver, preconditioner=None)  # type: ignore[type-var]
+    functions: dict[str, Any] = {
+        "residual": traced.program,
+        "state": state,
+        "outputs": outputs,
+        "jacobian": matrix and matrix.program,
+        "given": matrix and ("dense" if len(matrix.program.out_avals) == 1 else "sparse"),
+        "trusted": jacobian is None or exact_jacobian,
+        "preconditioner": preconditioner and preconditioner.program,
+    }
+    extras = Extras(
+        jacobian=stopped(matrix.constants) if matrix else [],
+        preconditioner=stopped(preconditioner.constants) if preconditioner else [],
+        solver=[],
+        checks=tuple(checks.values()),
+    )
+    fitted, point = _fit_solver(
+        solver, Equation(**functions), Point(root, traced.constants, extras)
+    )
+    system = System(
+        **functions,
+        name=name,
+        solver=fitted,
+        checks=tuple(checks),
+        rule=options.rule,
+        on_failure=options.on_failure,
+        root_tol=options.root_tol,
+        measured=len(root) if measured is None else measured,
+        advice=advice + (_FLOAT32_ADVICE if state.eps > 1e-10 else ""),
+    )
+    return system, point
+
+
+def read_root(name: str, y: Any) -> tuple[list[jax.Array], Any]:
+    """The leaves of what the solver `name` returned, as arrays, and their structure."""
+    leaves, treedef = jax.tree.flatten(y)
+    if not leaves:
+        raise ValueError(f"{name} returned no arrays. It must return the root.")
+    return [_root_leaf(name, leaf) for leaf in leaves], treedef
+
+
+def _fit_solver(solver: Any, equation: Equation, point: Point) -> tuple[Unplanned | Method, Point]:
+    """Leave a built-in solver to be planned later. Trace the user's own now."""
+    # A subclass may have overridden `factor` or `solve`, so it counts as the user's own.
+    if isinstance(solver, BuiltIn) and type(solver).__module__.startswith("implicit_jax."):
+        integers = known_integers(equation, point) if solver._detects(equation.state.size) else ()
+        return Unplanned(solver, integers), point
+    roots, arguments = len(point.root), len(point.root) + len(point.arguments)
+
+    def operator_at(values: Sequence[jax.Array]) -> Operator:
+        extras = Extras(list(values[arguments:]), [], [])
+        return equation.operator(Point(list(values[:roots]), list(values[roots:arguments]), extras))
+
+    method, constants = trace_solver(
+        solver if isinstance(solver, LinearSolver) else CallableSolver(solver),
+        structure_at(equation, point),
+        operator_at,
+        [*equation.state.avals, *map(jax.typeof, [*point.arguments, *point.extras.jacobian])],
+    )
+    return method, point._replace(extras=point.extras._replace(solver=stopped(constants)))
+
+
+def _root_leaf(name: str, leaf: Any) -> jax.Array:
+    if not (is_array(leaf) or isinstance(leaf, (int, float, complex))):
+        raise TypeError(
+            f"{name} must return the root as a pytree of arrays, but its result holds a "
+            f"{type(leaf).__name__}. Return the solution itself, such as result.x. {_AUX_HINT}"
+        )
+    array = leaf if isinstance(leaf, jax.Array) else jnp.array(leaf)
+    if array.dtype in _SUPPORTED:
+        return array
+    if jnp.issubdtype(array.dtype, jnp.inexact):
+        raise TypeError(
+            f"{name} returned a root of dtype {array.dtype}, too coarse to check a derivative in. "
+            "Solve in float32 or float64, and cast the result."
+        )
+    raise TypeError(
+        f"{name} returned an integer or boolean root ({array.dtype}), which has no derivative. "
+        f"Use floating-point values, such as 1.0 for 1. {_AUX_HINT}"
+    )
+
+
+def _trace_residual(
+    name: str, residual: Callable[[Any], Any], treedef: Any, root: list[jax.Array]
+) -> tuple[Traced, Space]:
+    state = Space.of(treedef, list(map(jax.typeof, root)))
+
+    def leaves_of_residual(*leaves: jax.Array) -> list[jax.Array]:
+        try:
+            result = residual(treedef.unflatten(leaves))
+        except Exception as error:
+            error.add_note(
+                f"This came from the residual of {name}, called as residual(y, *args) with y of "
+                f"structure {treedef} and shapes {[leaf.shape for leaf in leaves]}. {_AUX_HINT} "
+                f"{_LIST_HINT}"
+            )
+            raise
+        return [_residual_leaf(leaf) for leaf in jax.tree.leaves(result)]
+
+    with explaining_numpy(
+        "The residual is traced by JAX, so it cannot use NumPy, math or a Python `if` on y or on "
+        "array arguments, even with external=True. Write it with jax.numpy and jnp.where, or wrap "
+        "it in ij.external_function."
+    ):
+        return trace(leaves_of_residual, state.avals), state
+
+
+def _residual_leaf(leaf: Any) -> jax.Array:
+    numeric = is_array(leaf) or isinstance(leaf, (float, complex))
+    if not (numeric and jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)):
+        raise TypeError(
+            "The residual must return floating-point arrays alone, but its result holds a value "
+            f"of type {getattr(leaf, 'dtype', type(leaf).__name__)}. If it returns (value, aux), "
+            "drop the aux: has_aux is for the solver. Write an equation a == b as a - b."
+        )
+    return jnp.asarray(leaf)
+
+
+def _require_square(name: str, state: Space, outputs: Space, any_shape: bool) -> None:
+    if outputs.size == state.size or (any_shape and outputs.size):
+        return
+    problem = f"{name}: the residual has {outputs.entries} entries and y has {state.entries}"
+    if outputs.entries == state.entries:
+        raise ValueError(
+            f"{problem}, but that is {outputs.size} real equations for {state.size} real unknowns. "
+            "Make y complex if the residual is, and real if it is not."
+        )
+    raise ValueError(
+        f"{problem}, but the sizes must match: one equation for each unknown. The residual takes "
+        "y first and returns the equations alone, not (value, aux) and not their norm. "
+        "A guess y0 needs the full shape of the root. "
+        f"{_AUX_HINT} For redundant equations, use linear_solver=ij.LeastSquares()."
+    )
+
+
+def _trace_jacobian(jacobian: Callable[[Any], Any], state: Space, outputs: Space) -> Traced:
+    shape = (outputs.entries, state.entries)
+
+    def arrays_of_matrix(*leaves: jax.Array) -> list[jax.Array]:
+        matrix = jacobian(state.treedef.unflatten(leaves))
+        if isinstance(matrix, Entries):
+            return list(matrix)
+        if state.entries == 1 and (is_array(matrix) or isinstance(matrix, (int, float))):
+            matrix = jnp.reshape(matrix, (-1, 1))
+        matrix = matrices.require_matrix("The result of jacobian", matrix)
+        if matrix.shape != shape:
+            raise ValueError(
+                f"jacobian must return a matrix of shape {shape}, over the flattened y, but its "
+                f"shape is {matrix.shape}. Reshape it, or use jnp.diag for a diagonal."
+            )
+        return jax.tree.leaves(matrices.read(matrix))
+
+    with explaining_numpy("jacobian is traced by JAX. Write it with jax.numpy."):
+        return trace(arrays_of_matrix, state.avals)
+
+
+def _trace_preconditioner(preconditioner: Callable[[Any], Any], state: Space) -> Traced:
+    def on_vector(*vector: jax.Array) -> list[jax.Array]:
+        return state.from_tree(preconditioner(state.to_tree(list(vector))), "The preconditioner")
+
+    with explaining_numpy("The preconditioner is traced by JAX. Write it with jax.numpy."):
+        return trace(on_vector, state.vector_avals)

@@ -1,0 +1,77 @@
+"""The options that every problem type shares, checked once when they are given."""
+
+import difflib
+import inspect
+import typing
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from implicit_jax._core import Policy, Rule
+from implicit_jax._linear.solvers.auto import Auto
+from implicit_jax._linear.solvers.protocol import LinearSolver, require_tolerance
+
+SolverOption = LinearSolver | Callable[[Any, Any], Any]
+
+
+AUTO = Auto()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `implicit_root`."""
+
+    linear_solver: SolverOption = AUTO
+    jacobian: Callable[..., Any] | None = None
+    has_aux: bool = False
+    external: bool = False
+    result_like: Any = None
+    rule: Rule = "jvp"
+    on_failure: Policy = "raise"
+    root_tol: float | None = 1e-3
+
+    def __post_init__(self) -> None:
+        require_choice("rule", self.rule, typing.get_args(Rule))
+        require_choice("on_failure", self.on_failure, typing.get_args(Policy))
+        require_tolerance("root_tol", self.root_tol)
+        for name in ("has_aux", "external"):
+            if getattr(self, name) not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.jacobian is not None:
+            require_function("jacobian", self.jacobian, "jacobian(y, *args)")
+        if self.result_like is not None and not self.external:
+            raise ValueError("result_like describes an external solver. Add external=True.")
+        solver = self.linear_solver
+        if isinstance(solver, type):
+            raise TypeError(f"linear_solver must be an instance: write {solver.__name__}().")
+        if not (callable(solver) or isinstance(solver, LinearSolver)):
+            raise TypeError(
+                "linear_solver must be a solver such as ij.Dense() or ij.GMRES(), a function "
+                "(matvec, b) -> x, or an object with the methods factor and solve, not "
+                f"{solver!r}. Wrap another library's solver in such a function."
+            )
+
+
+def read_options(owner: Callable[..., Any], given: Mapping[str, Any]) -> Options:
+    """The options among the `locals()` of a public function, whose `**unknown` must be empty."""
+    for name in given["unknown"]:
+        parameters = inspect.signature(owner).parameters.values()
+        known = [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
+        close = difflib.get_close_matches(name, known, n=1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        raise TypeError(
+            f"{owner.__name__} has no option {name!r}.{hint} Its options are {', '.join(known)}."
+        )
+    return Options(
+        **{each.name: given[each.name] for each in fields(Options) if each.name in given}
+    )
+
+
+def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_function(name: str, value: Any, form: str) -> None:
+    if not callable(value):
+        raise TypeError(f"{name} must be a function {form}, not {type(value).__name__}.")

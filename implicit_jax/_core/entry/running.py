@@ -1,0 +1,166 @@
+"""Running the user's solver where automatic differentiation cannot reach it."""
+
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from implicit_jax._base.fingerprint import static_key
+from implicit_jax._base.host import array_type, host_call
+from implicit_jax._base.program import is_array, is_staging, is_tracer, partition, stage, stopped
+from implicit_jax._core.entry.arguments import explaining_numpy, name_of
+from implicit_jax._core.entry.options import Options
+
+_NO_DERIVATIVE = ("support JVP", "Differentiation rule", "forward-mode autodiff")
+
+
+def run_solver(
+    solver: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    options: Options,
+    y0: Any,
+) -> tuple[Any, Any]:
+    """Return the solver's `y` and `aux`, as constants to AD."""
+    if options.external:
+        result = _run_external(solver, args, kwargs, _result_like(solver, options, y0))
+    else:
+        with explaining_numpy(
+            f"The solver {name_of(solver)} needs concrete values, which it cannot have under jit, "
+            "vmap or scan, or from a differentiated value that it closes over. If it uses NumPy, "
+            "SciPy or Python loops, pass external=True, and give it such values as arguments."
+        ):
+            result = _run_traceable(solver, args, kwargs)
+    if not options.has_aux:
+        return result, None
+    if not (isinstance(result, (tuple, list)) and len(result) == 2):
+        raise TypeError(
+            f"With has_aux=True, {name_of(solver)} must return a pair (y, aux), but it returned "
+            f"{jax.tree.structure(result)}. Return the pair, or drop has_aux."
+        )
+    return result[0], result[1]
+
+
+def _run_traceable(
+    solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> Any:
+    if not is_staging():
+        try:
+            return stopped(solver(*_stopped_parts(args), **_stopped_parts(kwargs)))
+        except (ValueError, TypeError, NotImplementedError) as error:
+            # The solver closes over a differentiated value. Trace it, so as to stop that too.
+            if not any(words in str(error) for words in _NO_DERIVATIVE):
+                raise
+    closed, rebuild = stage(lambda: solver(*args, **kwargs), [])
+    return rebuild(jax.core.eval_jaxpr(closed.jaxpr, stopped(closed.consts)))
+
+
+def _stopped_parts(arguments: Any) -> Any:
+    """Stop gradients, and leave each argument with no tracer in it the very object that it was."""
+
+    def one(argument: Any) -> Any:
+        return stopped(argument) if any(map(is_tracer, jax.tree.leaves(argument))) else argument
+
+    if isinstance(arguments, dict):
+        return {name: one(value) for name, value in arguments.items()}
+    return tuple(map(one, arguments))
+
+
+def _result_like(solver: Callable[..., Any], options: Options, y0: Any) -> Any:
+    if options.result_like is not None:
+        return options.result_like
+    if options.has_aux or not jax.tree.leaves(y0):
+        raise ValueError(
+            f"JAX must know the shapes that the external solver {name_of(solver)} returns, and its "
+            "first argument does not give them all. Pass result_like: arrays or ShapeDtypeStructs "
+            "like its result, which with has_aux=True is the pair (y, aux)."
+        )
+    if not all(jnp.issubdtype(array_type(leaf)[1], jnp.inexact) for leaf in jax.tree.leaves(y0)):
+        raise TypeError(
+            f"The result of the external solver {name_of(solver)} is taken to be like y0, and an "
+            "integer root has no derivative. Use a floating-point y0, such as 1.0 for 1, or pass "
+            "result_like."
+        )
+    return y0
+
+
+def _run_external(
+    solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], result_like: Any
+) -> Any:
+    treedef: Any
+    likes, treedef = jax.tree.flatten(result_like)
+    types = [jax.ShapeDtypeStruct(*array_type(like)) for like in likes]
+    operands, rebuild = partition((args, kwargs), lambda leaf: isinstance(leaf, jax.Array))
+    on_host = _OnHost(solver, rebuild, len(operands), treedef, tuple(types))
+    return treedef.unflatten(host_call(on_host, types, *map(_plain_array, stopped(operands))))
+
+
+@dataclass(frozen=True, eq=False)
+class _OnHost:
+    """An external solver's call. Equal calls share compiled code, also inside another residual."""
+
+    solver: Callable[..., Any]
+    rebuild: Callable[[Sequence[Any]], Any]
+    operand_count: int
+    treedef: Any
+    types: tuple[Any, ...]
+
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        name = name_of(self.solver)
+        args, kwargs = jax.tree.map(_own_copy, self.rebuild(arrays))
+        with explaining_numpy(
+            f"The external solver {name} closes over a traced value, which NumPy code cannot "
+            "read. Pass that value as an argument instead.",
+            jax.errors.UnexpectedTracerError,
+        ):
+            return _read_result(name, self.solver(*args, **kwargs), self.treedef, self.types)
+
+    @functools.cached_property
+    def _key(self) -> Hashable:
+        statics, structure = jax.tree.flatten(self.rebuild([...] * self.operand_count))
+        return tuple(map(static_key, [self.solver, *statics])), structure, self.treedef, self.types
+
+    def __hash__(self) -> int:
+        return id(self.solver)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _OnHost) and self._key == other._key
+
+
+def _own_copy(leaf: Any) -> Any:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
+def _plain_array(value: jax.Array) -> jax.Array:
+    is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(value) if is_key else value
+
+
+def _read_result(name: str, result: Any, treedef: Any, types: Sequence[Any]) -> list[np.ndarray]:
+    advice = "Return that, or describe what it does return with result_like, which defaults to y0."
+    leaves, found = jax.tree.flatten(result)
+    if result is None or any(isinstance(leaf, Mapping) for leaf in leaves):
+        raise ValueError(
+            f"The external solver {name} must return arrays, not {type(result).__name__}. Return "
+            "the solution itself, such as result.x."
+        )
+    if found != treedef:
+        raise ValueError(
+            f"The external solver {name} returned the structure {found}, but {treedef} was "
+            f"expected. {advice} A Python list is a pytree of numbers, so make y0 an array. A "
+            "pair (y, aux) needs has_aux=True."
+        )
+    for leaf, expected in zip(leaves, types, strict=True):
+        numeric = is_array(leaf) or isinstance(leaf, (int, float, complex))
+        dtype = np.asarray(leaf).dtype if numeric else type(leaf).__name__
+        castable = numeric and np.can_cast(dtype, expected.dtype, "same_kind")
+        if not castable or np.shape(leaf) != expected.shape:
+            raise ValueError(
+                f"The external solver {name} returned {dtype} of shape {np.shape(leaf)}, but "
+                f"{expected.dtype} of shape {expected.shape} was expected. {advice}"
+            )
+    return list(map(np.asarray, leaves))

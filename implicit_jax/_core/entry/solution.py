@@ -1,0 +1,126 @@
+"""How a problem type hands its equation to the core, and how its solver gets decorated."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec
+
+from implicit_jax._base import is_tracer
+from implicit_jax._core import Point, System
+from implicit_jax._core.derivative.rules import attach
+from implicit_jax._core.entry.arguments import SolverCall, name_of, read_call, require_fit
+from implicit_jax._core.entry.describe import describe
+from implicit_jax._core.entry.options import Options
+from implicit_jax._core.entry.running import run_solver
+
+P = ParamSpec("P")
+Decorator = Callable[[Callable[P, Any]], Callable[P, Any]]
+
+
+class Solution(NamedTuple):
+    """A solver's answer, and the equation that it solves.
+
+    Attributes:
+        value: Gives the answer, with its derivatives.
+        each: Applies a function of a `System` and a `Point` to the equation, or maps it over
+            the equations if there are several.
+        align: Gives a nearby answer this one's choice of what the equation leaves open, such as
+            an eigenvector's sign.
+    """
+
+    value: Callable[[], Any]
+    each: Callable[[Callable[[System, Point], Any]], Any]
+    align: Callable[[Any], Any] = lambda answer: answer
+
+
+class Recipe(NamedTuple):
+    """A decorated solver, in a form that can be run again with other options.
+
+    Attributes:
+        run: From the options, `args` and `kwargs` to the `Solution` and the solver's `aux`.
+        first_is_data: Whether the first argument is differentiated, rather than a guess.
+    """
+
+    options: Options
+    run: Callable[[Options, tuple[Any, ...], dict[str, Any]], tuple[Solution, Any]]
+    first_is_data: bool = False
+
+
+RECIPES: weakref.WeakKeyDictionary[Any, Recipe] = weakref.WeakKeyDictionary()
+
+
+def single(
+    system: System, point: Point, own: Any, pick: Callable[[Any], Any] | None = None
+) -> Solution:
+    """The solution of one equation. `own` is the answer as it came; `pick` finds it in the root."""
+
+    def value() -> Any:
+        if not (system.state.size and any(map(is_tracer, point.arguments))):
+            return own
+        root = system.state.treedef.unflatten(attach(system, point))
+        return root if pick is None else pick(root)
+
+    return Solution(value, lambda fn: fn(system, point))
+
+
+def describe_call(
+    name: str,
+    options: Options,
+    y: Any,
+    call: SolverCall,
+    residual: Callable[[Any], Any],
+    advice: str = "",
+) -> tuple[System, Point]:
+    """`describe`, with the user's `jacobian` bound to the call."""
+    jacobian = None if options.jacobian is None else call.bind(options.jacobian, "jacobian")
+    return describe(name, options, y, residual, jacobian, advice=advice)
+
+
+def make_decorator(
+    owner: str,
+    options: Options,
+    pose: Callable[[str, Options, Any, SolverCall], Solution],
+    result_like: Callable[[Any], Any] | None = None,
+) -> Decorator:
+    """A decorator that runs a solver, and differentiates the equation that `pose` states.
+
+    Args:
+        owner: The name of the public function.
+        options: Its options.
+        pose: From the solver's name, the options, its `y` and the call, to the `Solution`.
+        result_like: If the first argument is data rather than a guess, what it tells of the
+            shapes of the result.
+    """
+
+    def decorate(solver: Callable[P, Any], /, *misplaced: Any, **named: Any) -> Callable[P, Any]:
+        if misplaced or named or not callable(solver):
+            raise TypeError(
+                f"{owner}(...) returns a decorator, which takes the solver, but it was given "
+                f"{type(solver).__name__}. Write @ij.{owner}(...) above the solver, with its "
+                "arguments in the parentheses."
+            )
+
+        def run(options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            call = read_call(solver, args, kwargs)
+            like = call.first if result_like is None else result_like(call.first)
+            try:
+                y, aux = run_solver(solver, args, kwargs, options, like)
+            except TypeError:
+                # Check the signature only after a failure: a wrapped solver may accept more.
+                if result_like is None:
+                    require_fit(solver, args, kwargs)
+                raise
+            return pose(name_of(solver), options, y, call), aux
+
+        return functools.wraps(solver)(as_solver(Recipe(options, run, result_like is not None)))
+
+    return decorate
+
+
+def as_solver(recipe: Recipe) -> Callable[..., Any]:
+    def solve(*args: Any, **kwargs: Any) -> Any:
+        solution, aux = recipe.run(recipe.options, args, kwargs)
+        return (solution.value(), aux) if recipe.options.has_aux else solution.value()
+
+    RECIPES[solve] = recipe
+    return solve

@@ -1,0 +1,179 @@
+"""An equation `r(y, x) = 0` in two halves: its traced functions, and the arrays of one call."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
+
+import jax
+
+from implicit_jax._base.devices import Axes, retype, vary, varying_axes
+from implicit_jax._base.program import Program
+from implicit_jax._core.failures import Verdict
+from implicit_jax._core.linearise import Active, lacks_forward_rule, linear_map, of_active
+from implicit_jax._linear.algebra import LinearMap, Operator, Space, Vector, matrix as matrices
+from implicit_jax._linear.method import Factors
+
+
+class Extras(NamedTuple):
+    """Arrays that help to solve with `A` or to check it, and that are never differentiated.
+
+    Attributes:
+        jacobian, preconditioner, solver: What each of these functions closes over.
+        checks: The data of each of the system's checks.
+    """
+
+    jacobian: list[Any]
+    preconditioner: list[Any]
+    solver: list[Any]
+    checks: tuple[Any, ...] = ()
+
+
+class CheckedFactors(NamedTuple):
+    """The factors of `A`, and the verdict on the root. `"ignore"` has no verdict."""
+
+    factors: Factors
+    verdict: Verdict | None
+
+
+class Point(NamedTuple):
+    """The arrays of one call. `arguments` are all the arrays that the residual uses."""
+
+    root: list[Any]
+    arguments: list[Any]
+    extras: Extras
+    prepared: CheckedFactors | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class Equation:
+    """The user's functions, traced.
+
+    Attributes:
+        residual: From the arguments and the root's leaves to the residual's leaves.
+        state, outputs: The spaces of `y` and of the residual.
+        jacobian, given: The user's `jacobian`, and the form of what it returns.
+        trusted: Whether the matrix that solvers build is sure to be the residual's Jacobian.
+    """
+
+    residual: Program
+    state: Space
+    outputs: Space
+    jacobian: Program | None
+    given: Literal["dense", "sparse"] | None
+    trusted: bool
+    preconditioner: Program | None
+
+    @cached_property
+    def codomain(self) -> Space:
+        """The space of `Ax`: that of `y` itself when `A` is square."""
+        if self.outputs.size == self.state.size:
+            return self.state
+        return Space.of(self.outputs.treedef, self.outputs.vector_avals, self.state.dtype)
+
+    @cached_property
+    def axes(self) -> Axes:
+        return varying_axes(self.state.avals)
+
+    @cached_property
+    def evaluate(self) -> Callable[[list[Any], list[Any]], Vector]:
+        """From the root and the arguments to the residual, as a vector of the codomain."""
+
+        # `jit` makes JAX trace and linearise it once, however often solvers ask for it.
+        @jax.jit
+        def residual(root: list[Any], arguments: list[Any]) -> Vector:
+            vector = self.outputs.pack(self.residual(arguments, root))
+            return [vary(part, self.axes) for part in self.codomain.adopt(vector)]
+
+        return residual
+
+    def linearise(self, root: list[Any], arguments: list[Any], transpose: bool) -> LinearMap:
+        """`x -> Ax` or `x -> Aᵀx`, differentiable in everything."""
+        return linear_map(
+            lambda vector: self.evaluate(self.state.unpack(vector), arguments),
+            self.state.pack(root),
+            transpose=transpose,
+            reverse_only=self.reverse_only,
+        )
+
+    @property
+    def argument_avals(self) -> list[Any]:
+        return self.residual.in_avals[: -len(self.state.avals)]
+
+    @cached_property
+    def reverse_only(self) -> bool:
+        """Whether `y` reaches the residual through a function with only a reverse rule."""
+        return lacks_forward_rule(self.residual, (False,) * len(self.argument_avals))
+
+    def supports(self, transpose: bool) -> bool:
+        """Whether JAX can form `Aᵀx`, or `Ax`."""
+        return self._transposable or transpose == self.reverse_only
+
+    @cached_property
+    def _transposable(self) -> bool:
+        if not self.reverse_only and "while" not in self.residual.primitive_names:
+            return True
+        source = self.state if self.reverse_only else self.codomain
+
+        def product(root: list[Any], arguments: list[Any], x: Vector) -> Vector:
+            return self.linearise(root, arguments, not self.reverse_only)(x)
+
+        try:
+            jax.eval_shape(
+                product, list(self.state.avals), self.argument_avals, source.vector_avals
+            )
+        except (ValueError, NotImplementedError, AssertionError, TypeError):
+            return False
+        return True
+
+    def operator(self, point: Point) -> Operator:
+        """`A` at `point`, for code that runs in `per_device`."""
+        (root, arguments), extras = self._typed(point), point.extras
+
+        def true_product(transpose: bool) -> LinearMap:
+            product = self.linearise(root, arguments, transpose)
+            return lambda x: retype(product(retype(x, self.axes)), frozenset())
+
+        def given() -> matrices.Matrix:
+            assert self.jacobian is not None
+            return self.as_matrix(self.jacobian.locally(extras.jacobian, point.root))
+
+        def preconditioner(vector: Vector) -> Vector:
+            assert self.preconditioner is not None
+            return self.preconditioner.locally(extras.preconditioner, vector)
+
+        return Operator(
+            domain=self.state,
+            codomain=self.codomain,
+            root=self.state.pack(point.root),
+            residual=lambda: retype(self.evaluate(root, arguments), frozenset()),
+            true_product=true_product,
+            supports=self.supports,
+            given=None if self.jacobian is None else given,
+            preconditioner=None if self.preconditioner is None else preconditioner,
+            point=[*point.root, *point.arguments, *extras.jacobian],
+            solver_constants=extras.solver,
+        )
+
+    def operator_at(self, point: Point, y: Vector) -> Operator:
+        """`operator`, with `y` in place of the root."""
+        return self.operator(point._replace(root=self.state.unpack(y)))
+
+    def apply_b(self, point: Point, active: Active, dots: list[Any]) -> Vector:
+        """`Bẋ` from the tangents of the active arguments, for code that runs in `per_device`."""
+        root, arguments = self._typed(point)
+        fn, primals = of_active(lambda values: self.evaluate(root, values), arguments, active)
+        reverse_only = lacks_forward_rule(self.residual, active)
+        dots = [retype(dot, varying_axes([x])) for dot, x in zip(dots, primals, strict=True)]
+        image = linear_map(fn, primals, transpose=False, reverse_only=reverse_only)(dots)
+        return retype(image, frozenset())
+
+    def _typed(self, point: Point) -> tuple[list[Any], list[Any]]:
+        """The root and the arguments, with the `shard_map` types that the residual expects."""
+        pairs = zip(point.arguments, self.argument_avals, strict=True)
+        return retype(point.root, self.axes), [retype(x, varying_axes([like])) for x, like in pairs]
+
+    def as_matrix(self, outputs: list[jax.Array]) -> matrices.Matrix:
+        """The real matrix that the outputs of the `jacobian` program stand for."""
+        matrix = matrices.Entries(*outputs) if self.given == "sparse" else outputs[0]
+        return matrices.to_real(matrix, self.outputs, self.state)

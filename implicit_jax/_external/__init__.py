@@ -1,0 +1,1 @@
+"""NumPy code as a JAX function with first derivatives."""

@@ -1,0 +1,9 @@
+"""Vectors, matrices and the spaces that they act on."""
+
+from implicit_jax._linear.algebra.lapack import in_chunks
+from implicit_jax._linear.algebra.matrix import Entries, Matrix
+from implicit_jax._linear.algebra.memory import require_memory
+from implicit_jax._linear.algebra.operator import LinearMap, Operator, Structure
+from implicit_jax._linear.algebra.pattern import Pattern
+from implicit_jax._linear.algebra.reductions import computed_once, magnitude, peaks_and_sums
+from implicit_jax._linear.algebra.space import Space, Vector

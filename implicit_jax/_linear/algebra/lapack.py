@@ -1,0 +1,91 @@
+"""Keeping batched LAPACK calls on the CPU small enough not to deadlock.
+
+jaxlib splits a large batch over XLA's thread pool, and blocks one of the pool's own threads until
+it is done. As many such calls at once as there are threads wait for each other forever, and on
+two cores a solve beside its own check is enough. Small chunks in a loop are no slower.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import is_split, merge
+
+# jaxlib starts to split at 200,000 operations.
+_MAX_WORK = 100_000
+
+
+def in_chunks(
+    work: Callable[..., int], for_stacks: Callable[..., Any] | None = None
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Decorate `fn(matrix, *sides)`, which calls LAPACK for `work(matrix, *sides)` operations.
+
+    `fn` must not close over arrays, and is not to be differentiated. `for_stacks` takes its place
+    under a `vmap` over matrices.
+    """
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(fn)
+        def guarded(*args: Any) -> Any:
+            if jax.default_backend() != "cpu":
+                return fn(*args)
+            return _guard((fn, for_stacks or fn), max(work(*args), 1), stacked=False)(*args)
+
+        return jax.jit(guarded)
+
+    return decorate
+
+
+def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Callable[..., Any]:
+    """`stacked` says that there are several matrices. One with many sides is never split."""
+    guarded = jax.custom_batching.custom_vmap(fns[stacked])
+
+    @guarded.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        tree: Any
+        leaves, tree = jax.tree.flatten(args)
+        mapped = jax.tree.leaves(batched)
+        stacks = stacked or any(jax.tree.leaves(batched[0]))
+        axes = tree.unflatten([0 if each else None for each in mapped])
+
+        def over(count: int) -> Callable[..., Any]:
+            return _guard([jax.vmap(fn, axes) for fn in fns], work * count, stacked=stacks)
+
+        sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
+        symbolic = jax.export.is_symbolic_dim(size * work)
+        if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
+            results = over(size)(*args)
+        else:
+            chunk = max(k for k in range(1, max(_MAX_WORK // work, 1) + 1) if size % k == 0)
+            moving = [
+                x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)
+            ]
+            results = _map_in_place(
+                lambda parts: over(chunk)(*tree.unflatten(merge(mapped, parts, leaves))), moving
+            )
+            results = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return guarded
+
+
+def _map_in_place(fn: Callable[[list[jax.Array]], Any], arrays: list[jax.Array]) -> Any:
+    """`lax.map`, but a first result like the first array overwrites it, as LU does its matrix."""
+    like = jax.eval_shape(fn, [array[0] for array in arrays])
+    tree: Any
+    (first, *_), tree = jax.tree.flatten(like)
+    if (first.shape, first.dtype) != (arrays[0].shape[1:], arrays[0].dtype):
+        return lax.map(fn, arrays)
+
+    def step(store: jax.Array, each: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, Any]:
+        k, others = each
+        first, *rest = jax.tree.leaves(fn([lax.dynamic_index_in_dim(store, k, 0, False), *others]))
+        return lax.dynamic_update_index_in_dim(store, first, k, 0), rest
+
+    store, rest = lax.scan(step, arrays[0], (jnp.arange(len(arrays[0])), arrays[1:]))
+    return tree.unflatten([store, *rest])

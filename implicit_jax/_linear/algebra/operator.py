@@ -1,0 +1,88 @@
+"""What a linear solver is told about `A`: its structure while tracing, and its action."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import jax
+import scipy.sparse
+
+from implicit_jax._linear.algebra import matrix as matrices
+from implicit_jax._linear.algebra.reductions import computed_once
+from implicit_jax._linear.algebra.space import Space, Vector
+
+LinearMap = Callable[[Vector], Vector]
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is known of `A` before it has values.
+
+    Attributes:
+        domain: The space of `y`.
+        outputs: The space of the residual, in the residual's own layout.
+        given: The form in which the user gives `A`, if at all.
+        trusted: Whether `A` as built is sure to be the Jacobian of the residual.
+        reverse_only: Whether the residual has only reverse rules.
+        largest_array: The number of entries in the largest argument of the residual.
+        detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
+    """
+
+    domain: Space
+    outputs: Space
+    given: Literal["dense", "sparse"] | None
+    trusted: bool
+    reverse_only: bool
+    largest_array: int
+    detect: Callable[[int], scipy.sparse.csr_array | None]
+
+
+@dataclass(frozen=True)
+class Operator:
+    """`A` at one point, as a map between real `Vector`s.
+
+    Attributes:
+        domain, codomain: The spaces of `x` and `Ax`. They are one space when `A` is square.
+        root: The point.
+        residual: Evaluates the residual there.
+        true_product: From `transpose` to `x -> Ax` or `x -> Aᵀx`, by differentiating the
+            residual. Answers are checked against it. Call it outside loops: it linearises.
+        supports: From `transpose` to whether that product can be formed.
+        given: Builds the matrix that the user gave, which solvers then use in place of AD.
+        preconditioner: The user's approximation of `A⁻¹`.
+        point: The arrays that all of these are built from.
+        solver_constants: The arrays that the user's linear solver closes over.
+    """
+
+    domain: Space
+    codomain: Space
+    root: Vector
+    residual: Callable[[], Vector]
+    true_product: Callable[[bool], LinearMap]
+    supports: Callable[[bool], bool]
+    given: Callable[[], matrices.Matrix] | None = None
+    preconditioner: LinearMap | None = None
+    point: Sequence[jax.Array] = ()
+    solver_constants: Sequence[jax.Array] = ()
+
+    def spaces(self, transpose: bool) -> tuple[Space, Space]:
+        """The spaces of `x` and `b`, in `Ax = b` or in `Aᵀx = b`."""
+        return (self.codomain, self.domain) if transpose else (self.domain, self.codomain)
+
+    def product(self, transpose: bool) -> LinearMap:
+        """The product that solvers work with."""
+        if self.given is None:
+            return self.true_product(transpose)
+        source, target = self.spaces(transpose)
+        matrix = self.given()
+        return lambda vector: target.unflatten(
+            matrices.multiply(matrix, source.flatten(vector), target.size, transpose=transpose)
+        )
+
+    def flat_residual(self) -> jax.Array:
+        return computed_once(self.codomain.flatten(self.residual()))
+
+    def flat_product(self, transpose: bool) -> Callable[[jax.Array], jax.Array]:
+        source, target = self.spaces(transpose)
+        product = self.product(transpose)
+        return lambda flat: target.flatten(product(source.unflatten(flat)))

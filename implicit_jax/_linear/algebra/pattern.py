@@ -1,0 +1,111 @@
+"""A sparsity pattern as part of a compiled program's identity."""
+
+import hashlib
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from implicit_jax._linear.algebra.matrix import is_sparse, read
+from implicit_jax._linear.algebra.space import Space
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """A square pattern, with its entries in column order. Equal patterns compare equal."""
+
+    digest: bytes = field(repr=False)
+    matrix: scipy.sparse.csc_array = field(compare=False)
+
+    @classmethod
+    def of(cls, pattern: Any) -> "Pattern":
+        matrix = scipy.sparse.csc_array(pattern, dtype=bool, copy=True)
+        matrix.sum_duplicates()
+        digest = hashlib.sha256(repr(matrix.shape).encode())
+        for indices in (matrix.indptr, matrix.indices):
+            digest.update(np.ascontiguousarray(indices, np.int32).data)
+        return cls(digest.digest(), matrix)
+
+    @property
+    def size(self) -> int:
+        return self.matrix.shape[0]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.asarray(self.matrix.indices, np.int32)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.matrix.indptr))
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """The diagonals that hold entries, in rising order of column minus row."""
+        return np.flatnonzero(np.bincount(self.columns - self.rows + self.size)) - self.size
+
+    @cached_property
+    def bandwidth(self) -> int:
+        return int(np.abs(self.offsets).max(initial=0))
+
+    def separator_size(self) -> int:
+        """The bandwidth once reordered: about the size of the dense core of a sparse LU."""
+        # A few crowded rows, such as a constraint on the sum of `y`, are eliminated last.
+        graph = scipy.sparse.csr_array(self.matrix + self.matrix.T)
+        ordinary = np.diff(graph.indptr) <= 10 * np.sqrt(self.size)
+        if not ordinary.all():
+            graph = graph[ordinary][:, ordinary]
+        if graph.nnz == 0:
+            return int(np.sum(~ordinary))
+        rank = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+        distances = np.repeat(rank, np.diff(graph.indptr)) - rank[graph.indices]
+        return int(distances.max() + np.sum(~ordinary))
+
+    def __repr__(self) -> str:
+        return f"Pattern({self.size} × {self.matrix.shape[1]}, {self.matrix.nnz} entries)"
+
+
+def user_pattern(pattern: Any) -> Pattern:
+    """Read a boolean array, or the stored entries of a SciPy or JAX sparse matrix."""
+    try:
+        shape = np.shape(pattern)
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(
+                f"pattern must be a square matrix over the flattened y, but its shape is {shape}. "
+                "ij.sparsity(fn, y) returns one."
+            )
+        if is_sparse(pattern):
+            with jax.ensure_compile_time_eval():
+                positions = np.stack(list(map(np.asarray, read(pattern)[1:])))
+            rows, columns = positions[:, (positions < shape[0]).all(axis=0)]
+        elif scipy.sparse.issparse(pattern):
+            stored = pattern.tocoo()
+            rows, columns = stored.row, stored.col
+        else:
+            rows, columns = np.nonzero(np.asarray(pattern))
+    except TypeError as error:
+        raise TypeError(
+            "pattern must be concrete: a boolean array, a SciPy sparse matrix or a BCOO made "
+            "outside jit. Pass pattern=None to have it detected."
+        ) from error
+    return Pattern.of(scipy.sparse.coo_array((np.ones(len(rows), bool), (rows, columns)), shape))
+
+
+def over_real_parts(pattern: Pattern, outputs: Space, inputs: Space) -> Pattern:
+    """Spread a pattern over entries to one over their real and imaginary parts."""
+    if pattern.matrix.shape != (outputs.entries, inputs.entries):
+        raise ValueError(
+            f"The pattern has shape {pattern.matrix.shape}, but the Jacobian has shape "
+            f"{(outputs.entries, inputs.entries)}. Give one row and one column for each entry of "
+            "the flattened y, or pass pattern=None to have it detected."
+        )
+    if inputs.size == inputs.entries:
+        return pattern
+    rows = np.concatenate([p[pattern.rows] for p in outputs.real_positions() for _ in range(2)])
+    columns = np.concatenate([p[pattern.columns] for p in inputs.real_positions()] * 2)
+    exists = (rows < outputs.size) & (columns < inputs.size)
+    entries = (np.ones(exists.sum(), bool), (rows[exists], columns[exists]))
+    return Pattern.of(scipy.sparse.coo_array(entries, (outputs.size, inputs.size)))

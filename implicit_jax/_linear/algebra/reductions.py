@@ -1,0 +1,50 @@
+"""Reductions of whole, unsharded arrays, in as few kernels as XLA allows.
+
+XLA's CPU backend compiles three or more kernels for each plain reduction, and one for any number
+of reductions taken together. A short axis needs none, if it is written out.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+SHORT = 8
+
+
+def peaks_and_sums(
+    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0
+) -> list[jax.Array]:
+    """The maximum norms of `peaks`, then the totals of `sums`. NaN counts as an infinite peak."""
+    arrays = [*map(magnitude, peaks), *sums]
+    operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
+    if 0 < arrays[0].shape[axis] <= SHORT:
+        return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
+
+    def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
+        return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]
+
+    return lax.reduce(arrays, [jnp.zeros((), array.dtype) for array in arrays], combine, (axis,))
+
+
+def magnitude(array: jax.Array) -> jax.Array:
+    """`abs`, with infinity for NaN, which XLA's max reductions do not always carry through."""
+    return jnp.where(jnp.isnan(array), jnp.inf, jnp.abs(array))
+
+
+def written_out(
+    operation: Callable[[jax.Array, jax.Array], jax.Array], array: jax.Array, axis: int = 0
+) -> jax.Array:
+    slices = (lax.index_in_dim(array, k, axis, keepdims=False) for k in range(array.shape[axis]))
+    return functools.reduce(operation, slices)
+
+
+def computed_once(array: jax.Array) -> jax.Array:
+    """`array`, kept from being fused into each of its users.
+
+    XLA's CPU backend recomputes even `sin` in every kernel that uses it, and ignores barriers. It
+    never recomputes a division, so divide by a one that it cannot fold away.
+    """
+    return lax.optimization_barrier(array / jnp.where(jnp.isnan(array), array, 1))

@@ -1,0 +1,131 @@
+"""Weights that bring the rows and columns of a linear map to about one, from products alone."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import any_member, on_mesh
+from implicit_jax._linear.algebra import vectors
+from implicit_jax._linear.algebra.operator import LinearMap
+from implicit_jax._linear.algebra.space import Vector
+
+_PROBES = 3
+# Three scalings are tried in one loop: rows first, columns first, and Ruiz's, which scales both by
+# square roots. These are the numbers of the sweeps at which each is complete.
+_ROWS_FIRST, _COLUMNS_FIRST, _BY_HALVES = 0, 2, 32
+
+
+class Scaling(NamedTuple):
+    """`empty` says that a row or a column is zero. Weights are zero if the map is not finite."""
+
+    rows: Vector
+    columns: Vector
+    empty: jax.Array
+
+
+class _Search(NamedTuple):
+    sweep: jax.Array
+    wanted: jax.Array
+    rows: Vector
+    columns: Vector
+    best: Scaling
+    volume: jax.Array
+
+
+def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector) -> Scaling:
+    """Scale a map from vectors like `x` to vectors like `b`.
+
+    One sweep does, unless some columns dwarf others. Then scaling the rows first can ruin a
+    sparse matrix, so two other orders are tried, and the one with the largest determinant wins.
+    """
+    no_rows, no_columns = vectors.each(jnp.ones_like, b), vectors.each(jnp.ones_like, x)
+
+    def sweep(now: _Search) -> _Search:
+        k = now.sweep
+        halves = (k > _COLUMNS_FIRST) & (k < _BY_HALVES)
+        ends = ~halves & (k != _COLUMNS_FIRST - 1)
+
+        def rescale(weights: Vector, sizes: Vector) -> tuple[Vector, jax.Array]:
+            change, dwarfed = _weights(sizes, halves)
+            change = vectors.select(halves, vectors.each(jnp.sqrt, change), change)
+            return vectors.multiply(weights, change), dwarfed
+
+        row_sizes = row_sizes_of(product, now.rows, now.columns)
+        rows, rows_dwarfed = rescale(now.rows, row_sizes)
+        rows = vectors.select(ends | halves, rows, now.rows)
+        column_sizes = row_sizes_of(transposed, now.columns, vectors.select(halves, now.rows, rows))
+        columns, dwarfed = rescale(now.columns, column_sizes)
+
+        first, volume = k == _ROWS_FIRST, vectors.total(vectors.each(jnp.log, rows + columns))
+        # If scaling one side leaves the other side even, the search can stop.
+        explained = (first & ~dwarfed) | ((k == _COLUMNS_FIRST) & ~rows_dwarfed)
+        improved = ends & (explained | (volume > now.volume)) & jnp.isfinite(volume)
+        better = first | (now.wanted & improved)
+        empty = jnp.where(first, _any_zero(row_sizes + column_sizes), now.best.empty)
+        best = Scaling(
+            vectors.select(better, rows, now.best.rows),
+            vectors.select(better, columns, now.best.columns),
+            empty,
+        )
+        return _Search(
+            k + 1,
+            now.wanted & ~explained,
+            vectors.fill(ends, 1, rows),
+            vectors.fill(ends, 1, columns),
+            best,
+            jnp.where(better, volume, now.volume),
+        )
+
+    unscaled = Scaling(no_rows, no_columns, jnp.bool_(False))
+    start = _Search(
+        jnp.int32(0), jnp.bool_(True), no_rows, no_columns, unscaled, jnp.zeros((), x[0].dtype)
+    )
+    return lax.while_loop(
+        lambda now: any_member(now.wanted) & (now.sweep <= _BY_HALVES), sweep, on_mesh(start)
+    ).best
+
+
+def scale_rows(product: LinearMap, like: Vector) -> Scaling:
+    """Scale a square map that cannot be transposed."""
+    ones = vectors.each(jnp.ones_like, like)
+    sizes = row_sizes_of(product, ones, ones)
+    return Scaling(_weights(sizes, jnp.bool_(False))[0], ones, _any_zero(sizes))
+
+
+def row_sizes_of(product: LinearMap, after: Vector, before: Vector) -> Vector:
+    """The rough size of each row of the weighted map."""
+    images = jax.vmap(lambda seed: product(vectors.multiply(before, vectors.probe(before, seed))))(
+        jnp.arange(_PROBES)
+    )
+    sizes = [functools.reduce(jnp.add, list(jnp.abs(image))) / _PROBES for image in images]
+    return vectors.multiply(after, sizes)
+
+
+def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
+    """The reciprocals of `sizes`, and whether any size is far smaller than noise could make it.
+
+    Sizes from a few probes are noisy, and noise would spread a clustered spectrum. So unless
+    `exact`, all get the same weight if they differ by no more than noise can explain.
+    """
+    mean, uneven = level_of(sizes)
+    weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
+    dwarfed = vectors.some([s < min(1 / 32, _noise_floor(sizes) / 2) * mean for s in sizes])
+    return vectors.fill(~jnp.isfinite(mean), 0, weights), dwarfed
+
+
+def level_of(sizes: Vector) -> tuple[jax.Array, jax.Array]:
+    """The mean of `sizes`, and whether they differ by more than noise can explain."""
+    mean = vectors.total(vectors.scale(1 / sum(part.size for part in sizes), sizes))
+    low = min(1 / 32, _noise_floor(sizes)) * mean
+    return mean, vectors.some([(s < low) | (s > 32 * mean) for s in sizes])
+
+
+def _noise_floor(sizes: Vector) -> float:
+    return (0.01 / sum(part.size for part in sizes)) ** (1 / _PROBES)
+
+
+def _any_zero(sizes: Vector) -> jax.Array:
+    return vectors.some([part == 0 for part in sizes])

@@ -1,0 +1,134 @@
+"""Arithmetic on `Vector`s. Nothing here flattens a leaf, which would gather a sharded one."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._base import is_split
+from implicit_jax._linear.algebra.reductions import SHORT, magnitude, peaks_and_sums, written_out
+from implicit_jax._linear.algebra.space import Vector
+
+
+def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
+    return list(map(fn, *vectors))
+
+
+def total(vector: Vector) -> jax.Array:
+    return _reduce(jnp.add, jnp.sum, vector)
+
+
+def multiply(left: Vector, right: Vector) -> Vector:
+    return each(operator.mul, left, right)
+
+
+def divide(left: Vector, right: Vector) -> Vector:
+    return each(operator.truediv, left, right)
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return each(operator.sub, left, right)
+
+
+def scale(factor: Any, vector: Vector) -> Vector:
+    return [factor * part for part in vector]
+
+
+def add_scaled(vector: Vector, factor: Any, other: Vector) -> Vector:
+    """`vector + factor * other`."""
+    return each(lambda part, addend: part + factor * addend, vector, other)
+
+
+def select(flag: jax.Array, when_true: Vector, when_false: Vector) -> Vector:
+    return each(functools.partial(jnp.where, flag), when_true, when_false)
+
+
+def fill(flag: jax.Array, value: float, vector: Vector) -> Vector:
+    """`value` everywhere if `flag` holds, else `vector`."""
+    return [jnp.where(flag, value, part) for part in vector]
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return each(jnp.zeros_like, vector)
+
+
+def dot(left: Vector, right: Vector) -> jax.Array:
+    return total(multiply(left, right))
+
+
+def norm(vector: Vector) -> jax.Array:
+    """The Euclidean norm of a vector that is already scaled to about one."""
+    return jnp.sqrt(dot(vector, vector))
+
+
+def largest(vector: Vector) -> jax.Array:
+    """The maximum norm, which is infinite if any entry is NaN."""
+    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector))
+
+
+def largest_along(array: jax.Array, axis: int) -> jax.Array:
+    return peaks_and_sums([array], axis=axis)[0]
+
+
+def every(flags: Vector) -> jax.Array:
+    return _reduce(lax.bitwise_and, jnp.all, flags)
+
+
+def some(flags: Vector) -> jax.Array:
+    return _reduce(lax.bitwise_or, jnp.any, flags)
+
+
+def is_zero(vector: Vector, *, whole: bool) -> jax.Array:
+    """`whole` says that the vector is gathered anyway, which allows a single kernel."""
+    if not whole or any(part.size <= SHORT or is_split(jax.typeof(part)) for part in vector):
+        return every([part == 0 for part in vector])
+    # XLA splits a reduction of one array into several kernels, but not a reduction of two.
+    signs = [
+        lax.reduce(
+            (part <= 0, part >= 0),
+            (True, True),
+            lambda left, right: tuple(map(lax.bitwise_and, left, right)),
+            range(part.ndim),
+        )
+        for part in vector
+    ]
+    return functools.reduce(lax.bitwise_and, jax.tree.leaves(signs))
+
+
+def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
+    def one(part: jax.Array) -> jax.Array:
+        # In a large batch of short vectors, a reduction costs far more than its arithmetic.
+        short = 0 < part.size <= SHORT and not is_split(jax.typeof(part))
+        return written_out(pairwise, part.ravel()) if short else whole(part)
+
+    return functools.reduce(pairwise, map(one, vector))
+
+
+def reciprocal(size: jax.Array) -> jax.Array:
+    """`1 / size`, or one where there is nothing to scale."""
+    return 1 / jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
+
+
+def probe(like: Vector, seed: Any = 0) -> Vector:
+    """A fixed vector with scattered signs, and sizes between 0.75 and 1.25.
+
+    It hashes each entry's position: `jax.random` takes far longer to compile and to run.
+    """
+    vector = []
+    for number, part in enumerate(like):
+        bits = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(7919 * number + 1)
+        aval = jax.typeof(part)
+        sharding = aval.sharding if is_split(aval) else None
+        for axis in range(part.ndim):
+            positions = lax.broadcasted_iota(jnp.uint32, part.shape, axis, out_sharding=sharding)
+            bits = bits * np.uint32(0x01000193) + positions
+        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+        centred = (bits >> 8).astype(jnp.int32).astype(part.dtype) * 2.0**-24 - 0.5
+        vector.append(jnp.zeros_like(part) + centred + jnp.where(centred < 0, -0.75, 0.75))
+    return vector

@@ -1,0 +1,117 @@
+"""What all factorisations share: flat vectors, the condition estimate and the Newton step."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import only_where
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, peaks_and_sums, vectors
+from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
+
+
+class MatrixFactors(NamedTuple):
+    """The factors of `A`, and what is known of its entries while they are at hand.
+
+    Attributes:
+        data: What `DirectMethod.solve_flat` needs.
+        row_weights: As in `Factors`, flat. A row that is not finite weighs zero.
+        column_weights: Computes those, for the methods that check their solves.
+        absolute_product: `v -> |A| v`.
+        inverse_bound: If one comes cheap, a number or a flat array whose maximum bounds
+            `‖(RA)⁻¹‖∞` from above, for the row weights `R`.
+    """
+
+    data: Any
+    row_weights: jax.Array
+    column_weights: Callable[[], jax.Array]
+    absolute_product: Callable[[jax.Array], jax.Array]
+    inverse_bound: jax.Array | None = None
+
+
+class DirectMethod(Method):
+    @abc.abstractmethod
+    def decompose(self, operator: Operator) -> MatrixFactors: ...
+
+    @abc.abstractmethod
+    def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array: ...
+
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        return self.conclude(operator, self.decompose(operator), question)
+
+    def conclude(
+        self, operator: Operator, found: MatrixFactors, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        """What `factor` returns, from a decomposition."""
+        factors = Factors(found.data)
+        if question is None:
+            return factors, None
+        if self.tolerance(operator.domain.eps) is not None:
+            rows = operator.codomain.unflatten(found.row_weights)
+            factors = Factors(found.data, rows, operator.domain.unflatten(found.column_weights()))
+        return factors, self.examine(operator, found, question)
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        source, target = operator.spaces(transpose)
+        return source.unflatten(self.solve_flat(factors.data, target.flatten(b), transpose))
+
+    def examine(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:
+        """Use the cheap bound where it shows that all is well, and estimate by solves elsewhere."""
+        if found.inverse_bound is None or question.thorough:
+            return self._estimate(operator, found, question)
+        residual, root = operator.flat_residual(), measured(operator, question, operator.root)
+        each_bound = jnp.broadcast_to(found.inverse_bound, root.shape)
+        root_size, residual_size, weighted, bound = peaks_and_sums(
+            [root, residual, found.row_weights * residual, each_bound]
+        )
+        step = bound * weighted
+        settled = bound * operator.domain.eps < SETTLED_SHARE
+        settled &= step <= question.step_limit(root_size)
+        bounds = (step, bound, jnp.ones_like(settled))
+
+        def estimates() -> tuple[jax.Array, ...]:
+            findings = self._estimate(operator, found, question)
+            return findings.step, findings.condition, findings.finite
+
+        step, condition, finite = only_where(~settled, estimates, bounds)
+        return Findings(root_size, residual_size, step, condition, jnp.zeros_like(step), finite)
+
+    def _estimate(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:
+        """Find the Newton step and the condition number, in two solves.
+
+        With `Av = z` for a scattered `z`, and `Aᵀu = sign(v)`, a relative change of `δ` in each
+        entry of `A` moves `‖v‖₁` by up to `δ |u|ᵀ|A||v|`. That ratio, unlike `‖A‖‖A⁻¹‖`, is
+        large only if no scaling makes `A` well conditioned. Near a singular `A`, `u` and `v`
+        are its null vectors and the estimate is sharp.
+        """
+        residual = operator.flat_residual()
+        scattered = vectors.probe([residual])[0] / found.row_weights
+        v, step = jax.vmap(lambda b: self.solve_flat(found.data, b, False))(
+            jnp.stack([scattered, residual])
+        )
+        u = self.solve_flat(found.data, jnp.sign(v), True)
+        step = measured(operator, question, operator.domain.unflatten(step))
+        broken = (found.row_weights == 0).astype(v.dtype)
+        root_size, residual_size, step_size, any_broken, length, moved = peaks_and_sums(
+            [measured(operator, question, operator.root), residual, step, broken],
+            [jnp.abs(v), jnp.abs(u) * found.absolute_product(jnp.abs(v))],
+        )
+        inverse_norm = jnp.zeros_like(length)
+        if question.thorough:
+            inverse_norm = magnitude(vectors.norm([u]) * vectors.norm([v / length]))
+        condition = magnitude(moved / length)
+        return Findings(
+            root_size, residual_size, step_size, condition, inverse_norm, any_broken == 0
+        )
+
+
+def measured(operator: Operator, question: Question, vector: Vector) -> jax.Array:
+    """`vector`, flat, with zeros for the arrays that the root check leaves out."""
+    count = question.measured
+    return operator.domain.flatten(vector[:count] + vectors.zeros_like(vector[count:]))

@@ -1,0 +1,118 @@
+"""LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._linear.algebra import in_chunks, vectors
+from implicit_jax._linear.algebra.reductions import SHORT, computed_once, peaks_and_sums
+from implicit_jax._linear.direct import unrolled
+from implicit_jax._linear.direct.direct import MatrixFactors
+
+# Past this size, Hadamard's bound on the inverse is too loose to be of use.
+_MAX_BOUNDED = 12
+_PERMUTATION: dict[str, Any] = {
+    "mode": "promise_in_bounds",
+    "unique_indices": True,
+    "wrap_negative_indices": False,
+}
+
+
+class Pivoted(NamedTuple):
+    """`LU` is the matrix with its rows in the order `rows`."""
+
+    lu: jax.Array
+    rows: jax.Array
+
+
+def decompose(matrix: jax.Array) -> MatrixFactors:
+    size = len(matrix)
+    if size <= unrolled.MAX_SIZE:
+        rows = _row_weights(matrix)
+        factors: Any = unrolled.eliminate(rows[:, None] * matrix)
+        inverse_determinant = math.prod(factors.lu[k][k] for k in range(size))
+    else:
+        factors, rows, inverse_determinant = _factor(matrix)
+    bound = None
+    if size <= _MAX_BOUNDED:
+        # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
+        bound = size * (size - 1) ** ((size - 1) / 2) * jnp.abs(inverse_determinant)
+    return MatrixFactors(
+        (factors, rows),
+        rows,
+        lambda: _row_weights((rows[:, None] * matrix).T),
+        lambda v: absolute_product(matrix, v),
+        bound,
+    )
+
+
+def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
+    factors, rows = data
+    b = b if transpose else rows * b
+    if isinstance(factors, unrolled.Elimination):
+        x = unrolled.substitute(factors, b, transpose)
+    else:
+        x = _SOLVES[transpose](factors, b)
+    return rows * x if transpose else x
+
+
+def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
+    """`|A| v`."""
+    if len(v) <= SHORT:
+        return peaks_and_sums([], [jnp.abs(matrix) * v[None, :]], axis=1)[0]
+    return jnp.matmul(jnp.abs(matrix), v)
+
+
+def _row_weights(matrix: jax.Array) -> jax.Array:
+    return vectors.reciprocal(vectors.largest_along(matrix, 1))
+
+
+@in_chunks(lambda matrix: len(matrix) ** 3)
+def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
+    size, rows = len(matrix), _row_weights(matrix)
+    lu, swaps, order = lax.linalg.lu(rows[:, None] * matrix)
+    if size > _MAX_BOUNDED:
+        return Pivoted(lu, order), rows, None
+    # JAX turns swaps into an order by a loop, which takes twice as long as so small an LU.
+    order = jnp.arange(size, dtype=swaps.dtype)
+    for k in reversed(range(size - 1)):
+        order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
+    return Pivoted(lu, order), rows, jnp.reciprocal(math.prod(lu[k, k] for k in range(size)))
+
+
+def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
+    if not transpose:
+        b = b.at[factors.rows].get(**_PERMUTATION)
+    x = substitute(factors.lu, b, lower=not transpose, transpose=transpose)
+    x = substitute(factors.lu, x, lower=transpose, transpose=transpose)
+    return x.at[factors.rows].set(x, **_PERMUTATION) if transpose else x
+
+
+def _by_lapack(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+    """Solve with `L`, whose diagonal is one, or with `U`."""
+    return lax.linalg.triangular_solve(
+        lu, b[:, None], left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+    )[:, 0]
+
+
+def _written_out(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+    """`_by_lapack`, entry by entry: quicker on a stack of small matrices, slower to compile."""
+    if len(b) > SHORT:
+        return _by_lapack(lu, b, lower=lower, transpose=transpose)
+    x: dict[int, jax.Array] = {}
+    for k in range(len(b)) if lower != transpose else reversed(range(len(b))):
+        left = b[k] - sum(lu[(j, k) if transpose else (k, j)] * x[j] for j in x)
+        x[k] = computed_once(left) if lower else left / lu[k, k]
+    return jnp.stack([x[k] for k in range(len(b))])
+
+
+_SOLVES = {
+    transpose: in_chunks(lambda _, b: len(b) ** 2, partial(_solve_with, _written_out, transpose))(
+        partial(_solve_with, _by_lapack, transpose)
+    )
+    for transpose in (False, True)
+}

@@ -1,0 +1,80 @@
+"""A tridiagonal Jacobian: three products to find it, and XLA's pivoted solver."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._linear.algebra import Operator, in_chunks, magnitude, vectors
+from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+
+# The entries left of, on and right of the diagonal, each indexed by its row.
+Bands = tuple[jax.Array, jax.Array, jax.Array]
+
+
+@dataclass(frozen=True)
+class Tridiagonal(DirectMethod):
+    name = "Sparse"
+
+    def decompose(self, operator: Operator) -> MatrixFactors:
+        bands = _read_bands(operator)
+        rows = _row_weights(bands)
+        columns = _row_weights(_transpose(_scale(rows, bands)))
+
+        def absolute_product(v: jax.Array) -> jax.Array:
+            lower, middle, upper = map(jnp.abs, bands)
+            return lower * _previous(v) + middle * v + upper * _next(v)
+
+        # Varah's bound, which is finite when every row is diagonally dominant.
+        margin = rows * (jnp.abs(bands[1]) - jnp.abs(bands[0]) - jnp.abs(bands[2]))
+        bound = 1 / jnp.where(margin > 0, margin, 0)
+        return MatrixFactors((bands, rows, columns), rows, lambda: columns, absolute_product, bound)
+
+    def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
+        bands, rows, columns = data
+        # Pivoting is blind to the units of the unknowns, so only the equations are scaled.
+        bands, weights = (_transpose(bands), columns) if transpose else (bands, rows)
+        return _solve(_scale(weights, bands), weights * b)
+
+
+@in_chunks(lambda bands, b: 16 * len(b))
+def _solve(bands: Bands, b: jax.Array) -> jax.Array:
+    return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
+
+
+def _read_bands(operator: Operator) -> Bands:
+    by_rows = not operator.supports(False)
+    product = operator.flat_product(by_rows)
+    colours = lax.rem(jnp.arange(operator.domain.size, dtype=jnp.int32), np.int32(3))
+    images = [product((colours == colour).astype(operator.domain.dtype)) for colour in range(3)]
+    lower, middle, upper = (
+        lax.select_n(colours, *(images[(colour + offset) % 3] for colour in range(3)))
+        for offset in (-1, 0, 1)
+    )
+    bands = (_previous(lower[1:], 0), middle, _next(upper[:-1], 0))
+    return _transpose(bands) if by_rows else bands
+
+
+def _row_weights(bands: Bands) -> jax.Array:
+    lower, middle, upper = map(magnitude, bands)
+    return vectors.reciprocal(jnp.maximum(jnp.maximum(lower, middle), upper))
+
+
+def _scale(weights: jax.Array, bands: Bands) -> Bands:
+    return weights * bands[0], weights * bands[1], weights * bands[2]
+
+
+def _transpose(bands: Bands) -> Bands:
+    lower, middle, upper = bands
+    return _previous(upper), middle, _next(lower)
+
+
+def _previous(values: jax.Array, dropped: int = 1) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(1, -dropped, 0)])
+
+
+def _next(values: jax.Array, dropped: int = 1) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(-dropped, 1, 0)])

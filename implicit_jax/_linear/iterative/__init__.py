@@ -1,0 +1,1 @@
+"""Solves that need only products with `A`."""

@@ -1,0 +1,61 @@
+"""Conjugate gradients."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import on_mesh
+from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.iterative.krylov import KrylovMethod, Round
+
+
+class _State(NamedTuple):
+    x: Vector
+    residual: Vector
+    direction: Vector
+    alignment: jax.Array
+    steps: jax.Array
+
+
+@dataclass(frozen=True)
+class CGMethod(KrylovMethod):
+    name = "CG"
+
+    def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
+        # Half of the scaling goes on each side, to keep the system symmetric.
+        half = vectors.each(jnp.sqrt, vectors.multiply(problem.row_weights, problem.column_weights))
+        to_weighted = vectors.divide(problem.row_weights, half)
+        size = vectors.largest(vectors.multiply(half, problem.b))
+        b = vectors.scale(vectors.reciprocal(size), vectors.multiply(half, problem.b))
+        to_weighted = vectors.scale(size, to_weighted)
+
+        def precondition(vector: Vector) -> Vector:
+            if problem.preconditioner is None:
+                return vector
+            return vectors.divide(problem.preconditioner(vectors.divide(vector, half)), half)
+
+        def unfinished(now: _State) -> jax.Array:
+            norm = vectors.norm(vectors.multiply(to_weighted, now.residual))
+            return (norm > problem.target) & (now.steps < problem.max_steps)
+
+        def step(now: _State) -> _State:
+            preconditioned = precondition(now.residual)
+            alignment = vectors.dot(now.residual, preconditioned)
+            direction = vectors.add_scaled(preconditioned, alignment / now.alignment, now.direction)
+            image = vectors.multiply(half, problem.product(vectors.multiply(half, direction)))
+            length = alignment / vectors.dot(direction, image)
+            return _State(
+                vectors.add_scaled(now.x, length, direction),
+                vectors.add_scaled(now.residual, -length, image),
+                direction,
+                alignment,
+                now.steps + 1,
+            )
+
+        zeros = vectors.zeros_like(b)
+        start = _State(zeros, b, zeros, jnp.ones_like(size), jnp.int32(0))
+        end = lax.while_loop(unfinished, step, on_mesh(start))
+        return vectors.scale(size, vectors.multiply(half, end.x)), end.steps

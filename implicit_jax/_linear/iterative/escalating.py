@@ -1,0 +1,34 @@
+"""The matrix-free method of `Auto`: BiCGStab, and then GMRES if that stalls."""
+
+from dataclasses import dataclass
+
+from implicit_jax._base import only_where
+from implicit_jax._linear.algebra import Operator, Vector
+from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
+from implicit_jax._linear.iterative.gmres import GMRESMethod
+from implicit_jax._linear.iterative.matrix_free import STEP_RTOL
+from implicit_jax._linear.method import Factors
+
+
+@dataclass(frozen=True)
+class Escalating(BiCGStabMethod):
+    name = "BiCGStab, then GMRES"
+    fallback: GMRESMethod
+
+    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
+        # A rough answer seldom needs GMRES, which takes long to compile.
+        return super().solve(operator, factors, b, transpose, STEP_RTOL)
+
+    def solve(
+        self,
+        operator: Operator,
+        factors: Factors,
+        b: Vector,
+        transpose: bool,
+        rtol: float = 0.0,
+        guess: Vector | None = None,
+    ) -> Vector:
+        x, stalled = self.converge(operator, factors, b, transpose, rtol, guess)
+        return only_where(
+            stalled, lambda: self.fallback.converge(operator, factors, b, transpose, rtol, x)[0], x
+        )

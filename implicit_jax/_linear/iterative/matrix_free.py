@@ -1,0 +1,98 @@
+"""What solvers that never see the entries of `A` share: scaling and the Newton step, by probes."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import only_where
+from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.algebra.scaling import equilibrate, scale_rows
+from implicit_jax._linear.method import Advice, Factors, Findings, Method, Question
+
+STEP_RTOL = 1e-2
+# No iteration can solve a worse `A`, so the Newton step is at most this times the scaled residual.
+_WORST_CONDITION = 1e9
+
+
+class MatrixFreeMethod(Method):
+    direct = False
+    advice = Advice(
+        "A may be singular. If not, raise max_steps, add a preconditioner, or use ij.GMRES() with "
+        "a longer restart, ij.Sparse() or ij.Dense(). CG needs a symmetric definite A."
+    )
+
+    def prepare(self, operator: Operator) -> Any:
+        """The method's own part of the factors."""
+        return None
+
+    def weigh(self, operator: Operator) -> tuple[Factors, jax.Array]:
+        """The factors, and whether a row or a column is zero."""
+        if operator.supports(False) and operator.supports(True):
+            products = operator.product(False), operator.product(True)
+            rows, columns, empty = equilibrate(*products, operator.root, operator.root)
+        elif operator.supports(False):
+            rows, columns, empty = scale_rows(operator.product(False), operator.root)
+        else:
+            columns, rows, empty = scale_rows(operator.product(True), operator.root)
+        return Factors(self.prepare(operator), rows, columns), empty
+
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        factors, empty = self.weigh(operator)
+        if question is None:
+            return factors, None
+        zero = jnp.zeros((), operator.domain.dtype)
+        root_size, residual = (
+            vectors.largest(operator.root[: question.measured]),
+            operator.residual(),
+        )
+        step = zero
+        if question.root_tol is not None or question.thorough:
+            step = self._step(operator, factors, question, root_size, residual)
+        finite = vectors.every(
+            [part > 0 for part in factors.weights(False) + factors.weights(True)]
+        )
+        return factors, Findings(
+            root_size,
+            vectors.largest(residual),
+            step,
+            jnp.where(empty, jnp.inf, zero),
+            zero,
+            finite,
+        )
+
+    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
+        """A solution whose size is about right."""
+        return self.solve(operator, factors, b, transpose, STEP_RTOL)
+
+    def _step(
+        self,
+        operator: Operator,
+        factors: Factors,
+        question: Question,
+        root_size: jax.Array,
+        residual: Vector,
+    ) -> jax.Array:
+        """Estimate the Newton step by a rough solve, unless the residual is plainly too small."""
+        limit = question.step_limit(root_size)
+        size = vectors.largest(vectors.multiply(factors.weights(False), residual))
+        if_well_conditioned = size * vectors.largest(factors.weights(True))
+        rounding = 16 * operator.domain.eps * root_size
+        negligible = jnp.minimum(rounding, limit / 100)
+        negligible = jnp.maximum(negligible, limit / _WORST_CONDITION)
+
+        def solve_roughly() -> jax.Array:
+            transpose = not operator.supports(False)
+            b = vectors.scale(1 / size, residual)
+            step = self.estimate(operator, factors, b, transpose)
+            # A stalled iteration returns too short a step, and a broken one returns NaN.
+            moved = vectors.largest(step)
+            usable = jnp.isfinite(moved) & (moved > 0)
+            return jnp.where(
+                usable, size * vectors.largest(step[: question.measured]), if_well_conditioned
+            )
+
+        needed = if_well_conditioned > (0 if question.thorough else negligible)
+        return only_where(needed & jnp.isfinite(size), solve_roughly, if_well_conditioned)

@@ -1,0 +1,147 @@
+"""A matrix of a few diagonals, and an iteration that solves with it if the main one dominates.
+
+Write `A = D(I - J)`. If each row of `|J|` sums to at most `ρ < 1`, then `A` is regular and
+`‖(I - J)⁻¹‖∞ ≤ 1 / (1 - ρ)` (Varah). Jacobi's iteration `x ← Jx + b` converges, and the momentum
+of Chebyshev's method speeds it up with no inner products: a step is one pass over the diagonals.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import across_members, any_member, on_mesh
+from implicit_jax._linear.algebra import peaks_and_sums, vectors
+
+# The share of the predicted steps after which tests begin. The prediction is on the safe side.
+_FIRST_TEST = 0.8
+
+
+class Splitting(NamedTuple):
+    """`A = D(I - J)`, and how to iterate with it.
+
+    Attributes:
+        diagonals: Row 0 is `D`, and row `1 + k` holds `A[i, i + offsets[k]]`.
+        radius: `ρ`, or one if the diagonal does not dominate or `A` is not finite.
+        weight: The iteration is `x ← weight (Jx + b) + (1 - weight) previous`.
+        rate: The factor by which a step should shrink the error.
+    """
+
+    diagonals: jax.Array
+    radius: jax.Array
+    weight: jax.Array
+    rate: jax.Array
+
+    def steps_to(self, tolerance: float) -> jax.Array:
+        """How many steps shrink the error so far, if the diagonal dominates."""
+        return math.log(tolerance) / jnp.log(self.rate)
+
+
+def split(diagonals: jax.Array, offsets: Sequence[int]) -> Splitting:
+    diagonal, couplings = _parts(diagonals)
+    # On a uniform grid the spectrum of `J` fills an ellipse, whose foci these products give.
+    opposite = {-k: each for k, each in zip(offsets, _mirrored(couplings, offsets), strict=True)}
+    loops = [
+        each * opposite[k] for k, each in zip(offsets, couplings, strict=True) if k in opposite
+    ]
+    zeros = 0 * diagonal  # But NaN if that is infinite.
+    radius, real, imaginary = peaks_and_sums(
+        [
+            sum(map(jnp.abs, couplings), jnp.where(diagonals[0] == 0, 1, zeros)),
+            sum((jnp.sqrt(jnp.maximum(each, 0)) for each in loops), zeros),
+            sum((jnp.sqrt(jnp.maximum(-each, 0)) for each in loops), zeros),
+        ]
+    )
+    radius = jnp.minimum(radius, 1)
+    focus_squared = jnp.minimum(real, radius) ** 2 - imaginary**2
+    weight = 2 / (1 + jnp.sqrt(1 - focus_squared))
+    rate = weight / 2 * (radius + jnp.sqrt(jnp.clip(radius**2 - focus_squared, 0, radius**2)))
+    return Splitting(diagonals, radius, weight, rate)
+
+
+def relax(
+    splitting: Splitting,
+    offsets: Sequence[int],
+    b: jax.Array,
+    transpose: bool,
+    *,
+    tolerance: float,
+    floor: jax.Array | float,
+    max_steps: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Solve `Ax = b` or `Aᵀx = b`, and say whether that succeeded.
+
+    Success is a residual within `floor`, and `tolerance` of its own terms, in every equation of
+    `I - J`. So small entries of `x` are as accurate as large ones, as after a factorisation.
+    """
+    (diagonal, couplings), weight = _parts(splitting.diagonals), splitting.weight
+    if transpose:
+        couplings, offsets = jnp.stack(_mirrored(couplings, offsets)), [-k for k in offsets]
+    else:
+        b = b / diagonal
+    # Iterates carry a margin of zeros, so that each neighbour is a plain slice.
+    size, margin = len(b), max(map(abs, offsets))
+
+    def inner(x: jax.Array, offset: int = 0) -> jax.Array:
+        return lax.slice(x, (margin + offset,), (margin + offset + size,))
+
+    def terms(x: jax.Array) -> list[jax.Array]:
+        return [b, *(each * inner(x, k) for each, k in zip(couplings, offsets, strict=True))]
+
+    def advance(x: jax.Array, previous: jax.Array) -> jax.Array:
+        old = lax.dynamic_slice(previous, (margin,), (size,))
+        return lax.dynamic_update_slice(previous, old + weight * (sum(terms(x)) - old), (margin,))
+
+    def four_steps(now: _Progress) -> _Progress:
+        x, previous = now.x, now.previous
+        for _ in range(4):
+            x, previous = advance(x, previous), x
+        return _Progress(x, previous, now.steps + 4, now.pending)
+
+    def unsolved(x: jax.Array) -> jax.Array:
+        parts = [*terms(x), -inner(x)]
+        excess = jnp.abs(sum(parts)) - (tolerance * sum(map(jnp.abs, parts)) + floor)
+        return ~vectors.is_zero([jnp.maximum(excess, 0)], whole=True)
+
+    needed = splitting.steps_to(tolerance)
+    wanted = (max_steps > 0) & (needed <= max_steps)
+
+    def run_round(now: _Progress) -> _Progress:
+        until = jnp.where(now.pending, jnp.maximum(_FIRST_TEST * needed, now.steps + 1), 0)
+        until = across_members(until, functools.partial(jnp.max, initial=0))
+        now = lax.while_loop(lambda now: now.steps < until, four_steps, now)
+        # A member that had passed has moved on with the others, so it is tested again.
+        return now._replace(pending=wanted & unsolved(now.x))
+
+    zeros = jnp.zeros(size + 2 * margin, b.dtype)
+    end = lax.while_loop(
+        lambda now: any_member(now.pending & (now.steps < max_steps)),
+        run_round,
+        on_mesh(_Progress(zeros, zeros, jnp.zeros((), b.dtype), wanted)),
+    )
+    x = inner(end.x)
+    return x / diagonal if transpose else x, wanted & ~end.pending
+
+
+class _Progress(NamedTuple):
+    x: jax.Array
+    previous: jax.Array
+    steps: jax.Array
+    pending: jax.Array
+
+
+def _parts(diagonals: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`D`, with ones for any zeros, and the diagonals of `J`."""
+    diagonal = jnp.where(diagonals[0] == 0, 1, diagonals[0])
+    return diagonal, -diagonals[1:] / diagonal[None]
+
+
+def _mirrored(couplings: jax.Array, offsets: Sequence[int]) -> list[jax.Array]:
+    """The diagonals of `Jᵀ`, at the opposite offsets."""
+    size, margin = couplings.shape[1], max(map(abs, offsets))
+    padded = jnp.pad(couplings, [(0, 0), (margin, margin)])
+    return [padded[row, margin - k : margin - k + size] for row, k in enumerate(offsets)]

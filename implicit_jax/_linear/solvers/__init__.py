@@ -1,0 +1,1 @@
+"""The public option classes. Each chooses a `Method` for a system."""

@@ -1,0 +1,124 @@
+"""The user's own linear solver, traced when the decorated function is called.
+
+Derivative rules may run after the caller's trace has ended. Tracing first turns whatever the
+solver closes over into plain operands.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+
+from implicit_jax._base.devices import varying_axes
+from implicit_jax._base.program import Program, trace
+from implicit_jax._linear.algebra import Operator, Structure, Vector
+from implicit_jax._linear.iterative.matrix_free import MatrixFreeMethod
+from implicit_jax._linear.method import Factors
+from implicit_jax._linear.solvers.protocol import LinearOperator, LinearSolver
+
+_TOLERANCE = 1e-4
+
+
+class CallableSolver:
+    """A function `(matvec, b) -> x`, as a `LinearSolver` with nothing to factor."""
+
+    def __init__(self, fn: Callable[[Any, Any], Any]) -> None:
+        self.fn = fn
+
+    def factor(self, operator: LinearOperator) -> None:
+        return None
+
+    def solve(self, operator: LinearOperator, factors: None, b: Any, *, transpose: bool) -> Any:
+        return self.fn(operator.rmatvec if transpose else operator.matvec, b)
+
+
+class _Stage(NamedTuple):
+    """A traced method, and which of the solver's constants are its own."""
+
+    program: Program
+    start: int
+    stop: int
+
+    def run(self, operator: Operator, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+        constants = operator.solver_constants[self.start : self.stop]
+        return self.program.locally(constants, [*operator.point, *inputs])
+
+
+@dataclass(frozen=True)
+class CustomMethod(MatrixFreeMethod):
+    name = "the user's solver"
+    factoring: _Stage
+    # For `A` and `Aᵀ`. One that could not be traced is an error only if it is needed.
+    solving: tuple[_Stage | Exception, _Stage | Exception]
+
+    def prepare(self, operator: Operator) -> list[jax.Array]:
+        return self.factoring.run(operator, [])
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        stage = self.solving[transpose]
+        if isinstance(stage, Exception):
+            raise stage
+        return stage.run(operator, [*factors.data, *b])
+
+    def tolerance(self, eps: float) -> float:
+        # The user's solver does not know the weights, so the weighted limit is loose. It only
+        # catches small equations that the solver left unsolved.
+        return 100 * _TOLERANCE
+
+    def plain_tolerance(self) -> float:
+        return _TOLERANCE
+
+
+def trace_solver(
+    solver: LinearSolver,
+    structure: Structure,
+    operator_at: Callable[[Sequence[jax.Array]], Operator],
+    point: Sequence[Any],
+) -> tuple[CustomMethod, list[Any]]:
+    """Trace `solver` on the operator at arrays like `point`. Also return what it closes over."""
+    space = structure.domain
+    constants: list[Any] = []
+    point = [_unvarying(aval) for aval in point]
+
+    def stage(fn: Callable[..., Any], avals: Sequence[Any]) -> tuple[_Stage, Any]:
+        def on_operator(*inputs: jax.Array) -> Any:
+            operator = LinearOperator(operator_at(inputs[: len(point)]), structure)
+            return fn(operator, inputs[len(point) :])
+
+        traced = trace(on_operator, [*point, *avals])
+        start = len(constants)
+        constants.extend(traced.constants)
+        return _Stage(traced.program, start, len(constants)), traced.rebuild
+
+    factoring, rebuild = stage(lambda operator, _: solver.factor(operator), [])
+    factor_avals = factoring.program.out_avals
+    b_avals = [_unvarying(aval) for aval in space.vector_avals]
+
+    def solving(transpose: bool) -> _Stage | Exception:
+        def solve(operator: LinearOperator, inputs: Sequence[jax.Array]) -> Vector:
+            factors, b = rebuild(inputs[: len(factor_avals)]), list(inputs[len(factor_avals) :])
+            x = solver.solve(operator, factors, space.to_tree(b), transpose=transpose)
+            return space.from_tree(x, "The linear solver")
+
+        try:
+            return stage(solve, [*factor_avals, *b_avals])[0]
+        except Exception as error:
+            error.add_note(
+                "linear_solver is traced by JAX, and called as linear_solver(matvec, b) or as "
+                "linear_solver.solve(operator, factors, b, transpose=...)."
+            )
+            return error
+
+    stages = (solving(False), solving(True))
+    if isinstance(stages[0], Exception) and isinstance(stages[1], Exception):
+        raise stages[0]
+    return CustomMethod(factoring, stages), constants
+
+
+def _unvarying(aval: Any) -> Any:
+    if not varying_axes([aval]):
+        return aval
+    return aval.update(manual_axis_type=jax.sharding.ManualAxisType())

@@ -1,0 +1,115 @@
+"""Damped Newton, for users who have only a residual."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Never
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import on_mesh, only_where, per_device, stopped
+from implicit_jax._core import Point, Policy, Rule, System, Verdict
+from implicit_jax._core.derivative.planning import planned
+from implicit_jax._core.entry import AUTO, Options, Solution, SolverOption
+from implicit_jax._core.entry.arguments import name_of, read_call
+from implicit_jax._core.entry.options import read_options, require_function
+from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, single
+from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
+from implicit_jax._problems.newton.damped import MESSAGES, Start, damped_steps
+from implicit_jax._problems.newton.plain import full_steps
+
+
+def newton(
+    residual: Callable[..., Any],
+    *,
+    tol: float | None = None,
+    max_steps: int = 50,
+    linear_solver: SolverOption = AUTO,
+    jacobian: Callable[..., Any] | None = None,
+    rule: Rule = "jvp",
+    on_failure: Policy = "raise",
+    root_tol: float | None = 1e-3,
+    **unknown: Never,
+) -> Callable[..., Any]:
+    """Return a differentiable `solve(y0, *args, **kwargs)` for `residual(y, *args, **kwargs) = 0`.
+
+    Each step is `y ← y - λA⁻¹r`, on the same linear solver as the derivative. `λ` shrinks from
+    one until the step makes progress, so a trial that overflows does no harm. Not converging
+    follows `on_failure`, in a plain call too.
+
+    Args:
+        residual: As for `implicit_root`.
+        tol: The error allowed in `y`, relative to each entry where rounding permits, and never
+            more than `tol * (1 + max|y|)`. `None` is 2e-12 in float64 and 6e-6 in float32.
+        max_steps: The most Newton steps.
+
+    The other options are those of `implicit_root`.
+
+    Example:
+        >>> import jax, implicit_jax as ij
+        >>> solve = ij.newton(lambda y, x: y**3 + y - x)
+        >>> print(solve(0.0, 2.0).round(4), jax.grad(solve, argnums=1)(0.0, 2.0).round(4))
+        1.0 0.25
+    """
+    require_function("residual", residual, "residual(y, *args)")
+    require_tolerance("tol", tol)
+    if max_steps is None:
+        raise TypeError("max_steps must be a positive Python int, not None.")
+    require_count("max_steps", max_steps)
+    settings = read_options(newton, locals())
+    name = f"newton({name_of(residual)})"
+
+    def signature(y0: Any, *args: Any, **kwargs: Any) -> Any: ...
+
+    signature.__name__ = signature.__qualname__ = name
+    signature.__doc__ = f"Solve {name_of(residual)}(y, *args, **kwargs) = 0, starting from y0."
+
+    def run(
+        options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> tuple[Solution, None]:
+        call = read_call(signature, args, kwargs)
+        if call.first is None:
+            raise TypeError(f"{name} needs a guess: y0 must be a pytree of arrays, like the root.")
+        if unused := call.unused(residual, options.jacobian or residual):
+            raise TypeError(
+                f"{name} got the keyword {unused[0]!r}, which the residual does not take. Check "
+                "its spelling. Options such as tol go to ij.newton(residual, ...) itself."
+            )
+        guess = on_mesh(jax.tree.map(_floating, stopped(call.first)))
+        system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
+        if system.state.size:
+            fitted = planned(system)
+            root, verdict = _solve(fitted, tol, max_steps, stopped(point))
+            point = point._replace(
+                root=per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
+            )
+        return single(system, point, system.state.treedef.unflatten(point.root)), None
+
+    return functools.wraps(signature)(as_solver(Recipe(settings, run)))
+
+
+def _floating(leaf: Any) -> Any:
+    if isinstance(leaf, str) or callable(leaf):
+        raise TypeError(
+            f"y0 must be a pytree of arrays, like the root, but it holds {leaf!r}. ij.newton "
+            "returns a solver, to call as solve(y0, *args). To decorate one, use ij.implicit_root."
+        )
+    return leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else jnp.asarray(leaf, float)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _solve(
+    system: System, tol: float | None, max_steps: int, point: Point
+) -> tuple[list[jax.Array], Verdict]:
+    space = system.state
+    tol = space.eps**0.75 if tol is None else max(tol, 16 * space.eps)
+
+    def solve(point: Point) -> tuple[list[jax.Array], Verdict]:
+        damped = functools.partial(damped_steps, system, tol, max_steps, point)
+        if not system.method.is_cheap(space.size):
+            return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
+        start = full_steps(system, tol, max_steps, point)
+        found = on_mesh((space.unpack(start.y), Verdict.passed()))
+        return only_where(~start.converged, lambda: damped(start), found)
+
+    return per_device(solve)(point)

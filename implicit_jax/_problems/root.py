@@ -1,0 +1,70 @@
+"""Roots: the problem type of which the others are special cases."""
+
+from collections.abc import Callable
+from typing import Any, Never
+
+from implicit_jax._core import Policy, Rule
+from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry.options import read_options, require_function
+from implicit_jax._core.entry.solution import describe_call, make_decorator, single
+
+_ADVICE = " The residual is called with y first: residual(y, *args)."
+
+
+def implicit_root(
+    residual: Callable[..., Any],
+    *,
+    linear_solver: SolverOption = AUTO,
+    jacobian: Callable[..., Any] | None = None,
+    has_aux: bool = False,
+    external: bool = False,
+    result_like: Any = None,
+    rule: Rule = "jvp",
+    on_failure: Policy = "raise",
+    root_tol: float | None = 1e-3,
+    **unknown: Never,
+) -> Decorator:
+    """Make a solver of `residual(y, *args, **kwargs) = 0` differentiable, to any order.
+
+    With `A = ∂r/∂y` and `B = ∂r/∂x` at the root, the derivative is `ẏ = -A⁻¹Bẋ`. In reverse it
+    is `x̄ = -Bᵀu`, where `Aᵀu = ȳ`. The solver, `solve(y0, *args, **kwargs)`, runs once and is
+    never differentiated. `x` is every array that the residual takes or closes over.
+
+    Args:
+        residual: JAX code that returns as many entries as `y` has, in any pytree. A keyword that
+            it does not take goes to the solver alone.
+        linear_solver: A built-in solver, a `LinearSolver`, or a function `(matvec, b) -> x`.
+        jacobian: `jacobian(y, *args, **kwargs)` returns `A` over the flattened `y`, dense or
+            `BCOO`, in place of AD.
+        has_aux: The solver returns `(y, aux)`, and `aux` is a constant to AD.
+        external: The solver is not JAX code. It gets NumPy arrays, also under `jit` and `vmap`.
+        result_like: With `external`, arrays or `jax.ShapeDtypeStruct` like the solver's result,
+            `aux` included. `None` means like `y0`.
+        rule: `"jvp"` serves every mode. `"vjp"` serves reverse mode only; it works when the
+            residual has only reverse rules, and keeps only `y` and `x` for the backward pass.
+        on_failure: What happens when `y` is not a root, `A` is singular, the linear solve does
+            not converge, or a value is not finite: `"raise"`, `"warn"`, `"nan"` or `"ignore"`.
+        root_tol: `y` counts as a root if the Newton step `A⁻¹r` is at most
+            `root_tol * (1 + max|y|)`. `None` skips this check.
+
+    Returns:
+        A decorator. The decorated solver keeps its name, docstring and signature.
+
+    Example:
+        >>> import jax, scipy.optimize, implicit_jax as ij
+        >>> def residual(y, x):
+        ...     return y**3 + y - x
+        >>> @ij.implicit_root(residual, external=True)
+        ... def solve(y0, x):
+        ...     return scipy.optimize.brentq(residual, -10, 10, args=(x,))
+        >>> print(jax.grad(solve, argnums=1)(0.0, 2.0).round(4))
+        0.25
+    """
+    require_function("residual", residual, "residual(y, *args)")
+    settings = read_options(implicit_root, locals())
+
+    def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
+        bound = call.bind(residual, "residual")
+        return single(*describe_call(name, options, y, call, bound, _ADVICE), y)
+
+    return make_decorator("implicit_root", settings, pose)

@@ -1,0 +1,1 @@
+"""Series arithmetic: from the derivatives of operands to those of results."""

@@ -1,0 +1,83 @@
+"""With a Krylov solver, a sharded state is never gathered."""
+
+import contextlib
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
+from linear_problems import assert_close, fails, name_of, planted
+
+import implicit_jax as ij
+
+AUTO, EXPLICIT = AxisType.Auto, AxisType.Explicit
+LINE, ROWS, COLUMNS = ((64,), P("d")), ((8, 12), P("d", None)), ((8, 12), P(None, "d"))
+
+
+def residual(y, x):
+    return y**3 + 2 * y + jnp.mean(y) - x
+
+
+def problem(axis_type, layout):
+    """The mesh, the root and `x` on it, and the gradient of `Σy²` by Sherman and Morrison."""
+    shape, spec = layout
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(axis_type,))
+    y = np.random.default_rng(0).uniform(0, 1, shape)
+    inverse = 1 / (3 * y**2 + 2)
+    gradient = inverse * (2 * y - np.mean(2 * y * inverse) / (1 + inverse.mean()))
+    arrays = jax.device_put((y, y**3 + 2 * y + y.mean()), NamedSharding(mesh, spec))
+    return mesh, *arrays, gradient
+
+
+def run_sharded(fn, y, x):
+    compiled = jax.jit(fn).lower(y, x).compile()
+    text = compiled.as_text()
+    assert "all-gather" not in text and "all-to-all" not in text
+    assert f"f64[{','.join(map(str, x.shape))}]" not in text
+    result = compiled(y, x)
+    assert result.sharding.is_equivalent_to(x.sharding, x.ndim)
+    return result
+
+
+def gradient_of(solve):
+    return jax.grad(lambda y, x: jnp.sum(solve(y, x) ** 2), argnums=1)
+
+
+@pytest.mark.parametrize(
+    ("solver", "axis_type", "layout", "ambient", "policy"),
+    [
+        (ij.CG(), EXPLICIT, ROWS, True, "raise"),
+        (ij.CG(preconditioner=lambda v: v / 3), EXPLICIT, COLUMNS, False, "raise"),
+        (ij.BiCGStab(), AUTO, COLUMNS, True, "nan"),
+        (ij.GMRES(), AUTO, COLUMNS, True, "raise"),
+        (ij.GMRES(), EXPLICIT, LINE, False, "nan"),
+        (ij.Auto(), EXPLICIT, COLUMNS, True, "nan"),
+    ],
+    ids=name_of,
+)
+def test_the_gradient_stays_sharded(solver, axis_type, layout, ambient, policy):
+    mesh, y, x, expected = problem(axis_type, layout)
+    solve = planted(residual, linear_solver=solver, on_failure=policy)
+    with jax.set_mesh(mesh) if ambient else contextlib.nullcontext():
+        assert_close(run_sharded(gradient_of(solve), y, x), expected)
+
+
+def test_newton_and_its_tangent_stay_sharded():
+    _, y, x, expected = problem(EXPLICIT, ROWS)
+    solve = ij.newton(residual, linear_solver=ij.CG())
+    found = run_sharded(lambda y, x: jax.jvp(lambda x: solve(0 * y, x), (x,), (2 * y,))[1], y, x)
+    assert_close(found, expected)
+
+
+def test_a_failure_on_one_shard_is_reported():
+    _, y, x, _ = problem(AUTO, LINE)
+    y = jax.device_put(np.asarray(y) + (np.arange(64) == 60), y.sharding)
+    with fails("not a root"):
+        gradient_of(planted(residual, linear_solver=ij.CG()))(y, x)
+
+
+def test_a_direct_solver_gathers_the_state_and_is_right():
+    solver = ij.Sparse()
+    _, y, x, expected = problem(EXPLICIT, COLUMNS)
+    assert_close(jax.jit(gradient_of(planted(residual, linear_solver=solver)))(y, x), expected)
