@@ -27,6 +27,7 @@ from implicit_jax._core.entry import AUTO, Options, SolverOption
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
 from implicit_jax._linear.algebra import matrix as matrices, vectors
+from implicit_jax._linear.solvers.protocol import accepts_rectangular
 
 _NAME = "implicit_linear"
 
@@ -194,8 +195,7 @@ class _IsLinear(Check):
 
 def _read_matrix(A: Any, options: Options) -> Any:
     A = matrices.require_matrix("A", A)
-    any_shape = getattr(options.linear_solver, "_accepts_rectangular", False)
-    if 0 in A.shape or not (A.shape[0] == A.shape[1] or any_shape):
+    if 0 in A.shape or not (A.shape[0] == A.shape[1] or accepts_rectangular(options.linear_solver)):
         raise ValueError(
             f"A must be square and not empty, but its shape is {A.shape}. For a consistent "
             "system of another shape, pass linear_solver=ij.LeastSquares()."

@@ -20,7 +20,7 @@ from implicit_jax._core.system import Check, System, Unplanned
 from implicit_jax._linear.algebra import Entries, Operator, Space, matrix as matrices
 from implicit_jax._linear.method import Method
 from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
-from implicit_jax._linear.solvers.protocol import BuiltIn, LinearSolver
+from implicit_jax._linear.solvers.protocol import LinearSolver, accepts_rectangular, as_built_in
 
 STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
     [IsRoot(), IsRegular(), IsFinite(), IsConsistent()]
@@ -60,14 +60,14 @@ def describe(
         traced, state = _trace_residual(name, residual, treedef, root)
     outputs = Space.of(jax.tree.structure([0]), traced.program.out_avals, state.dtype)
     state = dataclasses.replace(state, eps=max(state.eps, outputs.eps))
-    solver = options.linear_solver
-    _require_square(name, state, outputs, getattr(solver, "_accepts_rectangular", False))
+    built_in: Any = as_built_in(options.linear_solver)
+    _require_square(name, state, outputs, accepts_rectangular(built_in))
 
     matrix = None if jacobian is None else _trace_jacobian(jacobian, state, outputs)
     preconditioner = None
-    if isinstance(solver, BuiltIn) and getattr(solver, "preconditioner", None) is not None:
-        preconditioner = _trace_preconditioner(solver.preconditioner, state)  # type: ignore[attr-defined]
-        solver = dataclasses.replace(solver, preconditioner=None)  # type: ignore[type-var]
+    if getattr(built_in, "preconditioner", None) is not None:
+        preconditioner = _trace_preconditioner(built_in.preconditioner, state)
+        built_in = dataclasses.replace(built_in, preconditioner=None)
     functions: dict[str, Any] = {
         "residual": traced.program,
         "state": state,
@@ -83,9 +83,13 @@ def describe(
         solver=[],
         checks=tuple(checks.values()),
     )
-    fitted, point = _fit_solver(
-        solver, Equation(**functions), Point(root, traced.constants, extras)
-    )
+    equation, point = Equation(**functions), Point(root, traced.constants, extras)
+    fitted: Unplanned | Method
+    if built_in is None:
+        fitted, point = _trace_own_solver(options.linear_solver, equation, point)
+    else:
+        detects = built_in._detects(state.size)
+        fitted = Unplanned(built_in, known_integers(equation, point) if detects else ())
     system = System(
         **functions,
         name=name,
@@ -108,12 +112,7 @@ def read_root(name: str, y: Any) -> tuple[list[jax.Array], Any]:
     return [_root_leaf(name, leaf) for leaf in leaves], treedef
 
 
-def _fit_solver(solver: Any, equation: Equation, point: Point) -> tuple[Unplanned | Method, Point]:
-    """Leave a built-in solver to be planned later. Trace the user's own now."""
-    # A subclass may have overridden `factor` or `solve`, so it counts as the user's own.
-    if isinstance(solver, BuiltIn) and type(solver).__module__.startswith("implicit_jax."):
-        integers = known_integers(equation, point) if solver._detects(equation.state.size) else ()
-        return Unplanned(solver, integers), point
+def _trace_own_solver(solver: Any, equation: Equation, point: Point) -> tuple[Method, Point]:
     roots, arguments = len(point.root), len(point.root) + len(point.arguments)
 
     def operator_at(values: Sequence[jax.Array]) -> Operator:

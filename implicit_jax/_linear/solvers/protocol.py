@@ -147,3 +147,22 @@ def require_tolerance(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a positive Python float, not {value!r}.")
     if not float(value) > 0:
         raise ValueError(f"{name} must be greater than zero, not {value}.")
+
+
+def as_built_in(solver: Any) -> BuiltIn | None:
+    """The built-in solver that `solver` amounts to, unless it has its own `factor` or `solve`."""
+    if not isinstance(solver, BuiltIn):
+        return None
+    methods = (getattr(each, "__func__", None) for each in (solver.factor, solver.solve))
+    if tuple(methods) != (BuiltIn.factor, BuiltIn.solve):
+        return None
+    base: Any = next(c for c in type(solver).__mro__ if c.__module__.startswith("implicit_jax."))
+    if base is type(solver):
+        return solver
+    # A subclass may hold anything, so only the base's options go into the key of compiled code.
+    return base(**{each.name: getattr(solver, each.name) for each in dataclasses.fields(base)})
+
+
+def accepts_rectangular(solver: Any) -> bool:
+    built_in = as_built_in(solver)
+    return built_in is not None and built_in._accepts_rectangular

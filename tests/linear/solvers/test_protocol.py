@@ -90,3 +90,27 @@ def test_a_callable_sees_pytrees_like_y_and_may_close_over_tracers():
 def test_a_callable_that_returns_a_status_is_told_to_drop_it():
     with pytest.raises(ValueError, match=r"\(x, info\)"):
         Cubic(matrix("general")).check("reverse", linear_solver=jax.scipy.sparse.linalg.gmres)
+
+
+@pytest.mark.parametrize("overrides", [False, True])
+def test_a_subclass_may_have_a_preconditioner_that_closes_over_an_array(overrides):
+    class Mine(ij.GMRES):
+        if overrides:
+
+            def factor(self, operator):
+                return super().factor(operator)
+
+    scale = jnp.full(24, 0.25)
+    solver = Mine(preconditioner=lambda v: scale * v)
+    Cubic(matrix("general")).check("reverse", linear_solver=solver)
+
+
+@pytest.mark.parametrize("a", [[[1.0, 2], [0, 1], [1, 3]], [[1.0, 2], [3, 6]]])
+def test_an_empty_subclass_of_least_squares_takes_any_consistent_system(a):
+    class Mine(ij.LeastSquares):
+        pass
+
+    a = np.array(a)
+    b = a @ np.array([1.0, -3.0])
+    solve = planted(lambda y, t: a @ y - t * b, linear_solver=Mine())
+    assert_close(jax.jacrev(solve, 1)(np.zeros(2), 0.0), np.linalg.pinv(a) @ b)
