@@ -1,6 +1,5 @@
 """Every mix of modes is right at every order, on one solver run and one factorisation."""
 
-import contextlib
 import functools
 import itertools
 
@@ -135,9 +134,9 @@ def test_the_default_solver_holds_one_lu_and_traces_the_solver_once(modes):
     assert text.count('custom_call_target="lapack_dgetrf') == 1
 
 
-def test_jet_is_right_or_refuses(maybe_jit):
+def test_jet_is_refused(maybe_jit):
     # The second solver is a constant, so `jet` meets nothing but the rule.
     for solve in (cubic_root(), root_of(cubic, lambda x: 1.0)):
         series = maybe_jit(lambda x, solve=solve: jet.jet(solve, (x,), ((1.0, 0.0),))[1])
-        with contextlib.suppress(KeyError, AttributeError, jax.errors.UnexpectedTracerError):
-            assert_close(series(2.0), CUBIC_DERIVATIVES[:2])
+        with pytest.raises((KeyError, AttributeError, jax.errors.UnexpectedTracerError)):
+            series(2.0)
