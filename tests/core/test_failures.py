@@ -34,7 +34,6 @@ CAUSES = {
 
 @rules_and_modes
 @pytest.mark.parametrize("policy", ["raise", "warn", "nan", "ignore"])
-@pytest.mark.sampled
 def test_each_cause_follows_the_policy(policy, rule, mode, maybe_jit):
     slopes = {
         solver: maybe_jit(
@@ -80,7 +79,6 @@ def test_a_plain_call_is_not_checked(maybe_jit):
     ],
     ids=["double root", "steady state"],
 )
-@pytest.mark.sampled
 def test_a_singular_jacobian_fails_even_where_the_right_side_is_in_its_range(
     residual, y, rule, mode, maybe_jit
 ):
@@ -186,7 +184,6 @@ def test_a_warning_may_be_turned_into_an_error():
     ("size", "rule", "mode"),
     [(3, "jvp", jax.jacrev), (6, "jvp", jax.jacfwd), (6, "vjp", jax.jacrev)],
 )
-@pytest.mark.sampled
 def test_odd_units_are_no_failure(size, rule, mode, maybe_jit):
     matrix = np.random.default_rng(0).normal(size=(size, size)) + 4 * np.eye(size)
     inverse, wild, plain = np.linalg.inv(matrix), np.logspace(-12, 12, size), np.ones(size)
@@ -198,7 +195,6 @@ def test_odd_units_are_no_failure(size, rule, mode, maybe_jit):
 
 
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
-@pytest.mark.sampled
 def test_small_batched_systems_are_pivoted(size, maybe_jit):
     matrices = np.eye(size)[list(itertools.permutations(range(size)))]
     solve = root_of(lambda y, a, x: a @ y - x, lambda a, x: a.T @ x)

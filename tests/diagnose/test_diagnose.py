@@ -18,7 +18,6 @@ def linear(y, b):
 
 
 @pytest.mark.parametrize("options", [{}, {"rule": "vjp"}, {"linear_solver": ij.GMRES()}], ids=str)
-@pytest.mark.sampled
 def test_a_sound_solver_gets_true_figures(options):
     offset = np.array([2e-6, 0.0, -1e-6])
     solve = ij.implicit_root(linear, **options)(

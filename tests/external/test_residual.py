@@ -39,7 +39,6 @@ def solver(rule="jvp", **options):
 @pytest.mark.parametrize(
     "options", [{}, {"method": "complex"}, {"jacobian": blocks}], ids=["central", "complex", "own"]
 )
-@pytest.mark.sampled
 def test_roots_have_derivatives_in_both_modes(options, mode, maybe_jit):
     # The second root is zero up to rounding.
     ps = np.stack([P, 0 * P])

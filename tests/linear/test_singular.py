@@ -41,7 +41,6 @@ KRYLOV = [
 
 
 @pytest.mark.parametrize(("solver", "kind", "dtype"), DIRECT + KRYLOV, ids=name_of)
-@pytest.mark.sampled
 def test_singular_up_to_rounding_gives_nan_whatever_the_right_hand_side(solver, kind, dtype):
     a, v = singular(kind, dtype), np.random.default_rng(4).uniform(1, 2, N).astype(dtype)
     y_of = linear_solution(a, linear_solver=solver, on_failure="nan", root_tol=None)

@@ -46,7 +46,6 @@ def in_phase(result, weight):
 
 
 @MODES
-@pytest.mark.sampled
 def test_the_larger_eigenvalue_of_an_unsymmetric_matrix_by_power_iteration(maybe_jit, mode):
     @ij.implicit_eig()
     def power(A):
@@ -64,7 +63,6 @@ def test_the_larger_eigenvalue_of_an_unsymmetric_matrix_by_power_iteration(maybe
 
 
 @pytest.mark.parametrize("generalised", [False, True])
-@pytest.mark.sampled
 def test_complex_pairs_of_unsymmetric_problems_match_differences_of_lapack(generalised):
     def pencil(t):
         return (M + t * E, 3 * np.eye(5) + M.T / 2 + t * F)[: 1 + generalised]
@@ -82,7 +80,6 @@ def test_complex_pairs_of_unsymmetric_problems_match_differences_of_lapack(gener
 
 @MODES
 @pytest.mark.parametrize("unit", [1.0, 1e9])
-@pytest.mark.sampled
 def test_normalize_b_follows_eigh(mode, unit):
     def pencil(t):
         return unit * (M + M.T + t * (E + E.T)), (M @ M.T + np.eye(5) + t * (F + F.T)) / unit
@@ -113,7 +110,6 @@ def pick(column):
 
 
 @MODES
-@pytest.mark.sampled
 def test_a_simple_pair_is_finite_beside_a_repeated_one(maybe_jit, mode):
     change = (E + E.T)[:3, :3]
     base = np.diag([2.0, 2.0, 5.0])
@@ -124,7 +120,6 @@ def test_a_simple_pair_is_finite_beside_a_repeated_one(maybe_jit, mode):
 
 @MODES
 @pytest.mark.parametrize("seed", [None, 1, 2, 3])
-@pytest.mark.sampled
 def test_a_repeated_pair_is_singular_even_when_rounding_splits_it(mode, seed):
     rotation = (
         np.eye(3)

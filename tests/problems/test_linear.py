@@ -26,7 +26,6 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.sampled
 def test_every_form_follows_the_closed_form_to_second_order(maybe_jit, form):
     def solve(t):
         return ij.implicit_linear(FORMS[form](A + t * E), B * (1 + t))
@@ -39,7 +38,6 @@ def test_every_form_follows_the_closed_form_to_second_order(maybe_jit, form):
 
 
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.GMRES(), ij.LeastSquares()], ids=repr)
-@pytest.mark.sampled
 def test_the_cotangents_are_u_and_minus_u_times_y(solver):
     y, pull = jax.vjp(lambda a, b: ij.implicit_linear(a, b, linear_solver=solver), A, B[:, 0])
     u = np.linalg.solve(A.T, B[:, 1])
@@ -128,7 +126,6 @@ SINGULAR = np.array([[1.0, 2.0], [2.0, 4.0]])
 @pytest.mark.parametrize(
     "prepare", [lambda m: m, ij.factorize, BCOO.fromdense, scipy.sparse.csr_array]
 )
-@pytest.mark.sampled
 def test_a_singular_matrix_follows_the_policy_in_the_plain_solve(prepare):
     with pytest.raises(ij.ImplicitDiffError, match="singular"):
         ij.implicit_linear(prepare(SINGULAR), np.zeros(2))

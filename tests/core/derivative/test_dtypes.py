@@ -23,7 +23,6 @@ def squares(y, x):
 
 @rules_and_modes
 @pytest.mark.parametrize(("root", "argument"), [("float32", "float64"), ("float64", "float32")])
-@pytest.mark.sampled
 def test_the_root_keeps_its_dtype(root, argument, rule, mode, maybe_jit):
     solve = root_of(squares, lambda x: jnp.sqrt(x).astype(root), rule=rule)
     x = np.array([1, 4, 16], argument)
@@ -43,7 +42,6 @@ def test_leaves_may_differ_in_precision(rule, mode):
 
 
 @rules_and_modes
-@pytest.mark.sampled
 def test_everything_works_with_x64_off(rule, mode, maybe_jit):
     with jax.enable_x64(False):
         external = ij.implicit_root(squares, external=True, rule=rule)(lambda y0, x: np.sqrt(x))

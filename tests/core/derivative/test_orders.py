@@ -32,7 +32,6 @@ def nest(modes, fn):
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
-@pytest.mark.sampled
 def test_every_mix_of_modes_differentiates_a_bisection(order, maybe_jit):
     mixes = [nest(m, cubic_root()) for m in itertools.product([forward, jax.grad], repeat=order)]
     found = maybe_jit(lambda x: [mix(x) for mix in mixes])(2.0)
@@ -105,7 +104,6 @@ CHAIN = np.eye(50) + 0.3 * np.eye(50, k=1)
     ],
     ids=["jacrev", "hessian", "order 4"],
 )
-@pytest.mark.sampled
 def test_one_solver_run_and_one_factorisation_serve_everything(modes, factor, maybe_jit):
     counter, runs = CountingSolver(), []
     unit = np.linalg.solve(CHAIN, np.ones(50))
@@ -121,7 +119,6 @@ def test_one_solver_run_and_one_factorisation_serve_everything(modes, factor, ma
 
 
 @pytest.mark.parametrize("modes", [[jax.jacrev], [jax.hessian], [forward, jax.jacrev] * 2])
-@pytest.mark.sampled
 def test_the_default_solver_holds_one_lu_and_traces_the_solver_once(modes):
     chex.clear_trace_counter()
 

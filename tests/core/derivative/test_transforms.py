@@ -64,7 +64,6 @@ def expected_second_derivative(around):
         ("checkpoint", "reverse twice"),
     ],
 )
-@pytest.mark.sampled
 def test_second_derivatives_pass_through_transformations(around, modes):
     rule, second = SECOND_ORDER[modes]
     solve = root_of(pair_residual, pair_exact, rule=rule)
@@ -87,7 +86,6 @@ def test_a_linearisation_can_be_reused_and_transposed(maybe_jit):
 
 
 @pytest.mark.parametrize("modes", ["hessian", "reverse twice", "reverse rule twice"])
-@pytest.mark.sampled
 def test_implicit_euler_in_a_scan_has_the_right_curvature(modes, maybe_jit):
     rule, second = SECOND_ORDER[modes]
 
@@ -103,7 +101,6 @@ def test_implicit_euler_in_a_scan_has_the_right_curvature(modes, maybe_jit):
 
 
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
-@pytest.mark.sampled
 def test_a_batched_loss_may_use_one_leaf_of_the_root(rule, maybe_jit):
     solve = root_of(
         lambda y, x: [y["u"] * y["v"] - x**3, y["v"] - x],
@@ -152,7 +149,6 @@ INSIDE = {
 
 
 @pytest.mark.parametrize("inside", INSIDE)
-@pytest.mark.sampled
 def test_a_residual_may_hold_control_flow_or_another_solver(inside, maybe_jit):
     solve = functools.partial(ij.implicit_root(INSIDE[inside])(bisect_cubic), None)
     both = maybe_jit(lambda x: jax.jvp(jax.grad(solve), (x,), (1.0,)))

@@ -157,7 +157,6 @@ HELPERS = {
 
 @both_rules
 @pytest.mark.parametrize("helper", HELPERS)
-@pytest.mark.sampled
 def test_helpers_may_close_over_tracers(helper, rule):
     @jax.jit
     def root(a):
@@ -212,7 +211,6 @@ exact_hessian = jax.jit(jax.hessian(coupled_exact, 1))
     ("option", "rule"),
     [*((option, "jvp") for option in OPTIONS), ("sparse jacobian", "vjp"), ("callable", "vjp")],
 )
-@pytest.mark.sampled
 def test_options_leave_second_derivatives_unchanged(option, rule):
     outer = jax.jacfwd if rule == "jvp" else jax.jacrev
     solve = root_of(coupled, coupled_exact, rule=rule, **OPTIONS[option])

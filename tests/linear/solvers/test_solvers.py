@@ -27,7 +27,6 @@ SOLVERS = [
 
 
 @pytest.mark.parametrize("kind", STRUCTURES)
-@pytest.mark.sampled
 def test_sparse_fits_the_structure_and_is_right_to_second_order_in_any_units(kind):
     problem = Cubic(matrix(kind, 36), ROWS, UNITS)
     reason = choice(problem.residual, problem.root, problem.x, linear_solver=ij.Sparse())
@@ -36,7 +35,6 @@ def test_sparse_fits_the_structure_and_is_right_to_second_order_in_any_units(kin
 
 
 @pytest.mark.parametrize(("solver", "kind"), SOLVERS, ids=name_of)
-@pytest.mark.sampled
 def test_each_solver_is_right_to_second_order_in_any_units(solver, kind):
     rows = 1 / UNITS if kind == "negative" else ROWS
     Cubic(matrix(kind, 36), rows, UNITS).check(tolerance=1e-7, linear_solver=solver)
@@ -56,7 +54,6 @@ def test_a_float32_residual_with_only_a_reverse_rule_is_read_by_rows(kind):
 
 
 @pytest.mark.parametrize("solver", [ij.Sparse(), ij.LeastSquares(), ij.BiCGStab()], ids=name_of)
-@pytest.mark.sampled
 def test_a_pytree_may_mix_real_and_complex_leaves(solver):
     def apply(y):
         real, z = y["real"], y["z"]

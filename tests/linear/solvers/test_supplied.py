@@ -31,7 +31,6 @@ def test_every_form_of_a_pattern_gives_the_same_solver(form):
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "tridiagonal", "blocks", "general"])
-@pytest.mark.sampled
 def test_a_supplied_pattern_is_right_and_one_that_misses_an_entry_fails(kind):
     a = matrix(kind, N)
     solver = ij.Sparse(a != 0)

@@ -27,7 +27,6 @@ def slsqp(objective, **constraints):
 
 
 @MODES
-@pytest.mark.sampled
 def test_a_bound_is_found_active_or_not_in_each_member(maybe_jit, mode):
     def above_one(y, p):
         return y - 1
@@ -52,7 +51,6 @@ def project(p):
     ("rule", "order"),
     [("jvp", jax.jacfwd), ("jvp", jax.hessian), ("vjp", lambda f: jax.jacrev(jax.jacrev(f)))],
 )
-@pytest.mark.sampled
 def test_curved_and_flat_constraints_follow_the_closed_form(rule, order):
     def plane(y, p):
         return y[0] + 2 * y[1]
@@ -69,7 +67,6 @@ def test_curved_and_flat_constraints_follow_the_closed_form(rule, order):
 
 
 @MODES
-@pytest.mark.sampled
 def test_parameters_in_the_constraints_match_differences_of_slsqp(mode):
     def objective(y, p):
         return (y[0] - 2) ** 2 + p[0] * (y[1] - 1) ** 2 + y[0] * y[2] + y[2] ** 2
@@ -90,7 +87,6 @@ def test_parameters_in_the_constraints_match_differences_of_slsqp(mode):
 
 
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.CG(), ij.Cholesky()], ids=repr)
-@pytest.mark.sampled
 def test_an_optax_loop_gives_the_ridge_derivatives(solver):
     design = np.random.default_rng(1).normal(size=(8, 3))
 
@@ -135,7 +131,6 @@ def test_many_bounds_need_no_dense_matrix():
     ],
     ids=["short of the bound", "held by a bound that pulls", "infeasible", "infeasible and pulled"],
 )
-@pytest.mark.sampled
 def test_a_point_that_is_not_optimal_fails_in_any_units(unit, answer, p, words):
     solve = ij.implicit_minimum(lambda y, p: unit * (y - p) ** 2, inequality=lambda y, p: y - 1)(
         lambda y0, p: y0
@@ -146,7 +141,6 @@ def test_a_point_that_is_not_optimal_fails_in_any_units(unit, answer, p, words):
 
 
 @MODES
-@pytest.mark.sampled
 def test_dependent_active_constraints_are_singular(mode):
     def twice(y, p):
         return jnp.array([0.1, 0.3]) * (y[0] + 0.7 * y[1] - 1)

@@ -55,7 +55,6 @@ def trigonometric(y):
         (trigonometric, np.full(10, 0.1), [1]),
     ],
 )
-@pytest.mark.sampled
 def test_it_solves_the_more_garbow_hillstrom_systems(equations, start, factors):
     solve = ij.newton(lambda y, shift: equations(y) - shift)
     shift = np.zeros(len(start))
@@ -150,7 +149,6 @@ def square(y, p):
     return y**2 - p
 
 
-@pytest.mark.sampled
 def test_not_converging_follows_the_policy_in_a_plain_call(maybe_jit):
     def solve(policy):
         return maybe_jit(ij.newton(square, max_steps=1, on_failure=policy))(2.0, 8.0)

@@ -29,7 +29,6 @@ def march(solve, start, rates, inputs):
 @pytest.mark.parametrize(
     ("rule", "mode"), [("jvp", jax.jacfwd), ("jvp", jax.jacrev), ("vjp", jax.jacrev)]
 )
-@pytest.mark.sampled
 def test_robertsons_kinetics_match_unrolled_newton(maybe_jit, rule, mode):
     def final(solve):
         rates, steps = jnp.array([0.04, 1e4, 3e7]), jnp.geomspace(1e-4, 10, 30)
@@ -45,7 +44,6 @@ def steered(y, previous, coupling, control):
 
 
 @pytest.mark.parametrize(("rule", "outer"), [("jvp", jax.jacfwd), ("vjp", jax.jacrev)])
-@pytest.mark.sampled
 def test_time_varying_controls_get_the_discrete_adjoint_to_second_order(rule, outer):
     coupling, controls = np.array([[0.5, 2.0], [-1.0, 0.2]]), jnp.linspace(-1, 2, 5)
 

@@ -89,7 +89,6 @@ FAMILIES = {
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.sampled
 def test_a_family_agrees_with_nested_jvp(name):
     assert_as_nested_jvp(FAMILIES[name], 0.6)
 

@@ -62,7 +62,6 @@ def test_the_program_does_not_grow_with_the_order():
     ],
     ids=["Sparse", "GMRES", "LeastSquares", "callable"],
 )
-@pytest.mark.sampled
 def test_each_kind_of_linear_solver_reaches_order_20(linear_solver):
     f = mixed_lambert(linear_solver=linear_solver)
     expected = LAMBERT[:, None] * np.array([1.0, 2.0]) ** np.arange(21)[:, None]
@@ -236,7 +235,6 @@ def test_the_reverse_only_rule_is_named():
 
 
 @pytest.mark.parametrize("shape", [(5, 3), (2, 4)])
-@pytest.mark.sampled
 def test_least_squares_is_right_with_equations_in_odd_units(shape):
     base, change = np.random.default_rng(0).normal(size=(2, *shape))
     units = np.logspace(-9, 9, shape[0])
