@@ -3,6 +3,7 @@
 from implicit_jax._core.failures import ImplicitDiffError, ImplicitDiffWarning
 from implicit_jax._diagnose.diagnose import diagnose
 from implicit_jax._diagnose.report import Report
+from implicit_jax._diagnose.status import Status, with_status
 from implicit_jax._external.function import external_function
 from implicit_jax._linear.solvers.auto import Auto
 from implicit_jax._linear.solvers.dense_options import Cholesky, Dense, LeastSquares
@@ -32,6 +33,7 @@ __all__ = [
     "LinearSolver",
     "Report",
     "Sparse",
+    "Status",
     "derivative_tensors",
     "derivatives",
     "diagnose",
@@ -44,4 +46,5 @@ __all__ = [
     "implicit_root",
     "newton",
     "sparsity",
+    "with_status",
 ]

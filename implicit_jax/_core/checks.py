@@ -18,10 +18,11 @@ SINGULAR_ADVICE = (
 class IsRoot(Check):
     messages: ClassVar[Messages] = {
         Cause.NOT_A_ROOT: (
-            "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of 1 + "
-            "max|y|, and root_tol is {root_tol}. Tighten the solver's tolerance or give it more "
-            "steps, and check that it solves this residual. To accept rough roots, raise "
-            "root_tol.{advice}"
+            "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of "
+            "1 + max|y|, and root_tol is {root_tol}. Pass polish=True, or tighten the solver's "
+            "tolerance. Check that it solves this residual, with the same random numbers if it "
+            "draws any. A fit that leaves a misfit is no root: use implicit_minimum. To judge a "
+            "rough root by its derivative alone, pass root_tol=None, derivative_tol=0.05.{advice}"
         ),
     }
 

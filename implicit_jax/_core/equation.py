@@ -1,18 +1,30 @@
 """An equation `r(y, x) = 0` in two halves: its traced functions, and the arrays of one call."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
+from implicit_jax._base import merge, select
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
 from implicit_jax._base.program import Program
 from implicit_jax._core.failures import Verdict
-from implicit_jax._core.linearise import Active, lacks_forward_rule, linear_map, of_active
-from implicit_jax._linear.algebra import LinearMap, Operator, Space, Vector, matrix as matrices
+from implicit_jax._core.linearise import Active, lacks_forward_rule, linear_map
+from implicit_jax._linear.algebra import (
+    LinearMap,
+    Operator,
+    Space,
+    Vector,
+    matrix as matrices,
+    vectors,
+)
 from implicit_jax._linear.method import Factors
+
+Joint = Callable[[Vector, list[Any]], Vector]
 
 
 class Extras(NamedTuple):
@@ -21,19 +33,26 @@ class Extras(NamedTuple):
     Attributes:
         jacobian, preconditioner, solver: What each of these functions closes over.
         checks: The data of each of the system's checks.
+        bystanders: Traced values that only the solver takes. Differentiating one runs the checks.
     """
 
     jacobian: list[Any]
     preconditioner: list[Any]
     solver: list[Any]
     checks: tuple[Any, ...] = ()
+    bystanders: tuple[Any, ...] = ()
 
 
 class CheckedFactors(NamedTuple):
-    """The factors of `A`, and the verdict on the root. `"ignore"` has no verdict."""
+    """The factors of `A`, and the verdict on the root. `"ignore"` has no verdict.
+
+    For an elementwise root, `broken` marks the entries that are not finite. The verdict is on the
+    others, and each broken equation is replaced by `ẏ = 0`.
+    """
 
     factors: Factors
     verdict: Verdict | None
+    broken: Vector | None = None
 
 
 class Point(NamedTuple):
@@ -43,6 +62,10 @@ class Point(NamedTuple):
     arguments: list[Any]
     extras: Extras
     prepared: CheckedFactors | None = None
+
+    @property
+    def broken(self) -> Vector | None:
+        return None if self.prepared is None else self.prepared.broken
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,7 +155,12 @@ class Equation:
 
         def true_product(transpose: bool) -> LinearMap:
             product = self.linearise(root, arguments, transpose)
-            return lambda x: retype(product(retype(x, self.axes)), frozenset())
+
+            def apply(x: Vector) -> Vector:
+                image = retype(product(retype(x, self.axes)), frozenset())
+                return vectors.each(jnp.where, point.broken, x, image) if point.broken else image
+
+            return apply
 
         def given() -> matrices.Matrix:
             assert self.jacobian is not None
@@ -145,8 +173,10 @@ class Equation:
         return Operator(
             domain=self.state,
             codomain=self.codomain,
-            root=self.state.pack(point.root),
-            residual=lambda: retype(self.evaluate(root, arguments), frozenset()),
+            root=vectors.zero_at(point.broken, self.state.pack(point.root)),
+            residual=lambda: vectors.zero_at(
+                point.broken, retype(self.evaluate(root, arguments), frozenset())
+            ),
             true_product=true_product,
             supports=self.supports,
             given=None if self.jacobian is None else given,
@@ -159,14 +189,26 @@ class Equation:
         """`operator`, with `y` in place of the root."""
         return self.operator(point._replace(root=self.state.unpack(y)))
 
+    def as_function(self, point: Point, active: Active) -> tuple[Joint, list[Any]]:
+        """The residual in `y` and the active arguments, and those arguments, for `per_device`."""
+        arguments = self._typed(point)[1]
+        types = [varying_axes([each]) for each in select(self.argument_avals, active)]
+
+        def residual(y: Vector, varied: list[Any]) -> Vector:
+            values = merge(
+                active or [False] * len(arguments), list(map(retype, varied, types)), arguments
+            )
+            image = self.evaluate(self.state.unpack(retype(y, self.axes)), values)
+            return vectors.zero_at(point.broken, retype(image, frozenset()))
+
+        return residual, select(point.arguments, active)
+
     def apply_b(self, point: Point, active: Active, dots: list[Any]) -> Vector:
         """`Bẋ` from the tangents of the active arguments, for code that runs in `per_device`."""
-        root, arguments = self._typed(point)
-        fn, primals = of_active(lambda values: self.evaluate(root, values), arguments, active)
+        residual, varied = self.as_function(point, active)
+        at_root = functools.partial(residual, self.state.pack(point.root))
         reverse_only = lacks_forward_rule(self.residual, active)
-        dots = [retype(dot, varying_axes([x])) for dot, x in zip(dots, primals, strict=True)]
-        image = linear_map(fn, primals, transpose=False, reverse_only=reverse_only)(dots)
-        return retype(image, frozenset())
+        return linear_map(at_root, varied, transpose=False, reverse_only=reverse_only)(dots)
 
     def _typed(self, point: Point) -> tuple[list[Any], list[Any]]:
         """The root and the arguments, with the `shard_map` types that the residual expects."""

@@ -52,8 +52,12 @@ class Cause(enum.IntEnum):
 
     NONE = 0
     INCONSISTENT = enum.auto()
+    INACCURATE = enum.auto()
     NOT_A_ROOT = enum.auto()
     NEWTON_STALLED = enum.auto()
+    OUT_OF_STEPS = enum.auto()
+    NO_STEP = enum.auto()
+    BAD_SLOPE = enum.auto()
     BAD_START = enum.auto()
     INFEASIBLE = enum.auto()
     SINGULAR_BY_PROBE = enum.auto()
@@ -63,6 +67,7 @@ class Cause(enum.IntEnum):
     DEPENDENT = enum.auto()
     NOT_LINEAR = enum.auto()
     NOT_FINITE = enum.auto()
+    B_NOT_FINITE = enum.auto()
 
 
 class Verdict(NamedTuple):
@@ -119,12 +124,12 @@ class Reporter:
         failed = any_member(verdict.cause != Cause.NONE)
         if not is_tracer(failed):
             if failed:
-                self._report(np.asarray(_summarise(verdict)))
+                self(np.asarray(_summarise(verdict)))
             return values
         flag = jax.ShapeDtypeStruct((), bool)
         reported = lax.cond(
             failed,
-            lambda: host_call(self._report, [flag], _summarise(verdict))[0],
+            lambda: host_call(self, [flag], _summarise(verdict))[0],
             lambda: jnp.bool_(False),
         )
         # `reported` is always false, but XLA cannot know that, so it keeps the call.
@@ -134,7 +139,8 @@ class Reporter:
         template = dict(self.messages)[cause]
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
-    def _report(self, summary: np.ndarray) -> list[bool]:
+    def __call__(self, summary: np.ndarray) -> list[bool]:
+        """Report on the host. Unlike their bound methods, equal reporters trace alike."""
         cause, miss, failed, members = summary
         text = self.message(Cause(int(cause)), float(miss))
         if members > 1:
@@ -142,6 +148,8 @@ class Reporter:
                 f" {int(failed)} of {int(members)} batched solves failed, and this is the worst. "
                 'on_failure="nan" marks them one by one.'
             )
+        elif self.policy == "raise":
+            text += ' For a sampler or a search that must go on, use on_failure="nan".'
         if self.policy == "raise":
             raise ImplicitDiffError(text)
         warnings.warn(text, ImplicitDiffWarning, stacklevel=2)

@@ -11,7 +11,7 @@ from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import all_equations, is_inexact, select
 from implicit_jax._base.program import Program, merge
-from implicit_jax._linear.algebra import vectors
+from implicit_jax._linear.algebra import Vector, vectors
 
 # For each argument of the residual, whether it is being differentiated.
 Active = tuple[bool, ...]
@@ -55,17 +55,22 @@ def lacks_forward_rule(program: Program, active: Active) -> bool:
     return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
 
 
-def mask_failed(tree: Any, sound: jax.Array) -> Any:
+def mask_failed(tree: Any, sound: jax.Array, broken: Vector | None = None) -> Any:
     """Put ones in place of the floating-point arrays of members that are not `sound`.
 
     A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
     those into a NaN gradient, for parameters that it shares with healthy members too. Tangents
-    pass unchanged, so a NaN that marks a failure still gets through at every order.
+    pass unchanged, so a NaN that marks a failure still gets through at every order. The `broken`
+    entries of an elementwise root are hidden likewise, in the arrays that have their shape.
     """
 
     def one(value: Any) -> Any:
-        maskable = isinstance(value, jax.Array) and is_inexact(value)
-        return mask_failed_p.bind(value, sound) if maskable else value
+        if not (isinstance(value, jax.Array) and is_inexact(value)):
+            return value
+        for marks in broken or ():
+            if marks.shape == value.shape:
+                value = mask_failed_p.bind(value, ~marks | jnp.isfinite(value))
+        return mask_failed_p.bind(value, sound)
 
     return jax.tree.map(one, tree)
 

@@ -20,7 +20,11 @@ Outcome = tuple[Verdict, dict[str, jax.Array]]
 
 
 class Evidence(NamedTuple):
-    """What a check may look at. `active` marks the arguments that are being differentiated."""
+    """What a check may look at.
+
+    `active` marks the arguments that are being differentiated. `reporting` says that the user will
+    see the figures, so that it is not enough to show that they are small.
+    """
 
     system: "System"
     point: Point
@@ -28,6 +32,7 @@ class Evidence(NamedTuple):
     operator: Operator
     factors: Factors
     findings: Findings
+    reporting: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,8 @@ class System(Equation):
     rule: Rule
     on_failure: Policy
     root_tol: float | None
+    derivative_tol: float | None
+    polish: bool
     measured: int
     advice: str
 
@@ -94,6 +101,7 @@ class System(Equation):
         words = {
             "advice": self.advice,
             "root_tol": self.root_tol,
+            "derivative_tol": self.derivative_tol,
             "solver": method.name,
             "solver_advice": method.advice,
             "tolerance": method.plain_tolerance() or method.tolerance(eps) or 0.0,

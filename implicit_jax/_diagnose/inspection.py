@@ -20,7 +20,7 @@ _ROUGH_RTOL = 1e-6
 def measure(system: System, point: Point) -> tuple[dict[str, jax.Array], Verdict]:
     """The figures of a `Report`, by the names of its fields, and the verdict."""
     operator, method = system.operator(point), system.method
-    factors, findings, verdict, figures = examine(system, point, (), thorough=True)
+    factors, findings, verdict, _, figures = examine(system, point, (), reporting=True)
     condition = unknown = jnp.array(jnp.nan, system.state.dtype)
     if operator.supports(False) and operator.supports(True):
         start = vectors.probe(operator.root)

@@ -20,6 +20,7 @@ class Report:
         unknowns: The number of entries in `y`.
         residual_norm: `max|r|` at the solver's answer.
         newton_step: `max|A⁻¹r|`, about the distance to the true root.
+        derivative_error: The relative error that this distance gives the derivative.
         condition: An estimate of `‖A‖₂‖A⁻¹‖₂`.
         scaled_condition: An estimate of the condition number in the best units. It decides
             whether `A` is singular. Only factorisations give it.
@@ -42,6 +43,7 @@ class Report:
     unknowns: int = 0
     residual_norm: float = math.nan
     newton_step: float = math.nan
+    derivative_error: float = math.nan
     condition: float = math.nan
     scaled_condition: float = math.nan
     linear_solver: str = "none"
@@ -62,6 +64,7 @@ class Report:
             "unknowns": f"{self.unknowns:,}",
             "residual norm": _figure(self.residual_norm),
             "Newton step": _figure(self.newton_step),
+            "derivative error": _figure(self.derivative_error),
             "condition": _figure(self.condition),
             "scaled condition": _figure(self.scaled_condition),
             "linear solver": self.linear_solver,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import only_where
-from implicit_jax._linear.algebra import LinearMap, Operator, Vector, peaks_and_sums, vectors
+from implicit_jax._linear.algebra import Operator, Vector, peaks_and_sums, vectors
 from implicit_jax._linear.method import Factors, Method
 
 _ROUNDINGS = 64
@@ -49,7 +49,7 @@ def excess_residual(
     guessed = oddness > _ODD_SPREAD * operator.domain.size ** (2 / 3)
 
     def beyond_rounding() -> jax.Array:
-        terms = _terms(product, x)
+        terms = vectors.term_sizes(product, x)
         # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
         # separate test for that.
         most_excused = _MOST_EXCUSED if method.direct else eps**0.25
@@ -83,18 +83,12 @@ def _excess_of_direct(
     size, left = peaks_and_sums([weighted(b), weighted(residual)])
 
     def beyond_rounding() -> jax.Array:
-        terms = vectors.largest([weighted(_terms(operator.true_product(transpose), x))])
+        terms = vectors.largest([weighted(vectors.term_sizes(operator.true_product(transpose), x))])
         excused = jnp.minimum(_ROUNDINGS * operator.domain.eps * terms / size, _MOST_EXCUSED)
         return jnp.where(left / size <= tolerance + excused, 0, left / size)
 
     suspect = (left > tolerance * size) & (size > 0)
     return only_where(suspect, beyond_rounding, jnp.zeros_like(size))
-
-
-def _terms(product: LinearMap, x: Vector) -> Vector:
-    """An estimate of `|A||x|`: scattered signs stop the terms of `Ax` from cancelling."""
-    images = jax.vmap(lambda k: product(vectors.multiply(vectors.probe(x, k), x)))(jnp.arange(1, 3))
-    return [jnp.abs(first) + jnp.abs(second) for first, second in images]
 
 
 def singular_residual(method: Method, operator: Operator, factors: Factors) -> jax.Array:

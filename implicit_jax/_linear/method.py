@@ -56,6 +56,7 @@ class Findings(NamedTuple):
         condition: A condition number that does not depend on the scale of rows or columns.
         inverse_norm: The Euclidean norm of `A⁻¹`.
         finite: Whether the entries of `A` are finite.
+        correction: `A⁻¹r` itself, from a method for which finding it again would be costly.
     """
 
     root_size: jax.Array
@@ -64,6 +65,7 @@ class Findings(NamedTuple):
     condition: jax.Array
     inverse_norm: jax.Array
     finite: jax.Array
+    correction: Vector | None = None
 
 
 class NullSpaces(NamedTuple):
@@ -99,6 +101,11 @@ class Method(abc.ABC):
         return True
 
     @property
+    def entrywise(self) -> bool:
+        """Whether `A` is diagonal, so that each of several entries is a problem of its own."""
+        return False
+
+    @property
     def pseudo_inverse(self) -> bool:
         """Whether `solve` applies a pseudo-inverse. Such a method also has `null_spaces`."""
         return False
@@ -114,6 +121,12 @@ class Method(abc.ABC):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
         """Solve `Ax = b` or `Aᵀx = b`. An iteration may stop at `rtol`, if that is sooner."""
+
+    def estimate(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        """`solve` without its rarely needed stages, which take long to compile."""
+        return self.solve(operator, factors, b, transpose, rtol)
 
     def tolerance(self, eps: float) -> float | None:
         """The relative residual that a solve is held to; `None` if it needs no check."""

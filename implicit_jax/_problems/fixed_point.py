@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._core import Policy, Rule
-from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry import (
+    AUTO,
+    Decorator,
+    DerivativeTol,
+    Options,
+    Solution,
+    SolverCall,
+    SolverOption,
+)
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 
@@ -23,6 +31,8 @@ def implicit_fixed_point(
     rule: Rule = "jvp",
     on_failure: Policy = "raise",
     root_tol: float | None = 1e-3,
+    derivative_tol: DerivativeTol = "auto",
+    polish: bool = False,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `y = step(y, *args, **kwargs)` differentiable, to any order.
@@ -52,7 +62,7 @@ def implicit_fixed_point(
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         advance = call.bind(step, "step")
         system, point = describe_call(name, options, y, call, lambda y: _gap(y, advance(y)))
-        return single(system, point, y)
+        return single(system, point, y, call)
 
     return make_decorator("implicit_fixed_point", settings, pose)
 

@@ -24,7 +24,7 @@ from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import solve
 from implicit_jax._core.entry import AUTO, Options, SolverOption
-from implicit_jax._core.entry.arguments import explaining_numpy
+from implicit_jax._core.entry.arguments import explaining_numpy, refuse_jet
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
 from implicit_jax._linear.algebra import matrix as matrices, vectors
 from implicit_jax._linear.solvers.protocol import accepts_rectangular
@@ -71,6 +71,7 @@ def implicit_linear(
         >>> print(jax.grad(lambda b: ij.implicit_linear(A, b)[0])(jnp.ones(2)))
         [ 0.5   -0.125]
     """
+    refuse_jet()
     options = Options(linear_solver=linear_solver, on_failure=on_failure, root_tol=None)
     ready = A if isinstance(A, Factorization) else None
     if ready is not None:

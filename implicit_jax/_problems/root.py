@@ -4,7 +4,15 @@ from collections.abc import Callable
 from typing import Any, Never
 
 from implicit_jax._core import Policy, Rule
-from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry import (
+    AUTO,
+    Decorator,
+    DerivativeTol,
+    Options,
+    Solution,
+    SolverCall,
+    SolverOption,
+)
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 
@@ -22,6 +30,8 @@ def implicit_root(
     rule: Rule = "jvp",
     on_failure: Policy = "raise",
     root_tol: float | None = 1e-3,
+    derivative_tol: DerivativeTol = "auto",
+    polish: bool = False,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `residual(y, *args, **kwargs) = 0` differentiable, to any order.
@@ -42,10 +52,13 @@ def implicit_root(
             `aux` included. `None` means like `y0`.
         rule: `"jvp"` serves every mode. `"vjp"` serves reverse mode only; it works when the
             residual has only reverse rules, and keeps only `y` and `x` for the backward pass.
-        on_failure: What happens when `y` is not a root, `A` is singular, the linear solve does
-            not converge, or a value is not finite: `"raise"`, `"warn"`, `"nan"` or `"ignore"`.
+        on_failure: What happens when a derivative cannot be trusted: `"raise"`, `"warn"`, `"nan"`
+            or `"ignore"`.
         root_tol: `y` counts as a root if the Newton step `A⁻¹r` is at most
             `root_tol * (1 + max|y|)`. `None` skips this check.
+        derivative_tol: The relative error allowed in the derivative because `y` is not exactly a
+            root. `"auto"` is `max(0.02, 20 * root_tol)`, or off if `root_tol` is. `None` is off.
+        polish: Refine the solver's answer by Newton steps, to working precision in every entry.
 
     Returns:
         A decorator. The decorated solver keeps its name, docstring and signature.
@@ -65,6 +78,6 @@ def implicit_root(
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         bound = call.bind(residual, "residual")
-        return single(*describe_call(name, options, y, call, bound, _ADVICE), y)
+        return single(*describe_call(name, options, y, call, bound, _ADVICE), y, call)
 
     return make_decorator("implicit_root", settings, pose)

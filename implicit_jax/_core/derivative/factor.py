@@ -4,10 +4,12 @@ import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from implicit_jax._base import per_device, stopped
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.equation import CheckedFactors, Point
+from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.method import Factors, Findings, Question
 
 
@@ -17,6 +19,7 @@ class Examination(NamedTuple):
     factors: Factors
     findings: Findings
     verdict: Verdict
+    broken: Vector | None
     figures: dict[str, jax.Array]
 
 
@@ -33,20 +36,30 @@ def with_factors(system: System, point: Point, active: Active = ()) -> Point:
     return point._replace(prepared=point.prepared._replace(verdict=verdict))
 
 
-def examine(system: System, point: Point, active: Active, *, thorough: bool) -> Examination:
-    """Factor `A`, and run every check. `thorough` asks for estimates where bounds would do."""
+def examine(system: System, point: Point, active: Active, *, reporting: bool) -> Examination:
+    """Factor `A`, and run every check. `reporting` is as in `Evidence`."""
+    if system.method.entrywise and not reporting:
+        unchecked: Any = None
+        point = point._replace(prepared=CheckedFactors(unchecked, None, _broken(system, point)))
     operator = system.operator(point)
     measured = len(system.state.parts) - (len(system.state.avals) - system.measured)
-    question = Question(system.root_tol, measured, thorough or system.thorough)
+    question = Question(system.root_tol, measured, reporting or system.thorough)
     factors, findings = system.method.factor(operator, question)
     assert findings is not None
-    evidence = Evidence(system, point, active, operator, factors, findings)
+    evidence = Evidence(system, point, active, operator, factors, findings, reporting)
     verdict, figures = Verdict.passed(), {}
     for check, data in zip(system.checks, point.extras.checks, strict=True):
         own, measures = check.run(evidence, data)
         verdict = verdict.or_worse(own)
         figures.update(measures)
-    return Examination(factors, findings, verdict, figures)
+    return Examination(factors, findings, verdict, point.broken, figures)
+
+
+def _broken(system: System, point: Point) -> Vector:
+    operator = system.operator(point)
+    ones = vectors.each(jnp.ones_like, operator.root)
+    diagonal = operator.product(not operator.supports(False))(ones)
+    return vectors.not_finite(operator.root, operator.residual(), diagonal)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -54,8 +67,8 @@ def _prepare(system: System, active: Active, point: Point) -> CheckedFactors:
     def prepare(point: Point) -> CheckedFactors:
         if system.on_failure == "ignore":
             return CheckedFactors(system.method.factor(system.operator(point), None)[0], None)
-        found = examine(system, point, active, thorough=False)
-        return CheckedFactors(found.factors, found.verdict)
+        found = examine(system, point, active, reporting=False)
+        return CheckedFactors(found.factors, found.verdict, found.broken)
 
     return per_device(prepare)(point)
 

@@ -62,11 +62,12 @@ def as_implicit(
 def _root(
     system: System, tree: Any, levels: Levels, operands: Sequence[Any], active: Sequence[bool]
 ) -> Implicit:
-    require_forward_rule(system, tuple(tree.unflatten(active).arguments))
+    moving = tuple(tree.unflatten(active).arguments)
+    require_forward_rule(system, moving)
     system = planned(system)
 
     def prepare(*operands: Any) -> tuple[Arrays, Any]:
-        point = with_factors(system, tree.unflatten(operands))
+        point = with_factors(system, tree.unflatten(operands), moving)
         return attach(system, point), point.prepared
 
     root, prepared = over_levels(prepare, levels)(*operands)

@@ -18,6 +18,7 @@ from implicit_jax._linear.method import Choice
 from implicit_jax._structure import jacobian_pattern
 
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
+_MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
 
 
 def planned(system: System) -> System:
@@ -55,6 +56,7 @@ def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structu
         trusted=system.trusted,
         reverse_only=system.reverse_only,
         largest_array=max((math.prod(aval.shape) for aval in system.argument_avals), default=0),
+        mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         detect=functools.cache(functools.partial(_detect, system, integers)),
     )
 

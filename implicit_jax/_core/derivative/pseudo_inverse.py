@@ -28,7 +28,7 @@ class IsConsistent(Check):
     }
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
-        system, point, active, operator, factors, _ = evidence
+        system, point, active, operator, factors, *_ = evidence
         if not (system.method.pseudo_inverse and any(active)):
             return Verdict.passed(), {}
         dots = scattered_change(select(point.arguments, active))

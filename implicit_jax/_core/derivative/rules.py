@@ -17,17 +17,18 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from implicit_jax._base import select
+from implicit_jax._base import select, stopped
 from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
 from implicit_jax._base.program import has_value, is_tracer, merge
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import jvp_over_levels, solve
 from implicit_jax._core.linearise import Active, lacks_forward_rule, mask_failed, of_active
-from implicit_jax._linear.algebra import vectors
+from implicit_jax._linear.algebra import Vector, vectors
 
 # A system, and which of its arguments are differentiated.
 _Along = tuple[System, Active]
@@ -69,12 +70,11 @@ def _forward(
     system: System, tree: Any, leaves: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[list[jax.Array], list[jax.Array]]:
     """The root and `ẏ = -A⁻¹Bẋ`. A zero tangent is `None`."""
-    point: Point = tree.unflatten(leaves)
-    dots = tangents[len(point.root) :][: len(point.arguments)]
+    point, dotted = _without_bystanders(tree.unflatten(leaves)), tree.unflatten(tangents)
+    dots = dotted.arguments
     active = tuple(dot is not None for dot in dots)
     if not any(active):
-        root = attach(system, point)
-        return root, list(map(jnp.zeros_like, root))
+        return _only_check(system, point, jax.tree.leaves(dotted.extras.bystanders))
     if system.rule == "jvp":
         require_forward_rule(system, active)
     system = planned(system)
@@ -92,11 +92,32 @@ def _forward(
     return point.root, deferred(rule, point, moved)
 
 
+def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, Vector]:
+    """The root and `ẏ = 0`. If bystanders have the tangents `dots`, the root is checked."""
+    if not dots or system.on_failure == "ignore":
+        root = attach(system, point)
+        return root, list(map(jnp.zeros_like, root))
+    system = planned(system)
+    point = with_factors(system, point)
+    # A solve gives its verdict in either mode, as long as it lies on the path of the tangents.
+    nothing = 0 * sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots)
+    zeros = system.evaluate(stopped(point.root), stopped(point.arguments))
+    b = [jnp.zeros_like(part) + nothing for part in zeros]
+    dot = solve(system, stopped(point), b, transpose=False, role="tangent")
+    return attach(system, point), system.state.unpack(dot)
+
+
+def _without_bystanders(point: Point) -> Point:
+    return point._replace(extras=point.extras._replace(bystanders=()))
+
+
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
     system, active = along
     point = point if point.prepared else with_factors(system, point, active)
-    b = _apply_b(system, active, False, point.root, point.arguments, _cause(point), dots)
+    b = watched_push(
+        system, functools.partial(_apply_b, system, active, False, *_of_b(point)), dots
+    )
     return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
 
@@ -104,37 +125,50 @@ def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
     system, active = along
     point = point if point.prepared else with_factors(system, point, active)
+    u = _adjoint(system, point, bars)
+    return watch(system, u, _apply_b(system, active, True, *_of_b(point), u))
+
+
+def _adjoint(system: System, point: Point, bars: list[Any]) -> Vector:
     # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
     b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
-    u = solve(system, point, b, transpose=True, role="cotangent")
-    return _apply_b(system, active, True, point.root, point.arguments, _cause(point), u)
+    return solve(system, point, b, transpose=True, role="cotangent")
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Active:
-    arguments: tuple[bool, ...]
+    arguments: Active
+    bystanders: Active
 
 
 def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], Any]:
     point: Point = tree.unflatten([primal.value for primal in primals])
-    perturbed = primals[len(point.root) :][: len(point.arguments)]
+    marks = tree.unflatten([primal.perturbed for primal in primals])
+    active = _Active(tuple(marks.arguments), marks.extras.bystanders)
+    if any(active.arguments) or not any(active.bystanders):
+        point = _without_bystanders(point)
     root = attach(system, point)
-    return root, (point._replace(root=root), _Active(tuple(each.perturbed for each in perturbed)))
+    return root, (point._replace(root=root), active)
 
 
 def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
     """`A` is factored here, so the forward pass need not keep its factors."""
-    point, active = saved[0], saved[1].arguments
-    results: list[Any] = [None] * len(active)
-    if any(active):
+    point, active, bystanders = _without_bystanders(saved[0]), saved[1], saved[0].extras.bystanders
+    results = tree.unflatten([None] * tree.num_leaves)
+    pairs = zip(cotangents, point.root, strict=True)
+    dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
+    if any(active.arguments):
         system = planned(system)
-        point = with_factors(system, point, active)
-        pairs = zip(cotangents, point.root, strict=True)
-        dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
-        results = merge(active, _pull((system, active), point, dense), results)
-    before = [None] * len(point.root)
-    return (*before, *results, *[None] * (tree.num_leaves - len(before) - len(results)))
+        point = with_factors(system, point, active.arguments)
+        pulled = _pull((system, active.arguments), point, dense)
+        results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
+    elif bystanders and system.on_failure != "ignore":
+        system = planned(system)
+        nothing = 0 * vectors.total(_adjoint(system, with_factors(system, point), dense))
+        zeros = tuple(jnp.zeros_like(each) + nothing.astype(each.dtype) for each in bystanders)
+        results = results._replace(extras=results.extras._replace(bystanders=zeros))
+    return tuple(tree.flatten_up_to(results))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
@@ -145,6 +179,7 @@ def _apply_b(
     root: list[Any],
     arguments: list[Any],
     cause: jax.Array | None,
+    broken: Vector | None,
     vector: list[Any],
 ) -> list[jax.Array]:
     """`-Bẋ` or `-Bᵀu`, over the active arguments."""
@@ -156,11 +191,13 @@ def _apply_b(
         fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
         if transpose:
             pull = jax.vjp(fn, primals)[1]
-            return (pull if sound is None else mask_failed(pull, sound))(vectors.scale(-1, vector))[
-                0
-            ]
+            return (pull if sound is None else mask_failed(pull, sound, broken))(
+                vectors.scale(-1, vector)
+            )[0]
         push = jax.linearize(fn, primals)[1]
-        return vectors.scale(-1, (push if sound is None else mask_failed(push, sound))(vector))
+        return vectors.scale(
+            -1, (push if sound is None else mask_failed(push, sound, broken))(vector)
+        )
 
     # Without this, a `scan` would store the masked copy of each shared argument at every step.
     recompute = sound is not None and not transpose
@@ -169,9 +206,11 @@ def _apply_b(
     )
 
 
-def _cause(point: Point) -> jax.Array | None:
+def _of_b(point: Point) -> tuple[Any, ...]:
+    """What `_apply_b` needs of a point."""
     assert point.prepared is not None
-    return None if point.prepared.verdict is None else point.prepared.verdict.cause
+    verdict = point.prepared.verdict
+    return point.root, point.arguments, None if verdict is None else verdict.cause, point.broken
 
 
 _with_jvp = jax.custom_jvp(_identity, nondiff_argnums=(0, 1))

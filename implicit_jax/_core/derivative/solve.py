@@ -22,13 +22,14 @@ from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import pseudo_inverse
 from implicit_jax._core.linearise import mask_failed, of_active
 from implicit_jax._linear import accuracy
-from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.method import Factors, Method
 
 # What `b` is. If the point has failed its checks, a tangent always fails, and a cotangent only if
 # it is not zero. A primal is the `b` of the user's own linear system, which must also be finite.
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
-_MESSAGES = {
+MESSAGES = {
     Cause.SINGULAR_BY_PROBE: (
         "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
         "converge, and left {miss:.3g} of its right-hand side. " + SINGULAR_ADVICE + " If A is "
@@ -71,7 +72,8 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
     system, transpose = task.system, task.transpose
     method, operator = system.method, system.operator(point)
     assert point.prepared is not None
-    factors, verdict = point.prepared
+    factors, verdict, broken = point.prepared
+    given, b = b, vectors.zero_at(broken, b)
     x = method.solve(operator, factors, b, transpose)
     if verdict is None:
         return x, None
@@ -88,10 +90,9 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         verdict = verdict.fail_if(excess > 0, Cause.NOT_CONVERGED, excess)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":
-        verdict = verdict.fail_if(jnp.isinf(vectors.largest(b)), Cause.NOT_FINITE, jnp.ones(()))
+        verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
     if not method.direct and (forward or system.thorough):
-        excess = accuracy.singular_residual(method, operator, factors)
-        verdict = verdict.fail_if(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
+        verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:
         # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
         # ignore that cause.
@@ -100,7 +101,19 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         zero = vectors.is_zero(b, whole=method.direct)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
     spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
-    return vectors.fill(verdict.cause >= spoiled, jnp.nan, x), verdict
+    x = vectors.fill(verdict.cause >= spoiled, jnp.nan, x)
+    if broken is None or task.role == "unchecked":
+        return x, verdict
+    # A broken entry of an elementwise root fails alone, as a member of a `vmap` does.
+    used = vectors.each(lambda at, side: at & (forward | (side != 0)), broken, given)
+    x = vectors.each(lambda at, part: jnp.where(at, jnp.nan, part), used, x)
+    return x, verdict.fail_if(vectors.some(used), Cause.NOT_FINITE, jnp.ones(()))
+
+
+def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
+    """The test for a singular `A`, under a method that never sees its entries."""
+    excess = accuracy.singular_residual(method, operator, factors)
+    return Verdict.of(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -115,7 +128,7 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
     x, verdict = _solve_all(task, levels, *operands)
     if verdict is None:
         return x
-    return per_device(task.system.reporter.knowing(_MESSAGES).enforce)(verdict, x)
+    return per_device(task.system.reporter.knowing(MESSAGES).enforce)(verdict, x)
 
 
 def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:

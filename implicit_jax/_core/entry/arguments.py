@@ -5,18 +5,34 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
-from implicit_jax._base.program import needing_values
+import jax
+from jax.extend import core
+
+from implicit_jax._base.program import is_inexact, is_staging, is_tracer, needing_values
 
 _Parameter = inspect.Parameter
 
 
 class SolverCall(NamedTuple):
-    """A solver's first argument, the others, and its defaults for those that were left out."""
+    """A solver's first argument, the others, and its defaults for those that were left out.
+
+    `captured` finds the traced values that the solver closes over.
+    """
 
     first: Any
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     defaults: dict[str, Any]
+    captured: Callable[[], list[Any]] = list
+
+    def bystanders(self, used: list[Any]) -> tuple[Any, ...]:
+        """The traced values that enter the call, but are not among those `used` by the residual."""
+        values = jax.tree.leaves((self.first, self.args, self.kwargs))
+        # Outside `jit`, this traces the solver again. A traced argument gets the checks run anyway.
+        if is_staging() or not any(map(is_tracer, used)):
+            values += self.captured()
+        known = set(map(id, used))
+        return tuple(x for x in values if is_tracer(x) and is_inexact(x) and id(x) not in known)
 
     def bind(self, fn: Callable[..., Any], role: str) -> Callable[[Any], Any]:
         """`y -> fn(y, *args, **kwargs)`, with only the keywords that `fn` takes."""
@@ -110,3 +126,15 @@ def explaining_numpy(advice: str, *also: type[Exception]) -> Iterator[None]:
         explained = TypeError(f"{advice} JAX reported: {str(cause).splitlines()[0]}")
         explained.explained = True  # type: ignore[attr-defined]
         raise explained from error
+
+
+def refuse_jet() -> None:
+    """Raise under `jet`, which ignores custom rules and would fail with an obscure error."""
+    trace = core.find_top_trace(())
+    while trace is not None:
+        if type(trace).__module__ == "jax.experimental.jet":
+            raise TypeError(
+                "jax.experimental.jet cannot differentiate an implicit solve. Use "
+                "ij.derivatives(f, x, order=...), which gives the same series."
+            )
+        trace = getattr(trace, "parent_trace", None)

@@ -13,6 +13,7 @@ from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import IsFinite, IsRegular, IsRoot
 from implicit_jax._core.derivative.planning import known_integers, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
+from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.equation import Equation, Extras, Point
@@ -23,7 +24,7 @@ from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
 from implicit_jax._linear.solvers.protocol import LinearSolver, accepts_rectangular, as_built_in
 
 STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
-    [IsRoot(), IsRegular(), IsFinite(), IsConsistent()]
+    [IsRoot(), IsRegular(), IsFinite(), IsConsistent(), IsAccurate()]
 )
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
@@ -98,6 +99,8 @@ def describe(
         rule=options.rule,
         on_failure=options.on_failure,
         root_tol=options.root_tol,
+        derivative_tol=options.allowed_error,
+        polish=options.polish,
         measured=len(root) if measured is None else measured,
         advice=advice + (_FLOAT32_ADVICE if state.eps > 1e-10 else ""),
     )

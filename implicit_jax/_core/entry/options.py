@@ -5,7 +5,7 @@ import inspect
 import typing
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal
 
 from implicit_jax._core import Policy, Rule
 from implicit_jax._linear.solvers.auto import Auto
@@ -14,6 +14,7 @@ from implicit_jax._linear.solvers.protocol import LinearSolver, require_toleranc
 SolverOption = LinearSolver | Callable[[Any, Any], Any]
 
 
+DerivativeTol = float | Literal["auto"] | None
 AUTO = Auto()
 
 
@@ -29,12 +30,27 @@ class Options:
     rule: Rule = "jvp"
     on_failure: Policy = "raise"
     root_tol: float | None = 1e-3
+    derivative_tol: DerivativeTol = "auto"
+    polish: bool = False
+    # Set by `with_status`, which hands back the failure of a plain call in place of raising it.
+    quiet: bool = False
+
+    @property
+    def allowed_error(self) -> float | None:
+        """`derivative_tol`, with `"auto"` worked out."""
+        if not isinstance(self.derivative_tol, str):
+            return self.derivative_tol
+        return None if self.root_tol is None else max(0.02, 20 * self.root_tol)
 
     def __post_init__(self) -> None:
         require_choice("rule", self.rule, typing.get_args(Rule))
         require_choice("on_failure", self.on_failure, typing.get_args(Policy))
         require_tolerance("root_tol", self.root_tol)
-        for name in ("has_aux", "external"):
+        if isinstance(self.derivative_tol, str):
+            require_choice("derivative_tol", self.derivative_tol, ["auto"])
+        else:
+            require_tolerance("derivative_tol", self.derivative_tol)
+        for name in ("has_aux", "external", "polish"):
             if getattr(self, name) not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.jacobian is not None:

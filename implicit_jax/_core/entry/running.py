@@ -1,9 +1,10 @@
 """Running the user's solver where automatic differentiation cannot reach it."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +12,27 @@ import numpy as np
 
 from implicit_jax._base.fingerprint import static_key
 from implicit_jax._base.host import array_type, host_call
-from implicit_jax._base.program import is_array, is_staging, is_tracer, partition, stage, stopped
+from implicit_jax._base.program import (
+    has_value,
+    is_array,
+    is_staging,
+    is_tracer,
+    partition,
+    stage,
+    stopped,
+)
 from implicit_jax._core.entry.arguments import explaining_numpy, name_of
 from implicit_jax._core.entry.options import Options
 
 _NO_DERIVATIVE = ("support JVP", "Differentiation rule", "forward-mode autodiff")
+
+
+class Answer(NamedTuple):
+    """A solver's `y`, the way to put another in its place, and `SolverCall.captured`."""
+
+    y: Any
+    as_result: Callable[[Any], Any]
+    captured: Callable[[], list[Any]]
 
 
 def run_solver(
@@ -24,8 +41,9 @@ def run_solver(
     kwargs: dict[str, Any],
     options: Options,
     y0: Any,
-) -> tuple[Any, Any]:
-    """Return the solver's `y` and `aux`, as constants to AD."""
+) -> Answer:
+    """Run the solver on values that are constants to AD."""
+    captured: Callable[[], list[Any]] = list
     if options.external:
         result = _run_external(solver, args, kwargs, _result_like(solver, options, y0))
     else:
@@ -34,29 +52,38 @@ def run_solver(
             "vmap or scan, or from a differentiated value that it closes over. If it uses NumPy, "
             "SciPy or Python loops, pass external=True, and give it such values as arguments."
         ):
-            result = _run_traceable(solver, args, kwargs)
+            result, captured = _run_traceable(solver, args, kwargs)
     if not options.has_aux:
-        return result, None
+        return Answer(result, lambda y: y, captured)
     if not (isinstance(result, (tuple, list)) and len(result) == 2):
         raise TypeError(
             f"With has_aux=True, {name_of(solver)} must return a pair (y, aux), but it returned "
             f"{jax.tree.structure(result)}. Return the pair, or drop has_aux."
         )
-    return result[0], result[1]
+    make = getattr(type(result), "_make", tuple)  # A named tuple keeps its type.
+    return Answer(result[0], lambda y: make((y, result[1])), captured)
 
 
 def _run_traceable(
     solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]
-) -> Any:
+) -> tuple[Any, Callable[[], list[Any]]]:
+    def captured() -> list[Any]:
+        with contextlib.suppress(Exception):  # A solver with Python loops cannot be traced.
+            return stage(lambda: solver(*args, **kwargs), [])[0].consts
+        return []
+
     if not is_staging():
         try:
-            return stopped(solver(*_stopped_parts(args), **_stopped_parts(kwargs)))
+            result = solver(*_stopped_parts(args), **_stopped_parts(kwargs))
         except (ValueError, TypeError, NotImplementedError) as error:
             # The solver closes over a differentiated value. Trace it, so as to stop that too.
             if not any(words in str(error) for words in _NO_DERIVATIVE):
                 raise
+        else:
+            leaked = any(is_tracer(leaf) and has_value(leaf) for leaf in jax.tree.leaves(result))
+            return stopped(result), captured if leaked else list
     closed, rebuild = stage(lambda: solver(*args, **kwargs), [])
-    return rebuild(jax.core.eval_jaxpr(closed.jaxpr, stopped(closed.consts)))
+    return rebuild(jax.core.eval_jaxpr(closed.jaxpr, stopped(closed.consts))), lambda: closed.consts
 
 
 def _stopped_parts(arguments: Any) -> Any:

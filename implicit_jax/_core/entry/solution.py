@@ -6,12 +6,20 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec
 
 from implicit_jax._base import is_tracer
-from implicit_jax._core import Point, System
+from implicit_jax._core import Point, System, Verdict
+from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
-from implicit_jax._core.entry.arguments import SolverCall, name_of, read_call, require_fit
+from implicit_jax._core.entry.arguments import (
+    SolverCall,
+    name_of,
+    read_call,
+    refuse_jet,
+    require_fit,
+)
 from implicit_jax._core.entry.describe import describe
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.entry.running import run_solver
+from implicit_jax._core.newton_steps import polish
 
 P = ParamSpec("P")
 Decorator = Callable[[Callable[P, Any]], Callable[P, Any]]
@@ -26,23 +34,26 @@ class Solution(NamedTuple):
             the equations if there are several.
         align: Gives a nearby answer this one's choice of what the equation leaves open, such as
             an eigenvector's sign.
+        verdict: That of the solver itself, if it is the library's own.
     """
 
     value: Callable[[], Any]
     each: Callable[[Callable[[System, Point], Any]], Any]
     align: Callable[[Any], Any] = lambda answer: answer
+    verdict: Verdict | None = None
 
 
 class Recipe(NamedTuple):
     """A decorated solver, in a form that can be run again with other options.
 
     Attributes:
-        run: From the options, `args` and `kwargs` to the `Solution` and the solver's `aux`.
+        run: From the options, `args` and `kwargs` to the `Solution`, and to a function that
+            makes the solver's whole result from its value.
         first_is_data: Whether the first argument is differentiated, rather than a guess.
     """
 
     options: Options
-    run: Callable[[Options, tuple[Any, ...], dict[str, Any]], tuple[Solution, Any]]
+    run: Callable[[Options, tuple[Any, ...], dict[str, Any]], tuple[Solution, Callable[[Any], Any]]]
     first_is_data: bool = False
 
 
@@ -50,15 +61,23 @@ RECIPES: weakref.WeakKeyDictionary[Any, Recipe] = weakref.WeakKeyDictionary()
 
 
 def single(
-    system: System, point: Point, own: Any, pick: Callable[[Any], Any] | None = None
+    system: System,
+    point: Point,
+    own: Any,
+    call: SolverCall,
+    pick: Callable[[Any], Any] = lambda y: y,
 ) -> Solution:
     """The solution of one equation. `own` is the answer as it came; `pick` finds it in the root."""
+    if system.polish and system.state.size:
+        point = polish(planned(system), point)
+        own = pick(system.state.treedef.unflatten(point.root))
 
     def value() -> Any:
-        if not (system.state.size and any(map(is_tracer, point.arguments))):
+        bystanders = call.bystanders(point.arguments)
+        if not (system.state.size and (bystanders or any(map(is_tracer, point.arguments)))):
             return own
-        root = system.state.treedef.unflatten(attach(system, point))
-        return root if pick is None else pick(root)
+        watched = point._replace(extras=point.extras._replace(bystanders=bystanders))
+        return pick(system.state.treedef.unflatten(attach(system, watched)))
 
     return Solution(value, lambda fn: fn(system, point))
 
@@ -104,13 +123,13 @@ def make_decorator(
             call = read_call(solver, args, kwargs)
             like = call.first if result_like is None else result_like(call.first)
             try:
-                y, aux = run_solver(solver, args, kwargs, options, like)
+                y, as_result, captured = run_solver(solver, args, kwargs, options, like)
             except TypeError:
                 # Check the signature only after a failure: a wrapped solver may accept more.
                 if result_like is None:
                     require_fit(solver, args, kwargs)
                 raise
-            return pose(name_of(solver), options, y, call), aux
+            return pose(name_of(solver), options, y, call._replace(captured=captured)), as_result
 
         return functools.wraps(solver)(as_solver(Recipe(options, run, result_like is not None)))
 
@@ -119,8 +138,9 @@ def make_decorator(
 
 def as_solver(recipe: Recipe) -> Callable[..., Any]:
     def solve(*args: Any, **kwargs: Any) -> Any:
-        solution, aux = recipe.run(recipe.options, args, kwargs)
-        return (solution.value(), aux) if recipe.options.has_aux else solution.value()
+        refuse_jet()
+        solution, as_result = recipe.run(recipe.options, args, kwargs)
+        return as_result(solution.value())
 
     RECIPES[solve] = recipe
     return solve

@@ -25,6 +25,7 @@ class Structure:
         trusted: Whether `A` as built is sure to be the Jacobian of the residual.
         reverse_only: Whether the residual has only reverse rules.
         largest_array: The number of entries in the largest argument of the residual.
+        mixes: Whether the residual has an operation that usually couples entries.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
     """
 
@@ -34,6 +35,7 @@ class Structure:
     trusted: bool
     reverse_only: bool
     largest_array: int
+    mixes: bool
     detect: Callable[[int], scipy.sparse.csr_array | None]
 
 

@@ -132,3 +132,26 @@ def probe(like: Vector, seed: Any = 0) -> Vector:
         centred = (bits >> 8).astype(jnp.int32).astype(part.dtype) * 2.0**-24 - 0.5
         vector.append(jnp.zeros_like(part) + centred + jnp.where(centred < 0, -0.75, 0.75))
     return vector
+
+
+def term_sizes(product: Callable[[Vector], Vector], x: Vector, probes: int = 2) -> Vector:
+    """An estimate of `|A||x|`: scattered signs stop the terms of `Ax` from cancelling."""
+    images = jax.vmap(lambda k: product(multiply(probe(x, k), x)))(jnp.arange(1, probes + 1))
+    return [written_out(lax.add, jnp.abs(image)) for image in images]
+
+
+def is_spread(vector: Vector, eps: float, *, zeros_count: bool = True) -> jax.Array:
+    """Whether some entry is so far below the largest that rounding may take half of its digits."""
+    floor = eps**0.5 * largest(vector)
+    return some([(jnp.abs(part) < floor) & (zeros_count | (part != 0)) for part in vector])
+
+
+def not_finite(*vectors: Vector) -> Vector:
+    """Marks the entries at which any of the vectors is NaN or infinite."""
+    return each(
+        lambda *parts: ~functools.reduce(lax.bitwise_and, map(jnp.isfinite, parts)), *vectors
+    )
+
+
+def zero_at(marks: Vector | None, vector: Vector) -> Vector:
+    return vector if marks is None else each(lambda at, x: jnp.where(at, 0, x), marks, vector)

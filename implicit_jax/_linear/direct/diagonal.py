@@ -14,6 +14,7 @@ from implicit_jax._linear.method import Findings, Question
 @dataclass(frozen=True)
 class Diagonal(DirectMethod):
     name = "Sparse"
+    entrywise = True
 
     def decompose(self, operator: Operator) -> MatrixFactors:
         ones = jnp.ones(operator.domain.size, operator.domain.dtype)
@@ -44,6 +45,7 @@ class Division(Diagonal):
     """One unknown. No pattern is assumed, so a derivative from AD needs no check."""
 
     name = "Dense"
+    entrywise = False
 
     def tolerance(self, eps: float) -> None:
         return None

@@ -1,6 +1,7 @@
 """What all factorisations share: flat vectors, the condition estimate and the Newton step."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base import only_where
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, peaks_and_sums, vectors
+from implicit_jax._linear.direct.refinement import refine
 from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 
 
@@ -56,6 +58,24 @@ class DirectMethod(Method):
         return factors, self.examine(operator, found, question)
 
     def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        x, eps = self.estimate(operator, factors, b, transpose), operator.domain.eps
+        if self.entrywise or operator.domain.size == 1 or not operator.supports(transpose):
+            return x
+
+        def refined() -> Vector:
+            inverse = functools.partial(self.estimate, operator, factors, transpose=transpose)
+            return refine(operator.product(transpose), inverse, b, x, eps)
+
+        at_risk = vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
+        if self.pseudo_inverse:
+            # With a null space, a residual is left that no step can remove.
+            null = self.null_spaces(operator.domain, operator.codomain, factors)
+            at_risk &= ~(null.of_matrix | null.of_transpose)
+        return only_where(at_risk, refined, x)
+
+    def estimate(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
         source, target = operator.spaces(transpose)

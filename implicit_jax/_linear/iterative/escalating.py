@@ -6,7 +6,6 @@ from implicit_jax._base import only_where
 from implicit_jax._linear.algebra import Operator, Vector
 from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
 from implicit_jax._linear.iterative.gmres import GMRESMethod
-from implicit_jax._linear.iterative.matrix_free import STEP_RTOL
 from implicit_jax._linear.method import Factors
 
 
@@ -15,9 +14,10 @@ class Escalating(BiCGStabMethod):
     name = "BiCGStab, then GMRES"
     fallback: GMRESMethod
 
-    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
-        # A rough answer seldom needs GMRES, which takes long to compile.
-        return super().solve(operator, factors, b, transpose, STEP_RTOL)
+    def estimate(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        return super().solve(operator, factors, b, transpose, rtol)
 
     def solve(
         self,

@@ -10,7 +10,7 @@ from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.algebra.scaling import equilibrate, scale_rows
 from implicit_jax._linear.method import Advice, Factors, Findings, Method, Question
 
-STEP_RTOL = 1e-2
+_STEP_RTOL = 1e-2
 # No iteration can solve a worse `A`, so the Newton step is at most this times the scaled residual.
 _WORST_CONDITION = 1e9
 
@@ -48,9 +48,9 @@ class MatrixFreeMethod(Method):
             vectors.largest(operator.root[: question.measured]),
             operator.residual(),
         )
-        step = zero
+        step, correction = zero, None
         if question.root_tol is not None or question.thorough:
-            step = self._step(operator, factors, question, root_size, residual)
+            step, correction = self._step(operator, factors, question, root_size, residual)
         finite = vectors.every(
             [part > 0 for part in factors.weights(False) + factors.weights(True)]
         )
@@ -61,11 +61,8 @@ class MatrixFreeMethod(Method):
             jnp.where(empty, jnp.inf, zero),
             zero,
             finite,
+            correction,
         )
-
-    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
-        """A solution whose size is about right."""
-        return self.solve(operator, factors, b, transpose, STEP_RTOL)
 
     def _step(
         self,
@@ -74,25 +71,28 @@ class MatrixFreeMethod(Method):
         question: Question,
         root_size: jax.Array,
         residual: Vector,
-    ) -> jax.Array:
+    ) -> tuple[jax.Array, Vector]:
         """Estimate the Newton step by a rough solve, unless the residual is plainly too small."""
         limit = question.step_limit(root_size)
         size = vectors.largest(vectors.multiply(factors.weights(False), residual))
         if_well_conditioned = size * vectors.largest(factors.weights(True))
+        guess = vectors.multiply(
+            factors.weights(True), vectors.multiply(factors.weights(False), residual)
+        )
         rounding = 16 * operator.domain.eps * root_size
         negligible = jnp.minimum(rounding, limit / 100)
         negligible = jnp.maximum(negligible, limit / _WORST_CONDITION)
 
-        def solve_roughly() -> jax.Array:
+        def solve_roughly() -> tuple[jax.Array, Vector]:
             transpose = not operator.supports(False)
             b = vectors.scale(1 / size, residual)
-            step = self.estimate(operator, factors, b, transpose)
+            step = self.estimate(operator, factors, b, transpose, _STEP_RTOL)
             # A stalled iteration returns too short a step, and a broken one returns NaN.
             moved = vectors.largest(step)
             usable = jnp.isfinite(moved) & (moved > 0)
-            return jnp.where(
-                usable, size * vectors.largest(step[: question.measured]), if_well_conditioned
-            )
+            measured = size * vectors.largest(step[: question.measured])
+            correction = vectors.select(usable, vectors.scale(size, step), guess)
+            return jnp.where(usable, measured, if_well_conditioned), correction
 
         needed = if_well_conditioned > (0 if question.thorough else negligible)
-        return only_where(needed & jnp.isfinite(size), solve_roughly, if_well_conditioned)
+        return only_where(needed & jnp.isfinite(size), solve_roughly, (if_well_conditioned, guess))

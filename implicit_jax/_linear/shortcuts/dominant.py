@@ -5,6 +5,7 @@ ways are compiled, and any solve that the iteration does not finish goes to the 
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -97,6 +98,22 @@ class IterationFirst(Method):
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
+        return self._iterate(self.host.solve, operator, factors, b, transpose, rtol)
+
+    def estimate(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        return self._iterate(self.host.estimate, operator, factors, b, transpose, rtol)
+
+    def _iterate(
+        self,
+        fallback: Callable[..., Vector],
+        operator: Operator,
+        factors: Factors,
+        b: Vector,
+        transpose: bool,
+        rtol: float,
+    ) -> Vector:
         space = operator.domain
         (splitting, iterates, handle), flat = factors.data, space.flatten(b)
         sides = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
@@ -106,15 +123,16 @@ class IterationFirst(Method):
             flat,
             transpose,
             tolerance=max(rtol, _ROUNDINGS * space.eps),
-            # Only Newton's method gives `rtol`, and `y` cannot hold a smaller correction.
+            # Only a Newton step is asked for with `rtol`, and `y` cannot hold a smaller one.
             floor=space.eps / 4 * jnp.abs(space.flatten(operator.root)) if rtol else 0,
             max_steps=jnp.where(iterates, _FACTOR_STEPS / sides + _SUBSTITUTION_STEPS, 0),
         )
 
-        def on_host() -> jax.Array:
-            return self.host.solve_flat((handle, self._entries(splitting).values), flat, transpose)
+        def on_host() -> Vector:
+            stored = Factors((handle, self._entries(splitting).values))
+            return fallback(operator, stored, b, transpose)
 
-        return space.unflatten(only_where(~solved, on_host, x))
+        return only_where(~solved, on_host, space.unflatten(x))
 
     def _read(self, operator: Operator) -> jax.Array:
         rows = np.arange(self.pattern.size)

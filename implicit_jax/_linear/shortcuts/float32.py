@@ -54,8 +54,10 @@ class Float32First(MatrixFreeMethod):
     def tolerance(self, eps: float) -> float:
         return self.inner.tolerance(eps)
 
-    def estimate(self, operator: Operator, factors: Factors, b: Vector, transpose: bool) -> Vector:
-        return self.inner.estimate(operator, factors, b, transpose)
+    def estimate(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        return self.inner.estimate(operator, factors, b, transpose, rtol)
 
     def weigh(self, operator: Operator) -> tuple[Factors, jax.Array]:
         space, both_ways = operator.domain, operator.supports(False) and operator.supports(True)

@@ -17,7 +17,7 @@ from implicit_jax._linear.solvers.dense_options import Dense
 from implicit_jax._linear.solvers.protocol import BuiltIn
 
 # The largest sizes that get dense LU:
-_ALWAYS_DENSE = 16  # without looking for a pattern;
+_ALWAYS_DENSE = 16  # unless they are elementwise;
 _DENSE_BEFORE_HOST = 200  # if the pattern would need a host call;
 _DENSE_WITHOUT_PATTERN = 1024  # if there is no usable pattern;
 _DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway.
@@ -47,7 +47,7 @@ class Auto(BuiltIn):
     def _choose(self, structure: Structure) -> Choice:
         size = structure.domain.size
         if size <= _ALWAYS_DENSE:
-            return _dense(structure, "small")
+            return _elementwise(structure) or _dense(structure, "small")
         if structure.given == "dense":
             return _dense(structure, "the matrix is given dense")
         if any(map(is_split, structure.domain.avals)):
@@ -75,6 +75,17 @@ class Auto(BuiltIn):
         if size <= _DENSE_WITHOUT_PATTERN or beside_arguments:
             return _dense(structure, obstacle)
         return _matrix_free(size, obstacle)
+
+
+def _elementwise(structure: Structure) -> Choice | None:
+    """The diagonal method if it fits, since only there does a NaN entry leave the others alone."""
+    size = structure.domain.size
+    if size == 1 or structure.given or structure.mixes:
+        return None
+    detected = structure.detect(size * size)
+    if detected is None or (pattern := Pattern.of(detected)).bandwidth:
+        return None
+    return sparse.inside_xla(pattern, structure)
 
 
 def _fills_in(pattern: Pattern) -> bool:

@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._core import Policy, Rule
-from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
+from implicit_jax._core.entry import (
+    AUTO,
+    Decorator,
+    DerivativeTol,
+    Options,
+    Solution,
+    SolverCall,
+    SolverOption,
+)
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe, read_root
 from implicit_jax._core.entry.options import read_options, require_function
@@ -40,6 +48,8 @@ def implicit_minimum(
     rule: Rule = "jvp",
     on_failure: Policy = "raise",
     root_tol: float | None = 1e-3,
+    derivative_tol: DerivativeTol = "auto",
+    polish: bool = False,
     **unknown: Never,
 ) -> Decorator:
     """Make a minimiser of `objective(y, *args, **kwargs)` differentiable, to any order.
@@ -91,16 +101,16 @@ def implicit_minimum(
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         cost = _scalar(call.bind(objective, "objective"))
         if not constrained:
-            return single(*describe_call(name, options, y, call, gradient(cost), _ADVICE), y)
+            return single(*describe_call(name, options, y, call, gradient(cost), _ADVICE), y, call)
         equal, unequal = (_flat(call, role, fn) for role, fn in constraints.items())
         problem = Problem(cost, lambda y: (equal(y), unequal(y)))
-        return _pose_constrained(name, options, y, problem, active_tol)
+        return _pose_constrained(name, options, y, call, problem, active_tol)
 
     return make_decorator("implicit_minimum", settings, pose)
 
 
 def _pose_constrained(
-    name: str, options: Options, own: Any, problem: Problem, active_tol: float
+    name: str, options: Options, own: Any, call: SolverCall, problem: Problem, active_tol: float
 ) -> Solution:
     leaves, treedef = read_root(name, own)
     y = treedef.unflatten(leaves)
@@ -123,7 +133,7 @@ def _pose_constrained(
         measured=len(leaves),
         advice=_CONSTRAINED_ADVICE,
     )
-    return single(system, point, own, lambda state: state[0])
+    return single(system, point, own, call, lambda state: state[0])
 
 
 def _scalar(objective: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:

@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh, only_where, per_device, stopped
-from implicit_jax._core import Point, Policy, Rule, System, Verdict
+from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
 from implicit_jax._core.derivative.planning import planned
-from implicit_jax._core.entry import AUTO, Options, Solution, SolverOption
+from implicit_jax._core.entry import AUTO, DerivativeTol, Options, Solution, SolverOption
 from implicit_jax._core.entry.arguments import name_of, read_call
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, single
+from implicit_jax._core.newton_steps import MESSAGES, Start, damped_steps
+from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
-from implicit_jax._problems.newton.damped import MESSAGES, Start, damped_steps
 from implicit_jax._problems.newton.plain import full_steps
 
 
@@ -29,6 +30,8 @@ def newton(
     rule: Rule = "jvp",
     on_failure: Policy = "raise",
     root_tol: float | None = 1e-3,
+    derivative_tol: DerivativeTol = "auto",
+    polish: bool = False,
     **unknown: Never,
 ) -> Callable[..., Any]:
     """Return a differentiable `solve(y0, *args, **kwargs)` for `residual(y, *args, **kwargs) = 0`.
@@ -39,9 +42,9 @@ def newton(
 
     Args:
         residual: As for `implicit_root`.
-        tol: The error allowed in `y`, relative to each entry where rounding permits, and never
-            more than `tol * (1 + max|y|)`. `None` is 2e-12 in float64 and 6e-6 in float32.
-        max_steps: The most Newton steps.
+        tol: The error allowed in each entry of `y`, relative to that entry, where rounding
+            permits. `None` is 2e-12 in float64 and 6e-6 in float32.
+        max_steps: The most Newton steps. Needing more is a failure.
 
     The other options are those of `implicit_root`.
 
@@ -66,7 +69,7 @@ def newton(
 
     def run(
         options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]
-    ) -> tuple[Solution, None]:
+    ) -> tuple[Solution, Callable[[Any], Any]]:
         call = read_call(signature, args, kwargs)
         if call.first is None:
             raise TypeError(f"{name} needs a guess: y0 must be a pytree of arrays, like the root.")
@@ -77,13 +80,15 @@ def newton(
             )
         guess = on_mesh(jax.tree.map(_floating, stopped(call.first)))
         system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
+        verdict = None
         if system.state.size:
             fitted = planned(system)
             root, verdict = _solve(fitted, tol, max_steps, stopped(point))
-            point = point._replace(
-                root=per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
-            )
-        return single(system, point, system.state.treedef.unflatten(point.root)), None
+            if not options.quiet:
+                root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
+            point = point._replace(root=root)
+        solution = single(system, point, system.state.treedef.unflatten(point.root), call)
+        return solution._replace(verdict=verdict), lambda y: y
 
     return functools.wraps(signature)(as_solver(Recipe(settings, run)))
 
@@ -105,7 +110,12 @@ def _solve(
     tol = space.eps**0.75 if tol is None else max(tol, 16 * space.eps)
 
     def solve(point: Point) -> tuple[list[jax.Array], Verdict]:
-        damped = functools.partial(damped_steps, system, tol, max_steps, point)
+        def damped(start: Start) -> tuple[list[jax.Array], Verdict]:
+            y, verdict = damped_steps(system, tol, max_steps, point, start)
+            if system.on_failure == "nan":
+                y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
+            return space.unpack(y), verdict
+
         if not system.method.is_cheap(space.size):
             return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
         start = full_steps(system, tol, max_steps, point)

@@ -13,14 +13,15 @@ from jax import lax
 
 from implicit_jax._base import across_members, on_mesh
 from implicit_jax._core import Point, System
-from implicit_jax._linear.algebra import Vector, vectors
-from implicit_jax._linear.direct.diagonal import Diagonal
-from implicit_jax._problems.newton.damped import (
+from implicit_jax._core.newton_steps import (
     LINEAR_RTOL,
     SUFFICIENT_DECREASE,
     Start,
     close_enough,
+    is_step,
 )
+from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.direct.diagonal import Diagonal
 
 _CONVERGED, _TROUBLED = -1.0, math.inf
 
@@ -42,7 +43,7 @@ def full_steps(system: System, tol: float, max_steps: int, point: Point) -> Star
     def evaluate(y: Vector) -> Any:
         operator = system.operator_at(point, y)
         residual, factors = operator.residual(), method.factor(operator, None)[0]
-        return pair(residual, method.solve(operator, factors, residual, False, LINEAR_RTOL))
+        return pair(residual, method.estimate(operator, factors, residual, False, LINEAR_RTOL))
 
     def pair(residual: Vector, step: Vector) -> Any:
         # A CPU kernel has one output. As the halves of a complex number, `r` and the step share
@@ -58,7 +59,7 @@ def full_steps(system: System, tol: float, max_steps: int, point: Point) -> Star
         residual, step = both
         square, size = vectors.dot(residual, residual), vectors.largest(step)
         sound = (square < (1 - SUFFICIENT_DECREASE) ** 2 * now.status) & jnp.isfinite(size)
-        sound &= (size > 0) | (vectors.largest(residual) == 0)
+        sound &= is_step(system, step, residual)
         settled = close_enough(now.y, step, vectors.subtract(now.previous, now.y), tol)
         done = now.status == _CONVERGED
         status = jnp.where(
@@ -79,7 +80,11 @@ def full_steps(system: System, tol: float, max_steps: int, point: Point) -> Star
     # Nothing has checked where the last step led, so the damped iteration takes it again.
     taken = jnp.maximum(end.steps - jnp.where(end.status == _TROUBLED, 2, 1), 0)
     y = vectors.select(going(end.status), end.previous, end.y)
-    return Start(y, taken, end.status == _CONVERGED)
+    converged = end.status == _CONVERGED
+    if not elementwise:
+        # These solves are not refined, so they may have lost a tiny entry in the others' rounding.
+        converged &= ~vectors.is_spread(y, space.eps)
+    return Start(y, taken, converged)
 
 
 def _highest(values: jax.Array, axis: int | None = None) -> jax.Array:

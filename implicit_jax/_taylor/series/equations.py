@@ -16,7 +16,7 @@ LINEAR = frozenset({
     "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "convert_element_type",
     "copy", "cumsum", "dynamic_slice", "dynamic_update_slice", "fft", "imag", "neg", "pad", "real",
     "reduce_sum", "reshape", "rev", "scatter-add", "select_n", "slice", "split", "squeeze", "stack",
-    "sub", "tile", "transpose", "unstack",
+    "sub", "tile", "transpose", "unstack", "watch_finite",
 })  # fmt: skip
 # Linear in each of the operands at these two positions. Any others are indices.
 BILINEAR = {

@@ -23,7 +23,8 @@ from implicit_jax._linear.algebra import Vector, vectors
 def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.ClosedJaxpr:
     """`ẏ = -A⁺Bẋ`, as `(*root, *operands, *tangents of the moving ones) -> ẏ`."""
     system, tree, levels = (equation.params[name] for name in ("system", "tree", "levels"))
-    require_forward_rule(system, tuple(tree.unflatten(moving).arguments))
+    active = tuple(tree.unflatten(moving).arguments)
+    require_forward_rule(system, active)
     system = planned(system)
 
     def tangent_map(root: list[Any], *values: Any) -> list[Any]:
@@ -34,7 +35,7 @@ def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> 
             return system.evaluate(root, point.arguments)
 
         b = jax.jvp(residual, (select(operands, moving),), ([-dot for dot in tangents],))[1]
-        point = with_factors(system, tree.unflatten(operands))._replace(root=root)
+        point = with_factors(system, tree.unflatten(operands), active)._replace(root=root)
         return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
     levels = tuple((*level, *select(level, moving)) for level in levels)

@@ -135,5 +135,5 @@ def test_jet_is_refused(maybe_jit):
     # The second solver is a constant, so `jet` meets nothing but the rule.
     for solve in (cubic_root(), root_of(cubic, lambda x: 1.0)):
         series = maybe_jit(lambda x, solve=solve: jet.jet(solve, (x,), ((1.0, 0.0),))[1])
-        with pytest.raises((KeyError, AttributeError, jax.errors.UnexpectedTracerError)):
+        with pytest.raises(TypeError, match=r"ij\.derivatives"):
             series(2.0)

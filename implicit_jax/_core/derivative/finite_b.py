@@ -1,0 +1,103 @@
+"""Reporting a NaN or an infinity that comes from `B`.
+
+Whether one does depends on the mode: `where(x > 0, sqrt(x), 0)` is finite forwards and NaN in
+reverse. So the test is on the product that is really made. It fails if a finite vector goes into
+`B` or `Bᵀ` and one that is not finite comes out. A NaN that the user brings passes through.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from implicit_jax._base import per_device
+from implicit_jax._base.devices import retype, varying_axes
+from implicit_jax._core import Cause, System, Verdict
+from implicit_jax._core.failures import Reporter
+from implicit_jax._linear.algebra import Vector, vectors
+
+MESSAGES = {
+    Cause.B_NOT_FINITE: (
+        "the root is sound, but B, the residual's derivative in its arguments, is not finite. "
+        "Look for a sqrt, norm, power or log at zero, such as a point's distance to itself. "
+        "jnp.where hides one only if it guards the operand too."
+    ),
+}
+
+
+def watched_push(system: System, push: Callable[[list[Any]], Vector], dots: list[Any]) -> Vector:
+    """`push(dots)`, which applies `B`. It is checked, and so is its transpose."""
+    if not _reports(system):
+        return push(dots)
+    # This zero is added to `Bẋ`, so in reverse its cotangent is the sum of what `Bᵀ` is given.
+    zero = jnp.zeros((), system.state.dtype)
+    *dots, zero = _watch_p.bind(
+        *dots, zero, reporter=system.reporter, causes=len(dots), armed=False
+    )
+    return watch(system, dots, [part + zero for part in push(dots)])
+
+
+def watch(system: System, given: list[Any], image: list[Any]) -> list[Any]:
+    """`image`, after a report if it is not finite although `given` is."""
+    if not _reports(system):
+        return image
+    both = _watch_p.bind(*given, *image, reporter=system.reporter, causes=len(given), armed=True)
+    return both[len(given) :]
+
+
+def _reports(system: System) -> bool:
+    return system.on_failure in ("raise", "warn")
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _judge(causes: int, *operands: jax.Array) -> Verdict:
+    def judge(*operands: jax.Array) -> Verdict:
+        finite_in, finite_out = (
+            vectors.every([jnp.isfinite(each) for each in group])
+            for group in (operands[:causes], operands[causes:])
+        )
+        return Verdict.of(finite_in & ~finite_out, Cause.B_NOT_FINITE, jnp.ones(()))
+
+    return per_device(judge)(*operands)
+
+
+def _run(*operands: Any, reporter: Reporter, causes: int, armed: bool) -> list[Any]:
+    if not armed:
+        return list(operands)
+    image = list(operands[causes:])
+    checked = per_device(reporter.knowing(MESSAGES).enforce)(_judge(causes, *operands), image)
+    typed = (retype(new, varying_axes([old])) for new, old in zip(checked, image, strict=True))
+    return [*operands[:causes], *typed]
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    return _watch_p.bind(*primals, **params), list(tangents)
+
+
+def _transpose(
+    bars: Sequence[Any], *operands: Any, reporter: Reporter, causes: int, armed: bool
+) -> list[Any]:
+    if not armed:
+        of_dots, of_zero = list(map(ad.instantiate_zeros, bars[:causes])), bars[causes]
+        of_zero, *of_dots = _watch_p.bind(
+            ad.instantiate_zeros(of_zero), *of_dots, reporter=reporter, causes=1, armed=True
+        )
+        bars = [*of_dots, of_zero]
+    return [
+        bar if ad.is_undefined_primal(x) else None for bar, x in zip(bars, operands, strict=True)
+    ]
+
+
+# An identity. The first `causes` operands go into a linear map, and the rest come out of it.
+_watch_p = core.Primitive("watch_finite")
+_watch_p.multiple_results = True
+_watch_p.def_impl(_run)
+_watch_p.def_abstract_eval(lambda *avals, **_: list(avals))
+mlir.register_lowering(_watch_p, mlir.lower_fun(_run), cacheable=False)
+batching.primitive_batchers[_watch_p] = lambda xs, axes, **p: (_watch_p.bind(*xs, **p), list(axes))
+ad.primitive_jvps[_watch_p] = _jvp
+ad.primitive_transposes[_watch_p] = _transpose
