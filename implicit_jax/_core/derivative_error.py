@@ -26,6 +26,7 @@ from implicit_jax._core.linearise import scattered_change
 from implicit_jax._core.system import Check, Evidence, Outcome
 from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Vector, magnitude, vectors
+from implicit_jax._linear.direct.refinement import refine
 
 # A residual within this share of its own terms needs no estimate. In float32 even rounding does.
 _NEGLIGIBLE = 1e-12
@@ -109,7 +110,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
         dots = scattered_change(around.arguments)
         shifted = _share(around.change(1, step, None, dots), around.slope(end, None, dots))
         # In a small system, the terms of one scattered direction can cancel by chance.
-        bound += max(2, 100 / system.state.size) * shifted
+        bound += max(4, 100 / system.state.size) * shifted
     gain = jnp.maximum(found.condition, 1)
     if not system.method.direct:
         gain = jnp.maximum(_length_ratio(terms, residual), 1)
@@ -139,8 +140,22 @@ def _estimate(evidence: Evidence, around: Variation, residual: Vector) -> jax.Ar
     """The error itself. One loop makes all the solves, so that they are compiled once."""
     system, operator = evidence.system, evidence.operator
     method, zeros = system.method, vectors.zeros_like(operator.root)
-    solve = method.solve if method.direct else functools.partial(method.estimate, rtol=_RTOL)
-    solve_all = jax.vmap(lambda b: solve(operator, evidence.factors, b, False))
+    solve = functools.partial(
+        method.estimate,
+        operator,
+        evidence.factors,
+        transpose=False,
+        rtol=0.0 if method.direct else _RTOL,
+    )
+    if (
+        method.direct
+        and system.state.size > 1
+        and not (method.entrywise or method.pseudo_inverse)
+        and operator.supports(False)
+    ):
+        solve = functools.partial(
+            refine, operator.product(False), solve, x=zeros, eps=system.state.eps
+        )
     # Round 0 finds `δ`, and rounds 1 to 3 take the samples that `_judge` needs.
     shares = [0, _NEAR_END, _NEAR_END + _NUDGE] + [_NEAR_END] * (_ROUNDS - 3)
 
@@ -160,7 +175,7 @@ def _estimate(evidence: Evidence, around: Variation, residual: Vector) -> jax.Ar
         # A second derivative can overflow where the first does not.
         blind = (k > 0) & ~jnp.isfinite(vectors.largest(sides["power"]))
         stack = [jnp.stack(parts) for parts in zip(*map(_usable, sides.values()), strict=True)]
-        solved = solve_all(stack)
+        solved = jax.vmap(solve)(stack)
         found = {name: [-part[row] for part in solved] for row, name in enumerate(sides)}
 
         step = vectors.select(k == 0, _usable(found["sample"]), now.step)
@@ -231,7 +246,9 @@ def _judge(
     )
     vanishes = vectors.each(lambda at, t, d, e: at | ~(t > d * e), noisy, truths, doubt, errors)
     shifted = _share(vectors.zero_at(vanishes, errors), truths)
-    return jnp.maximum(jnp.maximum(magnitude(growth), kink), shifted)
+    # The growth is the error of the worst unknown, which may be a small part of the derivative.
+    growth = magnitude(growth) * (0.6 if around.arguments and around.order else 1)
+    return jnp.maximum(jnp.maximum(growth, kink), shifted)
 
 
 def _share(errors: Vector, truths: Vector) -> jax.Array:
@@ -242,10 +259,11 @@ def _share(errors: Vector, truths: Vector) -> jax.Array:
     count, known = member_count(truth), jnp.where(jnp.isfinite(truth), truth, 0)
     mean = across_members(known, jnp.sum) / count
     excused = jnp.where((truth < mean) & (truth * count**2 > mean), truth / mean, 1)
-    share = _ratios([error], [truth])[0]
-    if sum(part.size for part in errors) <= _FEW:
-        share = jnp.maximum(share, vectors.largest(_ratios(errors, truths)) / 2)
-    return excused * share
+    whole, own = _ratios([error], [truth])[0], vectors.each(jnp.abs, _ratios(errors, truths))
+    # The units of the equations decide which of them `whole` sees, so alone it counts for half.
+    size = sum(part.size for part in errors)
+    worst = vectors.largest(own) if size <= _FEW else whole
+    return excused * jnp.maximum(worst / 2, jnp.minimum(whole, vectors.total(own) / size))
 
 
 def _kink_limit(step: Vector) -> jax.Array:

@@ -109,10 +109,16 @@ def damped_steps(
         now = now._replace(active=now.active & ~exhausted)
         operator = operator_at(now.y)
         factors = method.factor(operator, None)[0]
-        step = method.solve(operator, factors, now.residual, False, LINEAR_RTOL)
-        step = vectors.fill(vectors.largest(now.residual) == 0, 0, step)
+        side = now.residual
+        if not method.direct:
+            # An iteration stops once the large equations' noise is solved for, so take that out.
+            side = only_where(
+                now.at_floor > 0, lambda: _unresolved(operator, now.residual, 8), side
+            )
+        step = method.solve(operator, factors, side, False, LINEAR_RTOL)
+        step = vectors.fill(vectors.largest(side) == 0, 0, step)
         size, scale = vectors.largest(step), 1 + vectors.largest(now.y)
-        usable = jnp.isfinite(size) & is_step(system, step, now.residual)
+        usable = jnp.isfinite(size) & is_step(system, step, side)
         previous = vectors.fill(~now.full, 0, now.step)
         settled = close_enough(now.y, step, previous, tol)
 
@@ -123,6 +129,10 @@ def damped_steps(
         rounding = only_where(
             stagnant, lambda: _only_rounding(now, step, operator_at), jnp.bool_(False)
         )
+        if not method.direct:
+            # Its step can be believed of the small entries only once that noise is out.
+            rounding |= settled
+            settled &= (now.at_floor > 0) | (count + 1 == max_steps)
         at_floor = jnp.where(rounding, now.at_floor + 1, 0)
         # A small entry may still be converging beneath the noise of the large ones.
         gaining = vectors.each(
@@ -131,7 +141,8 @@ def damped_steps(
             step,
             previous,
         )
-        converged = usable & (settled | (at_floor > jnp.where(vectors.some(gaining), 2, 0)))
+        extra_steps = jnp.where(vectors.some(gaining) | (not method.direct), 2, 0)
+        converged = usable & (settled | (at_floor > extra_steps))
 
         searching = now.active & usable & ~converged
         trial = _damp(
@@ -189,6 +200,13 @@ def is_step(system: System, step: Vector, residual: Vector) -> jax.Array:
     return (vectors.largest(step) > 0) | (vectors.largest(residual) == 0)
 
 
+def _unresolved(operator: Operator, residual: Vector, roundings: float) -> Vector:
+    """`residual`, with zeros for the equations that hold to so many roundings of their terms."""
+    terms = vectors.term_sizes(operator.product(not operator.supports(False)), operator.root)
+    limits = vectors.scale(roundings * operator.domain.eps, terms)
+    return vectors.zero_at(vectors.each(lambda r, at: jnp.abs(r) <= at, residual, limits), residual)
+
+
 def _examine_end(
     end: _Iterate, guess: Vector, allowed: jax.Array, operator_at: Callable[[Vector], Operator]
 ) -> tuple[Vector, Verdict]:
@@ -200,18 +218,16 @@ def _examine_end(
     small = end.size <= allowed * reached
     y = vectors.zero_at([marks & small for marks in vanishing], end.y)
     operator = operator_at(y)
-    terms = vectors.term_sizes(operator.product(not operator.supports(False)), y)
-    rounding = operator.domain.eps**0.75
-    holds = vectors.each(lambda r, own: jnp.abs(r) <= rounding * own, operator.residual(), terms)
-    is_root = small & (vectors.every(holds) | (~end.active & ~vectors.some(vanishing)))
+    left = _unresolved(operator, operator.residual(), operator.domain.eps**-0.25)
+    is_root = small & ((vectors.largest(left) == 0) | (~end.active & ~vectors.some(vanishing)))
 
     miss, no_step = vectors.largest(shares), ~jnp.isfinite(end.size)
     verdict = Verdict.of(jnp.bool_(True), Cause.NEWTON_STALLED, miss)
     verdict = verdict.fail_if(end.active, Cause.OUT_OF_STEPS, miss)
     verdict = verdict.fail_if(no_step, Cause.NO_STEP, miss)
-    verdict = verdict.fail_if(
-        no_step & ~jnp.isfinite(vectors.largest(terms)), Cause.BAD_SLOPE, miss
-    )
+    slopes = operator.product(not operator.supports(False))(vectors.probe(y))
+    bad_slope = no_step & vectors.some(vectors.not_finite(slopes))
+    verdict = verdict.fail_if(bad_slope, Cause.BAD_SLOPE, miss)
     return vectors.select(is_root, y, end.y), verdict.only_if(~is_root)
 
 

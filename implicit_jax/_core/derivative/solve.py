@@ -98,7 +98,7 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         # ignore that cause.
         verdict = verdict.only_if(verdict.cause != Cause.INCONSISTENT)
     else:
-        zero = vectors.is_zero(b, whole=method.direct)
+        zero = vectors.is_zero(b)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
     spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
     x = vectors.fill(verdict.cause >= spoiled, jnp.nan, x)

@@ -14,6 +14,9 @@ from implicit_jax._base import is_split
 from implicit_jax._linear.algebra.reductions import SHORT, magnitude, peaks_and_sums, written_out
 from implicit_jax._linear.algebra.space import Vector
 
+# Up to this size, compiling several kernels for a reduction costs more than their speed gains.
+_ONE_KERNEL = 4096
+
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
     return list(map(fn, *vectors))
@@ -68,7 +71,7 @@ def norm(vector: Vector) -> jax.Array:
 
 def largest(vector: Vector) -> jax.Array:
     """The maximum norm, which is infinite if any entry is NaN."""
-    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector))
+    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector), _peak)
 
 
 def largest_along(array: jax.Array, axis: int) -> jax.Array:
@@ -76,37 +79,42 @@ def largest_along(array: jax.Array, axis: int) -> jax.Array:
 
 
 def every(flags: Vector) -> jax.Array:
-    return _reduce(lax.bitwise_and, jnp.all, flags)
+    return _reduce(lax.bitwise_and, jnp.all, flags, lambda x: _peak((~x).astype(jnp.int8)) == 0)
 
 
 def some(flags: Vector) -> jax.Array:
-    return _reduce(lax.bitwise_or, jnp.any, flags)
+    return _reduce(lax.bitwise_or, jnp.any, flags, lambda x: _peak(x.astype(jnp.int8)) > 0)
 
 
-def is_zero(vector: Vector, *, whole: bool) -> jax.Array:
-    """`whole` says that the vector is gathered anyway, which allows a single kernel."""
-    if not whole or any(part.size <= SHORT or is_split(jax.typeof(part)) for part in vector):
-        return every([part == 0 for part in vector])
-    # XLA splits a reduction of one array into several kernels, but not a reduction of two.
-    signs = [
-        lax.reduce(
-            (part <= 0, part >= 0),
-            (True, True),
-            lambda left, right: tuple(map(lax.bitwise_and, left, right)),
-            range(part.ndim),
-        )
-        for part in vector
-    ]
-    return functools.reduce(lax.bitwise_and, jax.tree.leaves(signs))
+def is_zero(vector: Vector) -> jax.Array:
+    return every([part == 0 for part in vector])
 
 
-def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
+def _reduce(
+    pairwise: Callable[..., Any],
+    whole: Callable[..., Any],
+    vector: Vector,
+    in_one_kernel: Callable[[jax.Array], jax.Array] | None = None,
+) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
+        if is_split(jax.typeof(part)) or not 0 < part.size <= _ONE_KERNEL:
+            return whole(part)
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        short = 0 < part.size <= SHORT and not is_split(jax.typeof(part))
-        return written_out(pairwise, part.ravel()) if short else whole(part)
+        if part.size <= SHORT:
+            return written_out(pairwise, part.ravel())
+        return (in_one_kernel or whole)(part.ravel())
 
     return functools.reduce(pairwise, map(one, vector))
+
+
+@jax.jit
+def _peak(sizes: jax.Array) -> jax.Array:
+    """XLA splits a reduction of one array into several kernels, but not one of two that differ."""
+    zero = jnp.zeros((), sizes.dtype)
+    high, low = lax.reduce(
+        (sizes, -sizes), (zero, zero), lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1])), (0,)
+    )
+    return lax.max(high, -low)
 
 
 def reciprocal(size: jax.Array) -> jax.Array:
@@ -114,6 +122,7 @@ def reciprocal(size: jax.Array) -> jax.Array:
     return 1 / jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
 
 
+@jax.jit
 def probe(like: Vector, seed: Any = 0) -> Vector:
     """A fixed vector with scattered signs, and sizes between 0.75 and 1.25.
 

@@ -105,7 +105,7 @@ def relax(
     def unsolved(x: jax.Array) -> jax.Array:
         parts = [*terms(x), -inner(x)]
         excess = jnp.abs(sum(parts)) - (tolerance * sum(map(jnp.abs, parts)) + floor)
-        return ~vectors.is_zero([jnp.maximum(excess, 0)], whole=True)
+        return ~vectors.is_zero([jnp.maximum(excess, 0)])
 
     needed = splitting.steps_to(tolerance)
     wanted = (max_steps > 0) & (needed <= max_steps)
