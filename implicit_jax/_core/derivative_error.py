@@ -246,9 +246,7 @@ def _judge(
     )
     vanishes = vectors.each(lambda at, t, d, e: at | ~(t > d * e), noisy, truths, doubt, errors)
     shifted = _share(vectors.zero_at(vanishes, errors), truths)
-    # The growth is the error of the worst unknown, which may be a small part of the derivative.
-    growth = magnitude(growth) * (0.6 if around.arguments and around.order else 1)
-    return jnp.maximum(jnp.maximum(growth, kink), shifted)
+    return jnp.maximum(jnp.maximum(magnitude(growth), kink), shifted)
 
 
 def _share(errors: Vector, truths: Vector) -> jax.Array:
@@ -261,9 +259,10 @@ def _share(errors: Vector, truths: Vector) -> jax.Array:
     excused = jnp.where((truth < mean) & (truth * count**2 > mean), truth / mean, 1)
     whole, own = _ratios([error], [truth])[0], vectors.each(jnp.abs, _ratios(errors, truths))
     # The units of the equations decide which of them `whole` sees, so alone it counts for half.
+    # The mean over equations has no units, but alone it would count the far tail of a decay.
     size = sum(part.size for part in errors)
     worst = vectors.largest(own) if size <= _FEW else whole
-    return excused * jnp.maximum(worst / 2, jnp.minimum(whole, vectors.total(own) / size))
+    return excused * jnp.maximum(worst / 2, jnp.minimum(4 * whole, vectors.total(own) / size))
 
 
 def _kink_limit(step: Vector) -> jax.Array:
