@@ -119,12 +119,12 @@ class Reporter:
         failed = any_member(verdict.cause != Cause.NONE)
         if not is_tracer(failed):
             if failed:
-                self._report(np.asarray(_summarise(verdict)))
+                self(np.asarray(_summarise(verdict)))
             return values
         flag = jax.ShapeDtypeStruct((), bool)
         reported = lax.cond(
             failed,
-            lambda: host_call(self._report, [flag], _summarise(verdict))[0],
+            lambda: host_call(self, [flag], _summarise(verdict))[0],
             lambda: jnp.bool_(False),
         )
         # `reported` is always false, but XLA cannot know that, so it keeps the call.
@@ -134,7 +134,8 @@ class Reporter:
         template = dict(self.messages)[cause]
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
-    def _report(self, summary: np.ndarray) -> list[bool]:
+    def __call__(self, summary: np.ndarray) -> list[bool]:
+        """Report on the host. Bound methods of equal reporters would not share compiled code."""
         cause, miss, failed, members = summary
         text = self.message(Cause(int(cause)), float(miss))
         if members > 1:
