@@ -1,27 +1,32 @@
 """Functions traced to jaxprs, with everything that they close over made an input.
 
 A function is traced on every call, so nothing goes stale. Equal traces give the same `Program`
-object, so compiled code is found again outside `jit`.
+object, so compiled code is found again outside `jit`. A program lives only as long as something
+uses it, since a custom rule or a host call in it can hold the user's arrays.
 """
 
+import contextvars
+import functools
 import itertools
-import threading
-from collections import OrderedDict
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend import core, linear_util
+from jax.extend import backend, core, linear_util
 from jax.interpreters import partial_eval
 
 from implicit_jax._base.devices import retype, varying_axes
-from implicit_jax._base.fingerprint import fingerprint
+from implicit_jax._base.fingerprint import Fingerprint, fingerprint, unchanged
 from implicit_jax._base.jaxprs import all_equations
 
-_MAX_PROGRAMS = 256
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Constants of an inner `jit` with more entries than this become inputs of the program.
+_LARGE = 1024
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -36,6 +41,7 @@ class Program:
     """A jaxpr from constants and inputs to a list of arrays. It holds no values."""
 
     jaxpr: core.Jaxpr
+    origin: "_Origin"
 
     def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *inputs)
@@ -70,39 +76,59 @@ class Traced(NamedTuple):
     rebuild: Callable[[Sequence[Any]], Any]
 
 
-class _Entry(NamedTuple):
-    literals: tuple[Hashable, ...]
+class _Origin(NamedTuple):
+    """The trace that a program was made from, and which of its literals became inputs."""
+
+    keys: Fingerprint
     varying: frozenset[int]
-    program: Program
-    reverse_rules: Hashable
 
 
-_programs: OrderedDict[Hashable, _Entry] = OrderedDict()
-_lock = threading.RLock()  # A custom rule, traced while this is held, may itself call a solver.
+_programs: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
+_opened: weakref.WeakKeyDictionary[Any, tuple[Any, list[Any]]] = weakref.WeakKeyDictionary()
+_tracing = contextvars.ContextVar("tracing", default=False)
 
 
 def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
     """Trace `fn(*inputs)`. Leaves of its result that are not arrays bypass the program."""
-    closed, rebuild = stage(fn, avals)
-    jaxpr = closed.jaxpr
-    structure, literals = fingerprint(jaxpr)
-    with _lock:
-        entry = _programs.pop(structure, None)
+    token = _tracing.set(True)
+    try:
+        closed, rebuild = stage(fn, avals)
+    finally:
+        _tracing.reset(token)
+    jaxpr, inner_constants = _lift_constants(closed.jaxpr)
+    keys = fingerprint(jaxpr)
+    program = _programs.get(keys.structure)
+    varying: frozenset[int] = frozenset()
+    if program is not None:
         # A Python number that has changed between calls becomes an input, to compile only once.
-        varying = frozenset() if entry is None else entry.varying | _changes(entry, literals)
-        if (
-            entry is None
-            or varying != entry.varying
-            or entry.reverse_rules != _reverse_rules(entry.program)
-        ):
-            program = Program(_open(jaxpr, varying))
-            entry = _Entry(literals, varying, program, _reverse_rules(program))
-        _programs[structure] = entry
-        if len(_programs) > _MAX_PROGRAMS:
-            _programs.popitem(last=False)
+        pairs = enumerate(zip(program.origin.keys.literals, keys.literals, strict=True))
+        varying = program.origin.varying | {position for position, (a, b) in pairs if a != b}
+        if varying != program.origin.varying or not unchanged(program.origin.keys.watched):
+            program = None
+    if program is None:
+        program = Program(_open(jaxpr, varying), _Origin(keys, varying))
+        # The old key goes too: it may refer to objects that only the old program kept alive.
+        _programs.pop(keys.structure, None)
+        _programs[keys.structure] = program
     values: list[Any] = _literals(jaxpr) if varying else []
-    hoisted = [np.asarray(values[k].val, values[k].aval.dtype) for k in sorted(varying)]
-    return Traced(entry.program, [*hoisted, *closed.consts], rebuild)
+    hoisted = [np.array(values[k].val, values[k].aval.dtype) for k in sorted(varying)]
+    return Traced(program, [*hoisted, *inner_constants, *closed.consts], rebuild)
+
+
+def is_in_program() -> bool:
+    """Whether `trace` is running, so that what is recorded now may be kept for later calls."""
+    return _tracing.get()
+
+
+def cached(size: int) -> Callable[[_Function], _Function]:
+    """An `lru_cache` that `jax.clear_caches` empties too, for keys that hold the user's objects."""
+
+    def decorate(fn: _Function) -> _Function:
+        remembering = functools.lru_cache(size)(fn)
+        backend.register_backend_cache(remembering, fn.__qualname__)
+        return cast(_Function, remembering)
+
+    return decorate
 
 
 def stage(
@@ -164,14 +190,50 @@ def has_value(value: Any) -> bool:
     return not is_tracer(value) or value.to_concrete_value() is not None
 
 
-def _reverse_rules(program: Program) -> Hashable:
-    """A `custom_vjp` rule stays Python code, so what it closes over can change in a kept jaxpr."""
-    return fingerprint(program.jaxpr) if "custom_vjp_call" in program.primitive_names else None
+def _lift_constants(jaxpr: core.Jaxpr) -> tuple[core.Jaxpr, list[Any]]:
+    """Make the large constants of inner `jit` calls leading constants, and return their values."""
+    variables: list[core.Var] = []
+    values: list[Any] = []
+    equations = []
+    for equation in jaxpr.eqns:
+        params = equation.params
+        if equation.primitive.name == "jit" and not equation.effects:
+            inner, constants = _without_constants(params["jaxpr"])
+            if constants:
+                added = [core.Var(aval) for aval in inner.in_avals[: len(constants)]]
+                longer = {
+                    name: default * len(added) + params[name]
+                    for name, default in _plain_operand().items()
+                }
+                equation = equation.replace(
+                    invars=[*added, *equation.invars], params={**params, **longer, "jaxpr": inner}
+                )
+                variables += added
+                values += constants
+        equations.append(equation)
+    if not values:
+        return jaxpr, []
+    return jaxpr.replace(constvars=[*variables, *jaxpr.constvars], eqns=equations), values
 
 
-def _changes(entry: _Entry, literals: tuple[Hashable, ...]) -> set[int]:
-    pairs = zip(entry.literals, literals, strict=True)
-    return {position for position, (old, new) in enumerate(pairs) if old != new}
+def _without_constants(closed: Any) -> tuple[Any, list[Any]]:
+    """A `jit`'s jaxpr with its constants as leading inputs, and those; None if all are small."""
+    if (known := _opened.get(closed)) is None:
+        jaxpr, values = _lift_constants(closed.jaxpr)
+        values = [*values, *closed.consts]
+        known = None, []
+        if any(np.size(value) > _LARGE for value in values):
+            inputs = [*jaxpr.constvars, *jaxpr.invars]
+            known = core.ClosedJaxpr(jaxpr.replace(constvars=[], invars=inputs), ()), values
+        _opened[closed] = known
+    return known
+
+
+@functools.cache
+def _plain_operand() -> dict[str, tuple[Any]]:
+    """The entries that the parameters of `jit` have for an operand with no options."""
+    params = jax.make_jaxpr(jax.jit(lambda x: -x))(np.float32(0)).eqns[0].params
+    return {name: params[name] for name in ("in_shardings", "in_layouts", "donated_invars")}
 
 
 def _literals(jaxpr: core.Jaxpr) -> list[core.Literal]:
@@ -185,10 +247,14 @@ def _open(jaxpr: core.Jaxpr, varying: frozenset[int]) -> core.Jaxpr:
     hoisted: list[core.Var] = []
 
     def hoist(atom: Any) -> Any:
-        if isinstance(atom, core.Literal) and next(positions) in varying:
+        if not isinstance(atom, core.Literal):
+            return atom
+        if next(positions) in varying:
             hoisted.append(core.Var(atom.aval))
             return hoisted[-1]
-        return atom
+        # A literal can be a view of the user's array.
+        is_view = isinstance(atom.val, np.ndarray) and not atom.aval.weak_type
+        return core.Literal(atom.val.copy(), atom.aval) if is_view else atom
 
     equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]
     outputs = list(map(hoist, jaxpr.outvars))

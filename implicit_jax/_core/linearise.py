@@ -1,6 +1,5 @@
 """The jvp and vjp closures that stand for `A` and `B`. Neither matrix is formed here."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +9,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import all_equations, is_inexact, select
-from implicit_jax._base.program import Program, merge
+from implicit_jax._base.program import Program, cached, merge
 from implicit_jax._linear.algebra import vectors
 
 # For each argument of the residual, whether it is being differentiated.
@@ -40,7 +39,7 @@ def of_active(
     return lambda varied: fn(merge(active, varied, values)), select(values, active)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def lacks_forward_rule(program: Program, active: Active) -> bool:
     """Whether a `custom_vjp` function depends on the active constants or on any input."""
     if not any("custom_vjp" in name for name in program.primitive_names):

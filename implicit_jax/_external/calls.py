@@ -11,28 +11,7 @@ import numpy as np
 
 from implicit_jax._base import is_inexact
 from implicit_jax._base.host import ArrayType, array_type
-
-
-class Static:
-    """Any Python object, made hashable: by value if it has one, else by identity."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        try:
-            hash(value)
-        except TypeError:
-            self._key: Any = id(value)
-        else:
-            self._key = (type(value), value.hex() if isinstance(value, float) else value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Static) and self._key == other._key
-
-    def __repr__(self) -> str:
-        return getattr(self.value, "__name__", type(self.value).__name__)
+from implicit_jax._base.keys import Static
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +32,7 @@ class ExternalCall:
     operands: tuple[ArrayType, ...]
     result_tree: Any
     results: tuple[ArrayType, ...]
+    trees: Static  # Both of them, compared exactly.
 
     @property
     def inexact_results(self) -> list[int]:
@@ -113,7 +93,9 @@ def split_call(
             arrays.append(leaf)
     likes, result_tree = jax.tree.flatten(result_like)
     operands, results = tuple(map(array_type, arrays)), tuple(map(array_type, likes))
-    return ExternalCall(Static(fn), tree, tuple(places), operands, result_tree, results), arrays
+    trees = Static((tree, result_tree))
+    call = ExternalCall(Static(fn), tree, tuple(places), operands, result_tree, results, trees)
+    return call, arrays
 
 
 class Layout:

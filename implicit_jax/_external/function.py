@@ -18,7 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import is_inexact
 from implicit_jax._base.host import ArrayType, host_call, result_avals
-from implicit_jax._external.calls import ExternalCall, Operand, Static, split_call
+from implicit_jax._base.keys import Static
+from implicit_jax._external.calls import ExternalCall, Operand, split_call
 from implicit_jax._external.maps import SLOPES, Linearization, Rules, conjugates
 from implicit_jax._external.user_rules import takes_tuples
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from implicit_jax._base.keys import Static
 from implicit_jax._external import differences
-from implicit_jax._external.calls import ExternalCall, Layout, Static
+from implicit_jax._external.calls import ExternalCall, Layout
 from implicit_jax._external.user_rules import apply_jacobian, apply_jvp, apply_vjp
 
 SLOPES = {

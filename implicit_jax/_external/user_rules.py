@@ -11,7 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._base import is_inexact
-from implicit_jax._external.calls import ExternalCall, Operand, Static, describe, matching_leaves
+from implicit_jax._base.keys import Static
+from implicit_jax._base.program import cached
+from implicit_jax._external.calls import ExternalCall, Operand, describe, matching_leaves
 
 _Rule = Callable[..., Any]
 _Arrays = Sequence[np.ndarray]
@@ -94,7 +96,7 @@ def apply_jacobian(
     return _narrowed(leaves, [dtype for _, dtype in types])
 
 
-@functools.lru_cache(maxsize=64)
+@cached(64)
 def takes_tuples(kind: str, rule: Static, fn: Static, count: int) -> bool:
     """Whether a jvp or vjp wants `count` positional arguments as one tuple, or one by one."""
     names, least, most = _parameters(rule.value)

@@ -11,6 +11,7 @@ import scipy.sparse
 
 from implicit_jax._base import all_equations, is_tracer
 from implicit_jax._base.fingerprint import Snapshot
+from implicit_jax._base.program import cached
 from implicit_jax._core.equation import Equation, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
@@ -59,18 +60,18 @@ def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structu
     )
 
 
-@functools.lru_cache(maxsize=64)
+@cached(64)
 def _planned(system: System) -> System:
     return _interned(dataclasses.replace(system, solver=_choose(system).method))
 
 
-@functools.lru_cache(maxsize=64)
+@cached(64)
 def _choose(system: System) -> Choice:
     assert isinstance(system.solver, Unplanned)
     return system.solver.solver._choose(_structure(system, system.solver.integers))
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def _interned(system: System) -> System:
     """The first of all equal systems, whose cached traces then serve the others."""
     _refuse_coupling(system)

@@ -1,7 +1,6 @@
 """Running the user's solver where automatic differentiation cannot reach it."""
 
-import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,9 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base.fingerprint import static_key
-from implicit_jax._base.host import array_type, host_call
-from implicit_jax._base.program import is_array, is_staging, is_tracer, partition, stage, stopped
+from implicit_jax._base.host import ArrayType, array_type, host_call
+from implicit_jax._base.keys import Static
+from implicit_jax._base.program import (
+    is_array,
+    is_in_program,
+    is_staging,
+    is_tracer,
+    stage,
+    stopped,
+)
 from implicit_jax._core.entry.arguments import explaining_numpy, name_of
 from implicit_jax._core.entry.options import Options
 
@@ -94,41 +100,53 @@ def _run_external(
     treedef: Any
     likes, treedef = jax.tree.flatten(result_like)
     types = [jax.ShapeDtypeStruct(*array_type(like)) for like in likes]
-    operands, rebuild = partition((args, kwargs), lambda leaf: isinstance(leaf, jax.Array))
-    on_host = _OnHost(solver, rebuild, len(operands), treedef, tuple(types))
-    return treedef.unflatten(host_call(on_host, types, *map(_plain_array, stopped(operands))))
+    leaves, tree = jax.tree.flatten((args, kwargs))
+    operands: list[Any] = []
+    places: list[Static | ArrayType | None] = []
+    for leaf in leaves:
+        if isinstance(leaf, jax.Array):
+            operands.append(_plain_array(stopped(leaf)))
+            places.append(None)
+        elif type(leaf) is np.ndarray and is_array(leaf) and is_in_program():
+            # A kept program must not hold the array. As bytes, it stays float64 with x64 off.
+            operands.append(leaf.ravel().view(np.uint8))
+            places.append((leaf.shape, leaf.dtype))
+        else:
+            places.append(Static(leaf))
+    on_host = _OnHost(Static(solver), Static(tree), tuple(places), treedef, tuple(types))
+    return treedef.unflatten(host_call(on_host, types, *operands))
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _OnHost:
-    """An external solver's call. Equal calls share compiled code, also inside another residual."""
+    """An external solver's call. Equal calls share compiled code, also inside another residual.
 
-    solver: Callable[..., Any]
-    rebuild: Callable[[Sequence[Any]], Any]
-    operand_count: int
+    Each leaf of the arguments is static, an operand (None), or an operand's bytes read as a type.
+    """
+
+    solver: Static
+    tree: Static
+    leaves: tuple[Static | ArrayType | None, ...]
     treedef: Any
     types: tuple[Any, ...]
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
-        name = name_of(self.solver)
-        args, kwargs = jax.tree.map(_own_copy, self.rebuild(arrays))
+        operands = iter(arrays)
+
+        def restore(leaf: Static | ArrayType | None) -> Any:
+            if isinstance(leaf, Static):
+                return _own_copy(leaf.value)
+            return next(operands) if leaf is None else next(operands).view(leaf[1]).reshape(leaf[0])
+
+        solver = self.solver.value
+        name = name_of(solver)
+        args, kwargs = self.tree.value.unflatten(map(restore, self.leaves))
         with explaining_numpy(
             f"The external solver {name} closes over a traced value, which NumPy code cannot "
             "read. Pass that value as an argument instead.",
             jax.errors.UnexpectedTracerError,
         ):
-            return _read_result(name, self.solver(*args, **kwargs), self.treedef, self.types)
-
-    @functools.cached_property
-    def _key(self) -> Hashable:
-        statics, structure = jax.tree.flatten(self.rebuild([...] * self.operand_count))
-        return tuple(map(static_key, [self.solver, *statics])), structure, self.treedef, self.types
-
-    def __hash__(self) -> int:
-        return id(self.solver)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _OnHost) and self._key == other._key
+            return _read_result(name, solver(*args, **kwargs), self.treedef, self.types)
 
 
 def _own_copy(leaf: Any) -> Any:

@@ -18,8 +18,9 @@ from jax.extend import core
 from jax.interpreters import ad
 
 from implicit_jax._base import bind_equation, is_inexact, merge, select
-from implicit_jax._base.fingerprint import Snapshot, fingerprint
+from implicit_jax._base.fingerprint import operation_key
 from implicit_jax._base.jaxprs import live_equations
+from implicit_jax._base.keys import content_key
 from implicit_jax._core.derivative.rules import root_p
 from implicit_jax._taylor.series.equations import (
     BILINEAR,
@@ -162,16 +163,13 @@ def read(
 
 def merging_key(equation: core.JaxprEqn, operands: Sequence[Value]) -> Hashable:
     """What two equations must share to have the same series: custom rules included."""
-    inputs: list[Any] = [core.Var(atom.aval) for atom in equation.invars]
-    nameless = core.DebugInfo("merging", "equation", None, None)
-    alone = core.Jaxpr([], inputs, [], [equation.replace(invars=inputs)], debug_info=nameless)
-    return fingerprint(alone), *operands
+    return operation_key(equation), *operands
 
 
 def _constant(constant: Any, aval: Any, expansion: Expansion | None) -> Value:
     if expansion is None:
         return Value(constant)
-    key = id(constant) if isinstance(constant, jax.Array) else Snapshot.of(constant)
+    key = id(constant) if isinstance(constant, jax.Array) else content_key(constant)
     return expansion.setdefault((aval, key), Value(constant))
 
 
