@@ -15,6 +15,7 @@ from implicit_jax._core.entry.solution import describe_call, make_decorator, sin
 from implicit_jax._linear.solvers.protocol import require_tolerance
 from implicit_jax._problems.minimum.active_set import ActiveSetIsSound, find_active
 from implicit_jax._problems.minimum.problem import TRACED_ADVICE, Problem, gradient
+from implicit_jax._problems.minimum.squares import with_smooth_squares
 
 _ADVICE = (
     " Here the residual is the objective's gradient. If the solver has bounds or constraints, give "
@@ -89,7 +90,7 @@ def implicit_minimum(
     settings = read_options(implicit_minimum, locals())
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
-        cost = _scalar(call.bind(objective, "objective"))
+        cost = _scalar(with_smooth_squares(call.bind(objective, "objective")))
         if not constrained:
             return single(*describe_call(name, options, y, call, gradient(cost), _ADVICE), y)
         equal, unequal = (_flat(call, role, fn) for role, fn in constraints.items())
@@ -143,7 +144,9 @@ def _scalar(objective: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:
 def _flat(
     call: SolverCall, role: str, constraint: Callable[..., Any] | None
 ) -> Callable[[Any], jax.Array]:
-    bound = (lambda y: ()) if constraint is None else call.bind(constraint, role)
+    bound = (
+        (lambda y: ()) if constraint is None else with_smooth_squares(call.bind(constraint, role))
+    )
 
     def flat(y: Any) -> jax.Array:
         leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(bound(y))]
