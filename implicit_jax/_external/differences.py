@@ -3,6 +3,9 @@
 The textbook step is a fixed fraction of the entry's size. That fails where the size says nothing
 about the function: 1e-12 may be a capacitance, or a zero spoilt by rounding. So an entry near 1
 gets the textbook formula, and any other a search among steps whose errors are estimated.
+
+In float32 the textbook step is half a percent of the entry, which ordinary functions outrun. There
+each slope is checked, and a doubtful one is settled by a ladder of steps.
 """
 
 import dataclasses
@@ -10,6 +13,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+
+from implicit_jax._external import ladder
 
 # Irrational ratios, so that rounding errors do not line up and pass for a slope.
 _NODES = (1.0, 3**0.5, 8**0.5)
@@ -22,6 +27,7 @@ class BasePoint:
     """A function between real vectors, at the place where it is differentiated."""
 
     fn: Callable[[np.ndarray], np.ndarray]
+    name: str
     x: np.ndarray
     value: np.ndarray
     eps: float  # Of the coarsest dtype among the arguments and results.
@@ -72,18 +78,18 @@ def split_direction(point: BasePoint, tangent: np.ndarray) -> Iterator[tuple[flo
 def forward_slope(point: BasePoint, line: Line) -> np.ndarray:
     """`(f(x + h) - f(x)) / h`."""
     if not line.ordinary:
-        return searched_slope(point, line).slope
+        return _checked(point, line, None)
     step, change = _move(point, line, point.eps ** (1 / 2))
-    return change / step
+    return _checked(point, line, change / step)
 
 
 def central_slope(point: BasePoint, line: Line) -> np.ndarray:
     """`(f(x + h) - f(x - h)) / 2h`."""
     if not line.ordinary:
-        return searched_slope(point, line).slope
+        return _checked(point, line, None)
     ahead, rise = _move(point, line, point.eps ** (1 / 3))
     behind, fall = _move(point, line, -(point.eps ** (1 / 3)))
-    return (rise - fall) / (ahead - behind)
+    return _checked(point, line, (rise - fall) / (ahead - behind))
 
 
 def complex_slope(point: BasePoint, line: Line) -> np.ndarray:
@@ -108,6 +114,40 @@ def searched_slope(point: BasePoint, line: Line) -> Estimate:
             and all(_is_rounding(point, _estimate(point, line, s), first).all() for s in smaller)
         )
         return first if settled else _climb(point, line, home, rung)
+
+
+def _checked(point: BasePoint, line: Line, slope: np.ndarray | None) -> np.ndarray:
+    """The textbook `slope`, or for None a searched one. In float32 it must be borne out."""
+    slope = searched_slope(point, line).slope if slope is None else slope
+    # The size of an entry near zero gives the ladder no footing, and the search has covered it.
+    if point.eps != np.finfo(np.float32).eps or line.size <= point.eps**0.5:
+        return slope
+    with np.errstate(all="ignore"):
+        other = _estimate(point, line, 0.7 * line.size)
+        doubtful = ~(abs(slope - other.slope) + other.error <= 0.01 * abs(slope))
+        flat = (slope == 0) & ((other.magnitude == 0) | (not line.ordinary))
+        doubtful &= ~flat & np.isfinite(point.value)
+        if not doubtful.any():
+            return slope
+        steps = ladder.rungs(1.5 * point.eps * line.size, 0.5 * max(line.size, 1))
+        moves = [[_try_move(point, line, side * step) for step in steps] for side in (1, -1)]
+        found = ladder.climb(
+            np.array([[step for step, _ in side] for side in moves]),
+            np.array([[change[doubtful] for _, change in side] for side in moves]),
+            point.eps * abs(point.value[doubtful]) / 2,
+        )
+        refuted = ~(abs(slope[doubtful] - found.slope) <= found.error / 2)
+        # A slope that is lost in its own error may be noise, and must not replace a smaller one.
+        refuted &= (abs(found.slope) > 4 * found.error) | (abs(found.slope) < abs(slope[doubtful]))
+    if found.unresolved.any():
+        raise ValueError(
+            f"The external function {point.name} varies too fast for differences in float32 where "
+            f"an entry is {point.x[line.entries[0]]:.7g}: no step is both clear of rounding and "
+            'short of its curvature. Use float64, with jax.config.update("jax_enable_x64", True), '
+            "or give it a jacobian=, jvp= or vjp= rule."
+        )
+    slope[doubtful] = np.where(refuted, found.slope, slope[doubtful])
+    return slope
 
 
 def _climb(point: BasePoint, line: Line, home: float, rung: float) -> Estimate:

@@ -114,7 +114,7 @@ class Linearization:
         eps = max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
         x = self.inputs.pack([self._arrays[i] for i in self._active])
         point = differences.BasePoint(
-            self._at, x, self.outputs.pack(leaves), eps, self.inputs.rounded
+            self._at, repr(self._call.fn), x, self.outputs.pack(leaves), eps, self.inputs.rounded
         )
         if self._rules.method == "complex":
             _check_complex_step(point, self._call.fn)
