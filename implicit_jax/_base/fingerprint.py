@@ -10,7 +10,7 @@ import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -143,7 +143,7 @@ class _Walk:
             hash(value)
         except TypeError:
             return Identity(value)
-        return type(value), value
+        return cast(Hashable, type(value)), value
 
     def _remembered(self, jaxpr: Any) -> Hashable:
         key, watched = _nested.get(jaxpr, (None, []))
@@ -192,7 +192,7 @@ class _Walk:
         if call in self._entered or self._depth == _MAX_DEPTH:
             return code
         self._entered.add(call)
-        keys: list[Hashable] = []
+        keys: list[Any] = []
         errors = []
         self._depth += 1
         try:

@@ -52,7 +52,7 @@ class Static:
 
 def value_key(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     """Key the parts of `value` that can never change by value, and the rest by `other`."""
-    kind = type(value)
+    kind: Any = type(value)
     if kind in _EXACT:
         return kind, value
     if isinstance(value, (tuple, frozenset)) and not getattr(value, "__dict__", None):

@@ -253,7 +253,7 @@ def _open(jaxpr: core.Jaxpr, varying: frozenset[int]) -> core.Jaxpr:
             hoisted.append(core.Var(atom.aval))
             return hoisted[-1]
         # A literal can be a view of the user's array.
-        is_view = isinstance(atom.val, np.ndarray) and not atom.aval.weak_type
+        is_view = isinstance(atom.val, np.ndarray) and not jax.typeof(atom.val).weak_type
         return core.Literal(atom.val.copy(), atom.aval) if is_view else atom
 
     equations = [each.replace(invars=list(map(hoist, each.invars))) for each in jaxpr.eqns]

@@ -18,7 +18,8 @@ from jax.extend import core
 from implicit_jax._base import all_equations, bind_equation, is_tracer
 from implicit_jax._base.fingerprint import operation_key
 from implicit_jax._base.jaxprs import interpret
-from implicit_jax._base.program import stage
+from implicit_jax._base.keys import content_key
+from implicit_jax._base.program import Program, stage, trace
 
 # Primitives that only move the entries of these operands about.
 _MOVING = {
@@ -53,21 +54,33 @@ def with_smooth_squares(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def smooth(y: Any) -> Any:
         treedef: Any
         leaves, treedef = jax.tree.flatten(y)
-        types = list(map(jax.typeof, leaves))
-        closed, rebuild = stage(lambda *leaves: fn(treedef.unflatten(leaves)), types)
-        if _has_root(closed):
-            return rebuild(_evaluate(closed, *leaves))
-        return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves))
+        traced = trace(lambda *leaves: fn(treedef.unflatten(leaves)), list(map(jax.typeof, leaves)))
+        inputs = [*traced.constants, *leaves]
+        # A Python number that has become an input does so once for each of its uses.
+        first: dict[Hashable, int] = {}
+        twins = tuple(
+            first.setdefault(content_key(x), k) if type(x) is np.ndarray and not x.ndim else k
+            for k, x in enumerate(inputs)
+        )
+        return traced.rebuild(_run(traced.program, twins, inputs))
 
     return smooth
 
 
-def _evaluate(closed: Any, *arrays: Any) -> list[Any]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run(program: Program, twins: tuple[int, ...], inputs: list[Any]) -> list[Any]:
+    if not _has_root(program.jaxpr):
+        return program((), inputs)
+    return _evaluate(program.jaxpr, *inputs, twins=twins)
+
+
+def _evaluate(closed: Any, *arrays: Any, twins: Sequence[int] = ()) -> list[Any]:
+    """Run a jaxpr with its squares made smooth. Inputs with the same twin hold the same value."""
     numbers: dict[Hashable, int] = {}
 
     def constant(array: Any, atom: Any) -> _Value:
         is_literal = isinstance(atom, core.Literal)
-        return _Value(array, (atom.aval, np.asarray(array).tobytes()) if is_literal else atom)
+        return _Value(array, content_key(array) if is_literal else atom)
 
     def apply(equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
         name, params = equation.primitive.name, equation.params
@@ -85,7 +98,7 @@ def _evaluate(closed: Any, *arrays: Any) -> list[Any]:
         numbered = enumerate(itertools.zip_longest(results, roots))
         return [_Value(result, (number, k), root) for k, (result, root) in numbered]
 
-    inputs = [_Value(array, object()) for array in arrays]
+    inputs = [_Value(array, twins[k] if twins else k) for k, array in enumerate(arrays)]
     return [value.array for value in interpret(closed, inputs, apply, constant)]
 
 
@@ -126,7 +139,7 @@ def _squared(equation: core.JaxprEqn, operands: list[_Value]) -> jax.Array | Non
     return (factor**2 * square) ** int(half)
 
 
-def _roots(equation: core.JaxprEqn, operation: Hashable, operands: list[_Value]) -> list[_Root]:
+def _roots(equation: Any, operation: Hashable, operands: list[_Value]) -> list[_Root]:
     """The forms of an equation's results, if they are roots."""
     name = equation.primitive.name
     if _takes_root(equation):
@@ -184,18 +197,18 @@ def _moved(equation: core.JaxprEqn, operation: Hashable, operands: list[_Value])
     return [_Root((key, k), functools.partial(parts, k)) for k in range(len(equation.outvars))]
 
 
-def _pairs_like_entries(equation: core.JaxprEqn) -> bool:
+def _pairs_like_entries(equation: Any) -> bool:
     """Whether a `dot_general` multiplies each entry by the one in the same place, and no other."""
     (left, right), (left_batch, right_batch) = equation.params["dimension_numbers"]
     ranks = {atom.aval.ndim for atom in equation.invars}
     return (left, left_batch) == (right, right_batch) and ranks == {len(left) + len(left_batch)}
 
 
-def _takes_root(equation: core.JaxprEqn) -> bool:
+def _takes_root(equation: Any) -> bool:
     name = equation.primitive.name
     if name not in ("abs", "sqrt", "pow"):
         return False
-    is_half = name == "pow" and np.array_equal(getattr(equation.invars[1], "val", None), 0.5)
+    is_half = name == "pow" and np.array_equal(getattr(equation.invars[1], "val", 0), 0.5)
     is_complex = jnp.issubdtype(equation.invars[0].aval.dtype, jnp.complexfloating)
     return name == "abs" if is_complex else name == "sqrt" or is_half
 

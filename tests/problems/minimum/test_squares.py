@@ -76,12 +76,11 @@ def test_other_uses_of_a_root_keep_their_values(fn):
 
 def test_a_fit_with_an_exact_misfit_at_first_and_second_order():
     def misfit(y, t):
-        return jnp.sum(abs(y - jnp.stack([-t * t, 1j * t, t * t + 2j])) ** 2)
+        return jnp.sum(abs(y - jnp.stack([-t, 1j * t**3, t + 2j])) ** 2)
 
-    centre = ij.implicit_minimum(misfit)(lambda _, t: (t + 2) * 1j / 3)
-    # `t**2` enters through `t`, so the curvature of the minimiser is that of the inner function.
-    height = lambda t: centre(None, t**2).imag  # noqa: E731
-    assert_close(jax.jit(jax.value_and_grad(jax.grad(height)))(1.0), (2 / 3, 2 / 3))
+    centre = ij.implicit_minimum(misfit)(lambda _, t: (t**3 + 2) * 1j / 3)
+    slope = jax.grad(lambda t: centre(None, t).imag)
+    assert_close(jax.jit(jax.value_and_grad(slope))(1.0), (1, 2))
 
 
 def test_a_constraint_with_a_modulus_that_is_exactly_zero():
@@ -93,3 +92,9 @@ def test_a_constraint_with_a_modulus_that_is_exactly_zero():
     )
     slope = jax.jit(jax.jacfwd(lambda t: nearest(None, jnp.array([4, 1j * t]))[1].imag))
     assert_close(slope(0.0), 1 / 4)
+
+
+def test_a_product_of_moduli_with_a_python_number_that_changes():
+    for shift in (1j, 2j, 3j):
+        misfit = with_smooth_squares(lambda z, c=shift: abs(z - c) * abs(z - c))
+        assert jax.jit(jax.hessian(lambda t, f=misfit, c=shift: f(c + 1j * t)))(0.0) == 2
