@@ -19,6 +19,7 @@ from implicit_jax._base import all_equations, bind_equation, is_tracer
 from implicit_jax._base.fingerprint import operation_key
 from implicit_jax._base.jaxprs import interpret
 from implicit_jax._base.keys import content_key
+from implicit_jax._base.layout import scan_counts
 from implicit_jax._base.program import Program, stage, trace
 
 # Primitives that only move the entries of these operands about.
@@ -27,10 +28,11 @@ _MOVING = {
     **dict.fromkeys(("dynamic_slice", "gather", "slice", "split", "tile", "unstack"), slice(1)),
     **dict.fromkeys(("convert_element_type", "copy", "pvary"), slice(1)),
     **dict.fromkeys(("concatenate", "pad", "stack"), slice(None)),
+    "scatter": slice(0, 3, 2),
     "select_n": slice(1, None),
 }
-# Primitives whose jaxprs are rewritten where they stand. A custom rule is left as it is given.
-_NESTING = ("cond", "scan", "while", "remat2", "checkpoint", "closed_call")
+# No root is followed into or out of these, but their jaxprs are rewritten. Custom rules are not.
+_NESTING = ("cond", "while", "remat2", "checkpoint", "closed_call")
 
 
 class _Root(NamedTuple):
@@ -46,6 +48,10 @@ class _Value(NamedTuple):
     array: Any
     number: Hashable
     root: _Root | None = None
+
+
+# An array, and its factor and square if it is a root, as control flow can pass them.
+_Packed = tuple[Any, tuple[Any, ...] | None]
 
 
 def with_smooth_squares(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -76,30 +82,89 @@ def _run(program: Program, twins: tuple[int, ...], inputs: list[Any]) -> list[An
 
 def _evaluate(closed: Any, *arrays: Any, twins: Sequence[int] = ()) -> list[Any]:
     """Run a jaxpr with its squares made smooth. Inputs with the same twin hold the same value."""
-    numbers: dict[Hashable, int] = {}
-
-    def constant(array: Any, atom: Any) -> _Value:
-        is_literal = isinstance(atom, core.Literal)
-        return _Value(array, content_key(array) if is_literal else atom)
-
-    def apply(equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
-        name, params = equation.primitive.name, equation.params
-        if name == "jit" and (any(x.root for x in operands) or _has_root(params["jaxpr"])):
-            return interpret(params["jaxpr"], operands, apply, constant)
-        operation = object() if equation.effects else operation_key(equation)
-        number = numbers.setdefault((operation, *(x.number for x in operands)), len(numbers))
-        if name in _NESTING:
-            equation = equation.replace(params={k: _rewritten(v) for k, v in params.items()})
-        square = _squared(equation, operands)
-        results = (
-            bind_equation(equation, [x.array for x in operands]) if square is None else [square]
-        )
-        roots = _roots(equation, operation, operands) if square is None else []
-        numbered = enumerate(itertools.zip_longest(results, roots))
-        return [_Value(result, (number, k), root) for k, (result, root) in numbered]
-
     inputs = [_Value(array, twins[k] if twins else k) for k, array in enumerate(arrays)]
-    return [value.array for value in interpret(closed, inputs, apply, constant)]
+    return [value.array for value in _Follower().run(closed, inputs)]
+
+
+class _Follower:
+    """Runs jaxprs on `_Value`s."""
+
+    def __init__(self) -> None:
+        self._numbers: dict[Hashable, int] = {}
+
+    def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        def constant(array: Any, atom: Any) -> _Value:
+            return _Value(array, content_key(array) if isinstance(atom, core.Literal) else atom)
+
+        return interpret(closed, inputs, self._apply, constant)
+
+    def _apply(self, equation: core.JaxprEqn, operands: list[_Value]) -> list[_Value]:
+        name, params = equation.primitive.name, equation.params
+        inner = list(core.jaxprs_in_params(params))
+        enters = inner and (any(x.root for x in operands) or any(map(_has_root, inner)))
+        if enters and name == "jit":
+            return self.run(params["jaxpr"], operands)
+        operation = object() if equation.effects else operation_key(equation)
+        signature = operation, *(x.number for x in operands)
+        number = self._numbers.setdefault(signature, len(self._numbers))
+        if enters and name in ("scan", "cond") and not params.get("branches_platforms"):
+            # Parts that were first computed inside would be lost to later equations.
+            packed = list(map(_pack, operands))
+            results = (self._scan if name == "scan" else self._cond)(params, operands, packed)
+            return [_unpack(each, (number, k), (number, k)) for k, each in enumerate(results)]
+        if enters and name in _NESTING:
+            equation = equation.replace(params={k: _rewritten(v) for k, v in params.items()})
+        if (square := _squared(equation, operands)) is not None:
+            return [_Value(square, (number, 0))]
+        arrays = bind_equation(equation, [x.array for x in operands])
+        pairs = itertools.zip_longest(arrays, _roots(equation, operation, operands))
+        return [_Value(array, (number, k), root) for k, (array, root) in enumerate(pairs)]
+
+    def _cond(self, params: Any, operands: list[_Value], packed: list[_Packed]) -> list[_Packed]:
+        def branch(closed: Any) -> list[_Packed]:
+            results = self.run(closed, operands[1:])
+            return [(x.array, _parts(x) if _is_real(x.array) else None) for x in results]
+
+        branches = [functools.partial(branch, closed) for closed in params["branches"]]
+        return jax.lax.switch(operands[0].array, branches)
+
+    def _scan(self, params: Any, operands: list[_Value], packed: list[_Packed]) -> list[_Packed]:
+        fixed, carried = scan_counts(params)
+        start, loop = fixed + carried, object()
+
+        def step(carry: list[Any], slices: list[_Packed]) -> tuple[list[Any], list[_Packed]]:
+            inputs = [*operands[:fixed], *(_Value(array, object()) for array in carry)]
+            for each, whole in zip(slices, operands[start:], strict=True):
+                inputs.append(_unpack(each, (loop, whole.number), (loop, _key(whole))))
+            results = self.run(params["jaxpr"], inputs)
+            return [x.array for x in results[:carried]], list(map(_pack, results[carried:]))
+
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        initial = [x.array for x in operands[fixed:start]]
+        carry, stacked = jax.lax.scan(step, initial, packed[start:], **options)
+        return [*((array, None) for array in carry), *stacked]
+
+
+def _pack(value: _Value) -> _Packed:
+    return value.array, _parts(value) if value.root else None
+
+
+def _unpack(packed: _Packed, number: Hashable, key: Hashable) -> _Value:
+    array, parts = packed
+    return _Value(array, number, None if parts is None else _Root(key, lambda: parts))
+
+
+def _parts(value: _Value) -> tuple[Any, ...]:
+    """The factor and the square. Any array is itself times the root of one."""
+    return tuple(value.root.parts()) if value.root else (value.array, jnp.ones_like(value.array))
+
+
+def _key(value: _Value) -> Hashable:
+    return value.root.key if value.root else value.number
+
+
+def _is_real(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
 def _rewritten(param: Any) -> Any:
@@ -129,9 +194,10 @@ def _squared(equation: core.JaxprEqn, operands: list[_Value]) -> jax.Array | Non
     power = operands[1].array if name == "pow" else equation.params.get("y", 2)
     if is_tracer(power) or np.ndim(power):
         factor, square = root.parts()
-        at_zero = (power == 2) & (square == 0)
-        base = jnp.where(at_zero, 1, operands[0].array)
-        return jnp.where(at_zero, factor**2 * square, base**power)
+        # The power is known only at run time. One above 2 has no curvature at zero.
+        at_zero = (power >= 2) & (square == 0)
+        base = jnp.where(at_zero, 1, factor) * jnp.sqrt(jnp.where(at_zero, 1, square))
+        return jnp.where(at_zero, jnp.where(power == 2, factor**2 * square, 0), base**power)
     half = float(power) / 2
     if half <= 0 or not half.is_integer():
         return None
@@ -174,16 +240,13 @@ def _scaled(equation: core.JaxprEqn, operands: list[_Value], position: int) -> _
 
 def _moved(equation: core.JaxprEqn, operation: Hashable, operands: list[_Value]) -> list[_Root]:
     positions = range(len(operands))[_MOVING[equation.primitive.name]]
-    key = operation, *(x.root.key if x.root else x.number for x in operands)
+    key = operation, *map(_key, operands)
 
     @functools.cache
     def moved() -> list[Sequence[Any]]:
         factors, squares = [x.array for x in operands], [x.array for x in operands]
         for k in positions:
-            root = operands[k].root
-            factors[k], squares[k] = (
-                root.parts() if root else (factors[k], jnp.ones_like(factors[k]))
-            )
+            factors[k], squares[k] = _parts(operands[k])
         filled = equation
         if equation.params.get("fill_value") is not None:
             filled = equation.replace(params={**equation.params, "fill_value": 1})

@@ -35,11 +35,17 @@ FORMS = {
     "masked": (lambda z: jnp.where(W < 3, abs(z), 3.0) ** 2, lambda z: squares(z[:2]) + 4.5),
     "joined": (lambda z: jnp.stack([abs(z), z.real]) ** 2, lambda z: squares(z) + z.real**2),
     "norm": (lambda z: jnp.linalg.norm(z) ** 2, squares),
+    "norm to a traced power": (lambda z: jnp.linalg.norm(z) ** jnp.sqrt(4.0), squares),
+    "placed": (lambda z: jnp.zeros(5).at[1:4].set(abs(z)) ** 2, squares),
     "real norm": (lambda z: jnp.linalg.norm(z.real) ** 2, lambda z: z.real**2),
     "norm of moduli": (lambda z: jnp.linalg.norm(abs(z)) ** 2, squares),
     "jit": (lambda z: jax.jit(jnp.square)(jax.jit(jnp.abs)(z)), squares),
     "scan": (in_scan(jax.jit(lambda z: abs(W * z) ** 2 @ np.ones(3))), lambda z: 21 * squares(z)),
     "cond": (lambda z: lax.cond(z[0].real < 9, lambda: abs(z) ** 2, lambda: z.real), squares),
+    "into a scan": (lambda z: in_scan(jnp.square)(abs(z)), squares),
+    "out of a scan": (lambda z: lax.map(jnp.abs, z) ** 2, squares),
+    "into a cond": (lambda z: lax.cond(z[0].real < 9, jnp.square, jnp.sin, abs(z)), squares),
+    "out of a cond": (lambda z: lax.cond(z[0].real < 9, jnp.abs, jnp.real, z) ** 2, squares),
     "checkpoint": (jax.checkpoint(lambda z: abs(z) ** 2), squares),
 }
 
