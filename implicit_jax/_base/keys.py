@@ -60,7 +60,7 @@ def value_key(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     if isinstance(value, _SPELT_OUT):
         # NumPy's print options can shorten a `repr`, and a slice has no hash before Python 3.12.
         return kind, value.tobytes() if isinstance(value, np.inexact) else repr(value)
-    if isinstance(value, np.dtype):
+    if isinstance(value, (np.dtype, types.BuiltinMethodType)):
         return value
     if isinstance(value, jax.tree_util.PyTreeDef):
         # Its own `==` takes a static field of 1 for one of True.

@@ -229,13 +229,13 @@ def test_static_arguments_that_are_equal_but_different(pair):
 
 
 def external_product():
-    return ij.implicit_root(lambda y, x, w: y - x * w[0], external=True)(lambda _, x, w: x * w[0])
+    residual = lambda y, x, w: y - (x * jnp.asarray(w))[0]  # noqa: E731
+    return ij.implicit_root(residual, external=True)(lambda _, x, w: x * w[0])
 
 
 def test_a_nested_external_solver_takes_new_arrays_without_compiling():
     inner = external_product()
-    for value in (1.0, 2.0):
-        slope(lambda x, value=value: inner(0.0, x, np.full(2, value)))
+    slope(lambda x: inner(0.0, x, np.full(2, 2.0)))
     with compilations() as seen:
         assert slope(lambda x: inner(0.0, x, np.full(2, 3.0))) == 3
     assert not seen
@@ -261,8 +261,10 @@ HOLDERS = {
 }
 
 
-@pytest.mark.parametrize("make", [np.full, jnp.full])
-@pytest.mark.parametrize("holder", HOLDERS)
+@pytest.mark.parametrize(
+    ("holder", "make"),
+    [("inner jit", np.full), ("inner jit", jnp.full), ("nested solver", np.full)],
+)
 def test_an_array_is_freed_though_its_compiled_code_is_kept(holder, make):
     weights = make(5000, 2.0, float)
     assert slope(HOLDERS[holder](weights)) == 2

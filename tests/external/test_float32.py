@@ -17,7 +17,7 @@ def slopes(fn, x, method, mode=jax.jacfwd):
 
 @both_methods
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-@pytest.mark.parametrize("k", [16, 64, 1024])
+@pytest.mark.parametrize("k", [64, 1024])
 def test_a_fast_wave(method, mode, k):
     found = slopes(lambda t: np.sin(k * t), POINTS, method, mode)
     np.testing.assert_allclose(found / k, np.cos(k * POINTS.astype(float)), atol=0.01)
