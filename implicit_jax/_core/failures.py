@@ -140,7 +140,7 @@ class Reporter:
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
     def __call__(self, summary: np.ndarray) -> list[bool]:
-        """Report on the host. Unlike their bound methods, equal reporters trace alike."""
+        """Report on the host. Bound methods of equal reporters would not share compiled code."""
         cause, miss, failed, members = summary
         text = self.message(Cause(int(cause)), float(miss))
         if members > 1:

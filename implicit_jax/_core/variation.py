@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from implicit_jax._base import all_equations
+from implicit_jax._base.program import cached
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import Active, lacks_forward_rule, linear_map, of_active
 from implicit_jax._core.system import System
@@ -59,7 +60,7 @@ def _in_full(system: System, active: Active) -> Active:
     return active or (False,) * len(system.argument_avals)
 
 
-@functools.lru_cache(maxsize=256)
+@cached(256)
 def _highest_order(system: System, active: Active) -> int:
     """How often JAX can differentiate the residual forwards: twice, once or not at all."""
     reverse_only = lacks_forward_rule(system.residual, active)
