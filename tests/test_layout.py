@@ -14,6 +14,7 @@ UPWARDS = [
     "_linear/direct",
     "_linear/iterative",
     "_linear/host",
+    "_linear/singular",
     "_linear/shortcuts",
     "_linear/solvers",
     "_core",

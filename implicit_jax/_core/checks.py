@@ -9,10 +9,11 @@ from implicit_jax._core.failures import Cause, Messages, Verdict
 from implicit_jax._core.system import Check, Evidence, Outcome
 from implicit_jax._linear.method import SINGULAR_SHARE
 
-SINGULAR_ADVICE = (
-    "The root may be repeated, or the equations redundant. Add the missing equation, or use "
-    "linear_solver=ij.LeastSquares() for a consistent system."
+FAMILY_ADVICE = (
+    "If the roots form a family, pass gauge=True when you use only what is the same along it, or "
+    "conserved= when the solver picks one by keeping quantities of y0, such as total mass."
 )
+SINGULAR_ADVICE = FAMILY_ADVICE + " If not, the root is repeated, or an equation is missing."
 
 
 class IsRoot(Check):

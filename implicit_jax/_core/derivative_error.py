@@ -112,8 +112,8 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
         # In a small system, the terms of one scattered direction can cancel by chance.
         bound += max(4, 100 / system.state.size) * shifted
     gain = jnp.maximum(found.condition, 1)
-    if not system.method.direct:
-        gain = jnp.maximum(_length_ratio(terms, residual), 1)
+    if not (system.method.direct and system.method.inverts):
+        gain = jnp.maximum(_length_ratio(terms, residual), gain)
 
     above_noise = size > 16 * system.state.eps * gain * found.root_size
     contracts = _length_ratio(around.residual(end), residual) < _kink_limit(step) / 2
@@ -150,7 +150,8 @@ def _estimate(evidence: Evidence, around: Variation, residual: Vector) -> jax.Ar
     if (
         method.direct
         and system.state.size > 1
-        and not (method.entrywise or method.pseudo_inverse)
+        and method.inverts
+        and not method.entrywise
         and operator.supports(False)
     ):
         solve = functools.partial(

@@ -179,6 +179,7 @@ class Equation:
             ),
             true_product=true_product,
             supports=self.supports,
+            at=functools.partial(self.operator_at, point),
             given=None if self.jacobian is None else given,
             preconditioner=None if self.preconditioner is None else preconditioner,
             point=[*point.root, *point.arguments, *extras.jacobian],

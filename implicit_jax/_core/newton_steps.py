@@ -28,6 +28,10 @@ MESSAGES = {
         "most. Start from a better y0, or raise tol. Check that a root exists: if the residual is "
         "the misfit of noisy data, use implicit_minimum."
     ),
+    Cause.NEWTON_CONFLICT: (
+        _FAILED + "the equations conflict, and one is off by {miss:.3g} of its terms. For a best "
+        "fit, use implicit_minimum. With conserved=, check that the equations keep those laws."
+    ),
     Cause.OUT_OF_STEPS: (
         _FAILED + "it ran out of steps, and the last was {miss:.3g} of the entry that it moved "
         "most. Raise max_steps, or start from a better y0. Check that a root exists."
@@ -190,7 +194,19 @@ def damped_steps(
         broken = ~jnp.isfinite(vectors.largest(first.residual))
         return y, verdict.fail_if(broken, Cause.BAD_START, verdict.miss)
 
-    return only_where(~end.converged, examined, on_mesh((end.y, Verdict.passed())))
+    y, verdict = only_where(~end.converged, examined, on_mesh((end.y, Verdict.passed())))
+    if system.slack:
+        y = [*y[:-1], jnp.zeros_like(y[-1])]
+    if system.slack or not method.inverts:
+        # These steps also end at a best fit, where equations that conflict are still unsolved.
+        operator, size = operator_at(y), 1 + vectors.largest(y)
+        sizes = [jnp.full_like(part, size) for part in y[: -1 if system.slack else None]]
+        terms = vectors.term_sizes(operator.product(False), sizes + y[len(sizes) :], probes=4)
+        miss = vectors.largest(
+            vectors.each(lambda r, own: jnp.where(r == 0, 0, r / own), operator.residual(), terms)
+        )
+        verdict = verdict.fail_if(miss > 10 * attainable, Cause.NEWTON_CONFLICT, miss)
+    return y, verdict
 
 
 def is_step(system: System, step: Vector, residual: Vector) -> jax.Array:

@@ -64,6 +64,7 @@ class System(Equation):
     Attributes:
         name: What failure messages call the solver.
         solver: Becomes a `Method` only once a derivative is asked for.
+        slack: With `conserved`, the state is `(y, μ)`, and this is the size of `μ`.
         measured: How many leading leaves of `y` the root check looks at.
         advice: What a problem type adds to the message on a point that is not a root.
     """
@@ -76,6 +77,8 @@ class System(Equation):
     root_tol: float | None
     derivative_tol: float | None
     polish: bool
+    gauge: bool
+    slack: int | None
     measured: int
     advice: str
 
@@ -89,6 +92,11 @@ class System(Equation):
     def method(self) -> Method:
         assert isinstance(self.solver, Method)
         return self.solver
+
+    def answer(self, root: list[Any]) -> Any:
+        """The pytree that was described, from the leaves of the state."""
+        state = self.state.treedef.unflatten(root)
+        return state if self.slack is None else state[0]
 
     @property
     def thorough(self) -> bool:

@@ -147,7 +147,7 @@ def _measure(system: System, active: Active, point: Point) -> _Judged:
     def measure(point: Point) -> _Judged:
         found = examine(system, point, active, reporting=True)
         verdict, operator = found.verdict, system.operator(point)
-        if not system.method.direct:
+        if not (system.method.direct or system.gauge):
             verdict = verdict.or_worse(
                 solve.probe_for_singular(system.method, operator, found.factors)
             )

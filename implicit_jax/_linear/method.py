@@ -106,6 +106,11 @@ class Method(abc.ABC):
         return False
 
     @property
+    def inverts(self) -> bool:
+        """Whether `solve` matches every `b`, as long as `A` is regular and square."""
+        return not self.pseudo_inverse
+
+    @property
     def pseudo_inverse(self) -> bool:
         """Whether `solve` applies a pseudo-inverse. Such a method also has `null_spaces`."""
         return False

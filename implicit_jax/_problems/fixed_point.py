@@ -33,6 +33,8 @@ def implicit_fixed_point(
     root_tol: float | None = 1e-3,
     derivative_tol: DerivativeTol = "auto",
     polish: bool = False,
+    gauge: bool = False,
+    conserved: Callable[..., Any] | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `y = step(y, *args, **kwargs)` differentiable, to any order.

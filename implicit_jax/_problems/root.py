@@ -32,6 +32,8 @@ def implicit_root(
     root_tol: float | None = 1e-3,
     derivative_tol: DerivativeTol = "auto",
     polish: bool = False,
+    gauge: bool = False,
+    conserved: Callable[..., Any] | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `residual(y, *args, **kwargs) = 0` differentiable, to any order.
@@ -59,6 +61,10 @@ def implicit_root(
         derivative_tol: The relative error allowed in the derivative because `y` is not exactly a
             root. `"auto"` is `max(0.02, 20 * root_tol)`, or off if `root_tol` is. `None` is off.
         polish: Refine the solver's answer by Newton steps, to working precision in every entry.
+        gauge: The roots form a family, and the caller uses only what is the same along it.
+            Forward mode gives a tangent of the family, and reverse mode verifies the claim.
+        conserved: `conserved(y, *args, **kwargs)` gives quantities that the solver keeps from
+            `y0`. They pick one root from a family, so the derivative reaches `y0`.
 
     Returns:
         A decorator. The decorated solver keeps its name, docstring and signature.

@@ -3,19 +3,22 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import scipy.sparse
+from jax.extend import core
 
-from implicit_jax._base import all_equations, is_tracer
+from implicit_jax._base import all_equations, is_tracer, shape_of
 from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._base.program import cached
 from implicit_jax._core.equation import Equation, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
 from implicit_jax._linear.method import Choice
+from implicit_jax._linear.singular.bordered import fit_bordered
+from implicit_jax._linear.singular.gauge import fit_gauge
 from implicit_jax._structure import jacobian_pattern
 
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
@@ -57,6 +60,7 @@ def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structu
         trusted=system.trusted,
         reverse_only=system.reverse_only,
         largest_array=max((math.prod(aval.shape) for aval in system.argument_avals), default=0),
+        largest_value=_largest_value(system),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         detect=functools.cache(functools.partial(_detect, system, integers)),
     )
@@ -70,7 +74,10 @@ def _planned(system: System) -> System:
 @cached(64)
 def _choose(system: System) -> Choice:
     assert isinstance(system.solver, Unplanned)
-    return system.solver.solver._choose(_structure(system, system.solver.integers))
+    choose, structure = system.solver.solver._choose, _structure(system, system.solver.integers)
+    if system.gauge:
+        return fit_gauge(choose, structure)
+    return fit_bordered(choose, structure, system.slack) if system.slack else choose(structure)
 
 
 @cached(256)
@@ -112,13 +119,7 @@ def _refuse_coupling(system: System) -> None:
 
     if not any(map(collective, system.residual.primitive_names)):
         return
-    jaxpr = system.residual.jaxpr
-    tainted = set(jaxpr.invars[len(system.argument_avals) :])
-    for equation in jaxpr.eqns:
-        if not any(atom in tainted for atom in equation.invars if not hasattr(atom, "val")):
-            continue
-        tainted.update(equation.outvars)
-        alone = jaxpr.replace(eqns=[equation])
+    for equation, alone in _equations_of_y(system):
         inner = (each.primitive.name for each in all_equations(alone))
         if equation.primitive.name != "shard_map" and any(map(collective, inner)):
             raise ValueError(
@@ -126,3 +127,18 @@ def _refuse_coupling(system: System) -> None:
                 "such as psum or ppermute, but each member is differentiated alone. Call the "
                 "solver outside the shard_map or vmap, on the whole y, with a Krylov linear solver."
             )
+
+
+def _largest_value(system: Equation) -> int:
+    inner = (each for _, alone in _equations_of_y(system) for each in all_equations(alone))
+    return max((math.prod(shape_of(value)) for each in inner for value in each.outvars), default=0)
+
+
+def _equations_of_y(system: Equation) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:
+    """The residual's equations that depend on `y`, each with a jaxpr of that equation alone."""
+    jaxpr = system.residual.jaxpr
+    tainted = set(jaxpr.invars[len(system.argument_avals) :])
+    for equation in jaxpr.eqns:
+        if any(atom in tainted for atom in equation.invars if not hasattr(atom, "val")):
+            tainted.update(equation.outvars)
+            yield equation, jaxpr.replace(eqns=[equation])

@@ -8,7 +8,7 @@ factors of `A`. That makes the rule itself differentiable, to any order, on one 
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,13 @@ from implicit_jax._core.derivative.solve import jvp_over_levels, solve
 from implicit_jax._core.linearise import Active, lacks_forward_rule, mask_failed, of_active
 from implicit_jax._linear.algebra import Vector, vectors
 
-# A system, and which of its arguments are differentiated.
-_Along = tuple[System, Active]
+
+class _Along(NamedTuple):
+    """A system, which of its arguments are differentiated, and whether one was before."""
+
+    system: System
+    active: Active
+    higher: bool = False
 
 
 def attach(system: System, point: Point) -> list[jax.Array]:
@@ -78,17 +83,17 @@ def _forward(
     if system.rule == "jvp":
         require_forward_rule(system, active)
     system = planned(system)
-    moved = select(dots, active)
+    along, moved = _Along(system, active, point.prepared is not None), select(dots, active)
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
     if traced or not system.method.is_cheap(system.state.size):
         point = with_factors(system, point, active)
     if traced:
         point = point._replace(root=attach(system, point))
-        return point.root, _push((system, active), point, moved)
+        return point.root, _push(along, point, moved)
     # The rule may run after the user has changed a NumPy array.
     point = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
-    rule = LinearRule(_push, _pull, (system, active), system.state.avals)
+    rule = LinearRule(_push, _pull, along, system.state.avals)
     return point.root, deferred(rule, point, moved)
 
 
@@ -113,26 +118,28 @@ def _without_bystanders(point: Point) -> Point:
 
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
-    system, active = along
+    system, active, higher = along
     point = point if point.prepared else with_factors(system, point, active)
     b = watched_push(
         system, functools.partial(_apply_b, system, active, False, *_of_b(point)), dots
     )
-    return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
+    return system.state.unpack(
+        solve(system, point, b, transpose=False, role="tangent", higher=higher)
+    )
 
 
 def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
-    system, active = along
+    system, active, higher = along
     point = point if point.prepared else with_factors(system, point, active)
-    u = _adjoint(system, point, bars)
+    u = _adjoint(system, point, bars, higher)
     return watch(system, u, _apply_b(system, active, True, *_of_b(point), u))
 
 
-def _adjoint(system: System, point: Point, bars: list[Any]) -> Vector:
+def _adjoint(system: System, point: Point, bars: list[Any], higher: bool = False) -> Vector:
     # JAX's cotangent of a complex number is the conjugate of its real parts' cotangents.
     b = system.state.pack([jnp.conj(bar) if jnp.iscomplexobj(bar) else bar for bar in bars])
-    return solve(system, point, b, transpose=True, role="cotangent")
+    return solve(system, point, b, transpose=True, role="cotangent", higher=higher)
 
 
 @jax.tree_util.register_static
@@ -161,7 +168,7 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
     if any(active.arguments):
         system = planned(system)
         point = with_factors(system, point, active.arguments)
-        pulled = _pull((system, active.arguments), point, dense)
+        pulled = _pull(_Along(system, active.arguments), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
     elif bystanders and system.on_failure != "ignore":
         system = planned(system)

@@ -19,7 +19,7 @@ from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.members import Levels, over_levels, record_levels
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
-from implicit_jax._core.derivative import pseudo_inverse
+from implicit_jax._core.derivative import families, pseudo_inverse
 from implicit_jax._core.linearise import mask_failed, of_active
 from implicit_jax._linear import accuracy
 from implicit_jax._linear.algebra import Operator, Vector, vectors
@@ -30,6 +30,7 @@ from implicit_jax._linear.method import Factors, Method
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
 MESSAGES = {
+    **families.MESSAGES,
     Cause.SINGULAR_BY_PROBE: (
         "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
         "converge, and left {miss:.3g} of its right-hand side. " + SINGULAR_ADVICE + " If A is "
@@ -43,12 +44,16 @@ MESSAGES = {
 
 
 class Task(NamedTuple):
-    """The fixed part of a solve. `tree` is the structure of its `Point`."""
+    """The fixed part of a solve. `tree` is the structure of its `Point`.
+
+    `higher` says that it serves a derivative past the first.
+    """
 
     system: System
     tree: Any
     transpose: bool
     role: Role
+    higher: bool
 
     @property
     def count(self) -> int:  # type: ignore[override]
@@ -59,11 +64,13 @@ class Task(NamedTuple):
         return list(operands[: self.count]), self.tree.unflatten(operands[self.count :])
 
 
-def solve(system: System, point: Point, b: Vector, *, transpose: bool, role: Role) -> Vector:
+def solve(
+    system: System, point: Point, b: Vector, *, transpose: bool, role: Role, higher: bool = False
+) -> Vector:
     """Solve `Ax = b` or `Aᵀx = b` with the factors in `point`, under the failure policy."""
     leaves, tree = jax.tree.flatten(point)
     b = [vary(part, system.axes) for part in b]
-    task = Task(system, tree, transpose, role)
+    task = Task(system, tree, transpose, role, higher)
     return solve_p.bind(*b, *leaves, task=task, count=len(b), levels=())
 
 
@@ -79,6 +86,9 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         return x, None
     if task.role == "unchecked":
         verdict = Verdict.passed()
+    elif system.gauge:
+        own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher)
+        verdict = verdict.or_worse(own)
     elif method.tolerance(system.state.eps) is not None:
         excess = accuracy.excess_residual(method, operator, factors, x, b, transpose)
         if method.pseudo_inverse and transpose:
@@ -91,7 +101,9 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":
         verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
-    if not method.direct and (forward or system.thorough):
+    if system.slack and task.role == "tangent" and not transpose:
+        verdict = verdict.or_worse(families.judge_slack(system, operator, x, b))
+    if not (method.direct or system.gauge) and (forward or system.thorough):
         verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:
         # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
@@ -167,7 +179,8 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
     active = [dot is not None for dot in input_dots]
 
     def inverse(vector: Vector, flip: bool = False, role: Role = "unchecked") -> Vector:
-        return solve(system, point, vector, transpose=transpose != flip, role=role)
+        higher = task.higher or vector is not b
+        return solve(system, point, vector, transpose=transpose != flip, role=role, higher=higher)
 
     def product(values: list[Any], vector: Vector, flip: bool = False) -> Vector:
         return system.linearise(values[:roots], values[roots:], transpose != flip)(vector)

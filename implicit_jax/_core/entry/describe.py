@@ -10,16 +10,19 @@ import numpy as np
 
 from implicit_jax._base.devices import vary, varying_axes
 from implicit_jax._base.program import Traced, is_array, stopped, trace
-from implicit_jax._core.checks import IsFinite, IsRegular, IsRoot
+from implicit_jax._core.checks import FAMILY_ADVICE, IsFinite, IsRegular, IsRoot
+from implicit_jax._core.conservation import LawsHold, with_laws
 from implicit_jax._core.derivative.planning import known_integers, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
 from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry.arguments import explaining_numpy
+from implicit_jax._core.entry.laws import Laws
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import Check, System, Unplanned
 from implicit_jax._linear.algebra import Entries, Operator, Space, matrix as matrices
 from implicit_jax._linear.method import Method
+from implicit_jax._linear.singular.gauge import Gauge
 from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
 from implicit_jax._linear.solvers.protocol import LinearSolver, accepts_rectangular, as_built_in
 
@@ -29,6 +32,13 @@ STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 _AUX_HINT = "If the solver returns (y, aux), pass has_aux=True."
+_TOO_FEW = (
+    FAMILY_ADVICE + " If the solver picks the best or the nearest root, use implicit_minimum with "
+    "the residual as equality=."
+)
+_TOO_MANY = (
+    "For redundant equations, use linear_solver=ij.LeastSquares(). For a fit, use implicit_minimum."
+)
 _LIST_HINT = "A Python list is a pytree of numbers: for arithmetic, make it an array."
 _FLOAT32_ADVICE = (
     " In float32, a solver that takes finite differences, as SciPy's do by default, stops early: "
@@ -47,6 +57,7 @@ def describe(
     checks: Mapping[Check, Any] = STANDARD_CHECKS,
     measured: int | None = None,
     advice: str = "",
+    laws: Laws | None = None,
 ) -> tuple[System, Point]:
     """Describe `residual(y) = 0`. Arguments and closed-over values alike become constants.
 
@@ -54,6 +65,12 @@ def describe(
     each check to its data. `measured` and `advice` are as in `System`.
     """
     root, treedef = read_root(name, y)
+    measured, slack = measured or len(root), None
+    if laws is not None:
+        residual, unknown = _border(name, options, residual, treedef, root, laws)
+        # The bordered Jacobian is left to AD, which checks every solve in any case.
+        (root, treedef), slack, jacobian = read_root(name, unknown), unknown[1].size, None
+        checks = {**{k: v for k, v in checks.items() if k != IsRegular()}, LawsHold(): laws.data}
     traced, state = _trace_residual(name, residual, treedef, root)
     if axes := varying_axes([*root, *traced.constants]):
         # Under `shard_map`, the root is taken to differ between devices wherever anything does.
@@ -62,12 +79,17 @@ def describe(
     outputs = Space.of(jax.tree.structure([0]), traced.program.out_avals, state.dtype)
     state = dataclasses.replace(state, eps=max(state.eps, outputs.eps))
     built_in: Any = as_built_in(options.linear_solver)
-    _require_square(name, state, outputs, accepts_rectangular(built_in))
+    _require_square(
+        name, state, outputs, accepts_rectangular(built_in) or bool(options.gauge and built_in)
+    )
 
     matrix = None if jacobian is None else _trace_jacobian(jacobian, state, outputs)
     preconditioner = None
     if getattr(built_in, "preconditioner", None) is not None:
-        preconditioner = _trace_preconditioner(built_in.preconditioner, state)
+        own = built_in.preconditioner
+        preconditioner = _trace_preconditioner(
+            own if laws is None else lambda v: (own(v[0]), v[1]), state
+        )
         built_in = dataclasses.replace(built_in, preconditioner=None)
     functions: dict[str, Any] = {
         "residual": traced.program,
@@ -88,6 +110,7 @@ def describe(
     fitted: Unplanned | Method
     if built_in is None:
         fitted, point = _trace_own_solver(options.linear_solver, equation, point)
+        fitted = Gauge(fitted) if options.gauge else fitted
     else:
         detects = built_in._detects(state.size)
         fitted = Unplanned(built_in, known_integers(equation, point) if detects else ())
@@ -101,10 +124,38 @@ def describe(
         root_tol=options.root_tol,
         derivative_tol=options.allowed_error,
         polish=options.polish,
-        measured=len(root) if measured is None else measured,
+        gauge=options.gauge,
+        slack=slack,
+        measured=measured,
         advice=advice + (_FLOAT32_ADVICE if state.eps > 1e-10 else ""),
     )
     return system, point
+
+
+def _border(
+    name: str,
+    options: Options,
+    residual: Callable[[Any], Any],
+    treedef: Any,
+    root: list[jax.Array],
+    laws: Laws,
+) -> tuple[Callable[[Any], Any], tuple[Any, jax.Array]]:
+    """The residual with its conservation laws, and its root `(y, μ)`."""
+    traced, state = _trace_residual(name, residual, treedef, root)
+    outputs = Space.of(jax.tree.structure([0]), traced.program.out_avals, state.dtype)
+    count, missing = len(laws.data[0]), state.size - outputs.size
+    if missing not in (0, count) and not options.gauge:
+        raise ValueError(
+            f"{name}: y has {state.size} unknowns, the residual {outputs.size} equations, and "
+            f"conserved= {count} laws, which is too {'few' if missing > count else 'many'}. Give "
+            "an equation for each unknown, or leave out exactly one for each law."
+        )
+
+    def leaves(y: Any) -> list[Any]:
+        return traced.program(traced.constants, jax.tree.leaves(y))
+
+    slack = jnp.zeros(0 if missing else count, laws.data[0].dtype)
+    return with_laws(leaves, laws.gap, state, outputs), (treedef.unflatten(root), slack)
 
 
 def read_root(name: str, y: Any) -> tuple[list[jax.Array], Any]:
@@ -200,7 +251,7 @@ def _require_square(name: str, state: Space, outputs: Space, any_shape: bool) ->
         f"{problem}, but the sizes must match: one equation for each unknown. The residual takes "
         "y first and returns the equations alone, not (value, aux) and not their norm. "
         "A guess y0 needs the full shape of the root. "
-        f"{_AUX_HINT} For redundant equations, use linear_solver=ij.LeastSquares()."
+        f"{_AUX_HINT} {_TOO_FEW if outputs.size < state.size else _TOO_MANY}"
     )
 
 

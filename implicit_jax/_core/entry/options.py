@@ -32,6 +32,8 @@ class Options:
     root_tol: float | None = 1e-3
     derivative_tol: DerivativeTol = "auto"
     polish: bool = False
+    gauge: bool = False
+    conserved: Callable[..., Any] | None = None
     # Set by `with_status`, which hands back the failure of a plain call in place of raising it.
     quiet: bool = False
 
@@ -50,11 +52,13 @@ class Options:
             require_choice("derivative_tol", self.derivative_tol, ["auto"])
         else:
             require_tolerance("derivative_tol", self.derivative_tol)
-        for name in ("has_aux", "external", "polish"):
+        for name in ("has_aux", "external", "polish", "gauge"):
             if getattr(self, name) not in (True, False):
                 raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if self.jacobian is not None:
             require_function("jacobian", self.jacobian, "jacobian(y, *args)")
+        if self.conserved is not None:
+            require_function("conserved", self.conserved, "conserved(y, *args)")
         if self.result_like is not None and not self.external:
             raise ValueError("result_like describes an external solver. Add external=True.")
         solver = self.linear_solver

@@ -5,7 +5,9 @@ import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple, ParamSpec
 
-from implicit_jax._base import is_tracer
+import jax
+
+from implicit_jax._base import is_tracer, stopped
 from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
@@ -17,6 +19,7 @@ from implicit_jax._core.entry.arguments import (
     require_fit,
 )
 from implicit_jax._core.entry.describe import describe
+from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.entry.running import run_solver
 from implicit_jax._core.newton_steps import polish
@@ -33,7 +36,7 @@ class Solution(NamedTuple):
         each: Applies a function of a `System` and a `Point` to the equation, or maps it over
             the equations if there are several.
         align: Gives a nearby answer this one's choice of what the equation leaves open, such as
-            an eigenvector's sign.
+            an eigenvector's sign. Under a gauge it applies `A`, which takes that choice out.
         verdict: That of the solver itself, if it is the library's own.
     """
 
@@ -70,16 +73,22 @@ def single(
     """The solution of one equation. `own` is the answer as it came; `pick` finds it in the root."""
     if system.polish and system.state.size:
         point = polish(planned(system), point)
-        own = pick(system.state.treedef.unflatten(point.root))
+        own = pick(system.answer(point.root))
 
     def value() -> Any:
         bystanders = call.bystanders(point.arguments)
         if not (system.state.size and (bystanders or any(map(is_tracer, point.arguments)))):
             return own
         watched = point._replace(extras=point.extras._replace(bystanders=bystanders))
-        return pick(system.state.treedef.unflatten(attach(system, watched)))
+        return pick(system.answer(attach(system, watched)))
 
-    return Solution(value, lambda fn: fn(system, point))
+    def without_gauge(answer: Any) -> Any:
+        leaves = jax.tree.leaves(answer)
+        state = system.state.pack([*leaves, *point.root[len(leaves) :]])
+        return system.linearise(stopped(point.root), stopped(point.arguments), False)(state)
+
+    solution = Solution(value, lambda fn: fn(system, point))
+    return solution._replace(align=without_gauge) if system.gauge else solution
 
 
 def describe_call(
@@ -92,7 +101,8 @@ def describe_call(
 ) -> tuple[System, Point]:
     """`describe`, with the user's `jacobian` bound to the call."""
     jacobian = None if options.jacobian is None else call.bind(options.jacobian, "jacobian")
-    return describe(name, options, y, residual, jacobian, advice=advice)
+    laws = read_laws(options.conserved, call, y)
+    return describe(name, options, y, residual, jacobian, advice=advice, laws=laws)
 
 
 def make_decorator(

@@ -25,6 +25,7 @@ class Structure:
         trusted: Whether `A` as built is sure to be the Jacobian of the residual.
         reverse_only: Whether the residual has only reverse rules.
         largest_array: The number of entries in the largest argument of the residual.
+        largest_value: The same for the values that it computes from `y`.
         mixes: Whether the residual has an operation that usually couples entries.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
     """
@@ -35,6 +36,7 @@ class Structure:
     trusted: bool
     reverse_only: bool
     largest_array: int
+    largest_value: int
     mixes: bool
     detect: Callable[[int], scipy.sparse.csr_array | None]
 
@@ -50,6 +52,7 @@ class Operator:
         true_product: From `transpose` to `x -> Ax` or `x -> Aᵀx`, by differentiating the
             residual. Answers are checked against it. Call it outside loops: it linearises.
         supports: From `transpose` to whether that product can be formed.
+        at: The operator at another `y`.
         given: Builds the matrix that the user gave, which solvers then use in place of AD.
         preconditioner: The user's approximation of `A⁻¹`.
         point: The arrays that all of these are built from.
@@ -62,6 +65,7 @@ class Operator:
     residual: Callable[[], Vector]
     true_product: Callable[[bool], LinearMap]
     supports: Callable[[bool], bool]
+    at: Callable[[Vector], "Operator"]
     given: Callable[[], matrices.Matrix] | None = None
     preconditioner: LinearMap | None = None
     point: Sequence[jax.Array] = ()

@@ -9,7 +9,7 @@ from jax import lax
 
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import vectors
-from implicit_jax._linear.algebra.operator import LinearMap
+from implicit_jax._linear.algebra.operator import LinearMap, Operator
 from implicit_jax._linear.algebra.space import Vector
 
 _PROBES = 3
@@ -33,6 +33,17 @@ class _Search(NamedTuple):
     columns: Vector
     best: Scaling
     volume: jax.Array
+
+
+def scale_map(operator: Operator) -> Scaling:
+    """Scale `A`, by whichever of its products can be formed."""
+    if operator.supports(False) and operator.supports(True):
+        square = operator.codomain is operator.domain
+        image = operator.root if square else operator.residual()
+        return equilibrate(operator.product(False), operator.product(True), operator.root, image)
+    transpose = not operator.supports(False)
+    own, other, empty = _scale_rows(operator.product(transpose), operator.root)
+    return Scaling(other, own, empty) if transpose else Scaling(own, other, empty)
 
 
 def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector) -> Scaling:
@@ -88,7 +99,7 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
     ).best
 
 
-def scale_rows(product: LinearMap, like: Vector) -> Scaling:
+def _scale_rows(product: LinearMap, like: Vector) -> Scaling:
     """Scale a square map that cannot be transposed."""
     ones = vectors.each(jnp.ones_like, like)
     sizes = row_sizes_of(product, ones, ones)

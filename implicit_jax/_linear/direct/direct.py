@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base import only_where
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, peaks_and_sums, vectors
-from implicit_jax._linear.direct.refinement import refine
+from implicit_jax._linear.direct.refinement import keeping_digits
 from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 
 
@@ -60,20 +60,15 @@ class DirectMethod(Method):
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
-        x, eps = self.estimate(operator, factors, b, transpose), operator.domain.eps
-        if self.entrywise or operator.domain.size == 1 or not operator.supports(transpose):
-            return x
-
-        def refined() -> Vector:
-            inverse = functools.partial(self.estimate, operator, factors, transpose=transpose)
-            return refine(operator.product(transpose), inverse, b, x, eps)
-
-        at_risk = vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
+        inverse = functools.partial(self.estimate, operator, factors, transpose=transpose)
+        if self.entrywise or operator.domain.size == 1:
+            return inverse(b)
+        regular: Any = True
         if self.pseudo_inverse:
             # With a null space, a residual is left that no step can remove.
             null = self.null_spaces(operator.domain, operator.codomain, factors)
-            at_risk &= ~(null.of_matrix | null.of_transpose)
-        return only_where(at_risk, refined, x)
+            regular = ~(null.of_matrix | null.of_transpose)
+        return keeping_digits(operator, inverse, b, transpose, regular)
 
     def estimate(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
@@ -108,7 +103,8 @@ class DirectMethod(Method):
         With `Av = z` for a scattered `z`, and `Aᵀu = sign(v)`, a relative change of `δ` in each
         entry of `A` moves `‖v‖₁` by up to `δ |u|ᵀ|A||v|`. That ratio, unlike `‖A‖‖A⁻¹‖`, is
         large only if no scaling makes `A` well conditioned. Near a singular `A`, `u` and `v`
-        are its null vectors and the estimate is sharp.
+        are its null vectors and the estimate is sharp. But rounding in the factors also fills the
+        zero block of a saddle-point matrix. The error that this leaves in `‖v‖₁` is `uᵀ(Av - z)`.
         """
         residual = operator.flat_residual()
         scattered = vectors.probe([residual])[0] / found.row_weights
@@ -118,9 +114,22 @@ class DirectMethod(Method):
         u = self.solve_flat(found.data, jnp.sign(v), True)
         step = measured(operator, question, operator.domain.unflatten(step))
         broken = (found.row_weights == 0).astype(v.dtype)
-        root_size, residual_size, step_size, any_broken, length, moved = peaks_and_sums(
-            [measured(operator, question, operator.root), residual, step, broken],
-            [jnp.abs(v), jnp.abs(u) * found.absolute_product(jnp.abs(v))],
+        left = operator.flat_product(False)(v) - scattered if operator.supports(False) else 0
+        root_size, residual_size, step_size, any_broken, peak, length, moved, error, reach = (
+            peaks_and_sums(
+                [measured(operator, question, operator.root), residual, step, broken, v],
+                [
+                    jnp.abs(v),
+                    jnp.abs(u) * found.absolute_product(jnp.abs(v)),
+                    u * left,
+                    jnp.abs(u * scattered),
+                ],
+            )
+        )
+        # If `v` is of modest size, an error in it comes from a wrong pattern, and is reported so.
+        eps = operator.domain.eps
+        moved = jnp.maximum(
+            moved, jnp.where(eps * reach * peak > 1e-3 * length, jnp.abs(error) / eps, 0)
         )
         inverse_norm = jnp.zeros_like(length)
         if question.thorough:

@@ -5,16 +5,31 @@ equation whose residual is large beside its own terms. Each step solves for thos
 the rounding in the other equations would put the same error back.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import any_member, on_mesh, only_where
-from implicit_jax._linear.algebra import LinearMap, Vector, vectors
+from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
 
 # A step reaches entries that are `eps` times smaller again. An entry that should be exactly zero
 # would go on shrinking, so there must be a limit.
 _MAX_STEPS = 6
+
+
+def keeping_digits(
+    operator: Operator, inverse: LinearMap, b: Vector, transpose: bool, regular: Any = True
+) -> Vector:
+    """`inverse(b)`, refined if `A` is `regular` and the entries span many orders of magnitude."""
+    x, eps = inverse(b), operator.domain.eps
+    if not operator.supports(transpose):
+        return x
+    at_risk = vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
+    return only_where(
+        at_risk & regular, lambda: refine(operator.product(transpose), inverse, b, x, eps), x
+    )
 
 
 def refine(product: LinearMap, inverse: LinearMap, b: Vector, x: Vector, eps: float) -> Vector:

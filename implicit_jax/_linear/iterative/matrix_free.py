@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base import only_where
 from implicit_jax._linear.algebra import Operator, Vector, vectors
-from implicit_jax._linear.algebra.scaling import equilibrate, scale_rows
+from implicit_jax._linear.algebra.scaling import scale_map
 from implicit_jax._linear.method import Advice, Factors, Findings, Method, Question
 
 _STEP_RTOL = 1e-2
@@ -28,13 +28,7 @@ class MatrixFreeMethod(Method):
 
     def weigh(self, operator: Operator) -> tuple[Factors, jax.Array]:
         """The factors, and whether a row or a column is zero."""
-        if operator.supports(False) and operator.supports(True):
-            products = operator.product(False), operator.product(True)
-            rows, columns, empty = equilibrate(*products, operator.root, operator.root)
-        elif operator.supports(False):
-            rows, columns, empty = scale_rows(operator.product(False), operator.root)
-        else:
-            columns, rows, empty = scale_rows(operator.product(True), operator.root)
+        rows, columns, empty = scale_map(operator)
         return Factors(self.prepare(operator), rows, columns), empty
 
     def factor(

@@ -12,6 +12,8 @@ from implicit_jax._linear.direct.svd import PseudoInverse
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.solvers.protocol import BuiltIn, require_count
 
+_CHUNK_BYTES = 2**27
+
 
 @dataclass(frozen=True, kw_only=True)
 class Dense(BuiltIn):
@@ -22,7 +24,7 @@ class Dense(BuiltIn):
 
     Args:
         chunk_size: The most columns of `A` to build at once. It bounds the memory that the
-            residual's intermediate values take. `None` builds all columns together.
+            residual's intermediate values take. `None` keeps each of them within 128 MB.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -42,7 +44,7 @@ class Dense(BuiltIn):
         if size == 1 and structure.trusted:
             return Choice(Division(), "division")
         how = "unrolled LU" if size <= unrolled.MAX_SIZE else "LU"
-        return Choice(DenseLU(self.chunk_size, structure.trusted), how)
+        return Choice(DenseLU(self.chunk_size or _chunk_size(structure), structure.trusted), how)
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,13 @@ class LeastSquares(BuiltIn):
     def _choose(self, structure: Structure) -> Choice:
         _require_fit("LeastSquares()", structure)
         return Choice(PseudoInverse(), "dense singular value decomposition")
+
+
+def _chunk_size(structure: Structure) -> int | None:
+    """Each column has its own copy of the residual's values. Those like `y` add up to just `A`."""
+    space, value = structure.domain, structure.largest_value
+    fitting = _CHUNK_BYTES // max(value * space.dtype.itemsize, 1)
+    return None if fitting >= space.size or value <= 4 * space.size else max(fitting, 1)
 
 
 def _require_fit(solver: str, structure: Structure) -> None:

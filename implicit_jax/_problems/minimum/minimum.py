@@ -18,6 +18,7 @@ from implicit_jax._core.entry import (
 )
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe, read_root
+from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 from implicit_jax._linear.solvers.protocol import require_tolerance
@@ -51,6 +52,8 @@ def implicit_minimum(
     root_tol: float | None = 1e-3,
     derivative_tol: DerivativeTol = "auto",
     polish: bool = False,
+    gauge: bool = False,
+    conserved: Callable[..., Any] | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a minimiser of `objective(y, *args, **kwargs)` differentiable, to any order.
@@ -133,6 +136,7 @@ def _pose_constrained(
         checks={**STANDARD_CHECKS, ActiveSetIsSound(): verdict},
         measured=len(leaves),
         advice=_CONSTRAINED_ADVICE,
+        laws=read_laws(options.conserved, call, y, lambda state: state[0]),
     )
     return single(system, point, own, call, lambda state: state[0])
 

@@ -32,6 +32,8 @@ def newton(
     root_tol: float | None = 1e-3,
     derivative_tol: DerivativeTol = "auto",
     polish: bool = False,
+    gauge: bool = False,
+    conserved: Callable[..., Any] | None = None,
     **unknown: Never,
 ) -> Callable[..., Any]:
     """Return a differentiable `solve(y0, *args, **kwargs)` for `residual(y, *args, **kwargs) = 0`.
@@ -73,7 +75,7 @@ def newton(
         call = read_call(signature, args, kwargs)
         if call.first is None:
             raise TypeError(f"{name} needs a guess: y0 must be a pytree of arrays, like the root.")
-        if unused := call.unused(residual, options.jacobian or residual):
+        if unused := call.unused(*filter(None, (residual, options.jacobian, options.conserved))):
             raise TypeError(
                 f"{name} got the keyword {unused[0]!r}, which the residual does not take. Check "
                 "its spelling. Options such as tol go to ij.newton(residual, ...) itself."
@@ -87,7 +89,7 @@ def newton(
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
             point = point._replace(root=root)
-        solution = single(system, point, system.state.treedef.unflatten(point.root), call)
+        solution = single(system, point, system.answer(point.root), call)
         return solution._replace(verdict=verdict), lambda y: y
 
     return functools.wraps(signature)(as_solver(Recipe(settings, run)))
@@ -116,7 +118,7 @@ def _solve(
                 y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
             return space.unpack(y), verdict
 
-        if not system.method.is_cheap(space.size):
+        if system.slack or not system.method.is_cheap(space.size):
             return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
         start = full_steps(system, tol, max_steps, point)
         found = on_mesh((space.unpack(start.y), Verdict.passed()))

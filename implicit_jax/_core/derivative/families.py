@@ -1,0 +1,83 @@
+"""The checks of a solve whose root is one of a family.
+
+With a gauge, `Aᵀu = ȳ` has a solution exactly when the loss is the same along the family. With a
+gauge or conservation laws, `Aẏ = -Bẋ` has one exactly when the family survives the change in `x`.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._core import Cause, System, Verdict
+from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.method import Factors
+from implicit_jax._linear.singular.gauge import Gauge
+
+_OR_TOO_HARD = (
+    " If that cannot be, A may be too ill conditioned for {dtype}, for {solver}, or for so rough a "
+    "root: try float64, a direct solver, or polish=True."
+)
+MESSAGES = {
+    Cause.NOT_INVARIANT: (
+        "gauge=True, but the loss is not invariant along the family of roots, so it has no "
+        "derivative: {miss:.3g} of its gradient in y cannot be matched. Use only what is the same "
+        "for all roots, such as differences, or fix one root with conserved=." + _OR_TOO_HARD
+    ),
+    Cause.NO_TANGENT: (
+        "the equations are inconsistent along this tangent: {miss:.3g} of it cannot be balanced by "
+        "any change in y. Move the arguments only in ways that keep the symmetry or the "
+        "conservation law, such as a stochastic matrix through a softmax." + _OR_TOO_HARD
+    ),
+}
+
+
+def judge_gauge(
+    system: System,
+    operator: Operator,
+    factors: Factors,
+    x: Vector,
+    b: Vector,
+    transpose: bool,
+    higher: bool,
+) -> Verdict:
+    """`higher` says that `b` belongs to a derivative past the first."""
+    assert isinstance(system.method, Gauge)
+    share, level = system.method.unmatched(operator, factors, x, b, transpose)
+    cause = Cause.NOT_INVARIANT if transpose else Cause.NO_TANGENT
+    if operator.domain is not operator.codomain:
+        return Verdict.of(share > 0, cause, share)
+    # If the loss is the objective that `y` minimises, its gradient is the residual: only noise.
+    noise = _is_noise(operator, b, level)
+    if transpose and not higher:
+        noise &= _follows_residual(operator, b)
+    return Verdict.of((share > 0) & ~noise, cause, share)
+
+
+def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Verdict:
+    """Whether a tangent has needed the slack `μ`, which the true equations do not have."""
+    level = max(system.method.tolerance(system.state.eps) or 0, 1e-3)
+    product = operator.true_product(False)
+    taken = vectors.largest(product([*vectors.zeros_like(x[:-1]), x[-1]]))
+    share = taken * vectors.reciprocal(
+        vectors.largest(b[:-1] + vectors.term_sizes(product, x)[:-1])
+    )
+    noise = _is_noise(operator, b, system.state.eps**0.5)
+    return Verdict.of((share > level) & jnp.isfinite(share) & ~noise, Cause.NO_TANGENT, share)
+
+
+def _is_noise(operator: Operator, b: Vector, level: jax.Array | float) -> jax.Array:
+    """Whether all of `b` is below the accuracy of the residual's terms, as after they cancel."""
+    terms = vectors.term_sizes(operator.true_product(not operator.supports(False)), operator.root)
+    return vectors.largest(b) <= level * vectors.largest(terms)
+
+
+def _follows_residual(operator: Operator, b: Vector) -> jax.Array:
+    """Whether `b` is about a modest multiple of the residual."""
+    residual = operator.residual()
+    sizes = [vectors.largest(each) for each in (b, residual)]
+    first, second = (
+        vectors.scale(vectors.reciprocal(size), each)
+        for size, each in zip(sizes, (b, residual), strict=True)
+    )
+    cosine = vectors.dot(first, second) / (vectors.norm(first) * vectors.norm(second))
+    # Few entries can line up by chance.
+    return (cosine**2 > min(0.25 + 2 / operator.domain.size, 0.9)) & (sizes[0] <= 100 * sizes[1])
