@@ -80,6 +80,11 @@ class LawsHold(Check):
             "the Jacobian is singular even with conserved=, or too hard for {solver}: there may be "
             "too few laws to pick one root, or dependent ones. " + _MORE_LAWS
         ),
+        Cause.NOT_CONVERGED: (
+            "the linear solve by {solver} did not converge, and left {miss:.3g} of its right-hand "
+            "side. With conserved=, there may be too few laws to pick one root, or dependent ones. "
+            "{solver_advice.not_converged}"
+        ),
         Cause.DEPENDENT_LAWS: (
             "the Jacobian is singular, because the {miss:.0f} laws of conserved= are dependent. "
             "Leave out those that follow from the others."

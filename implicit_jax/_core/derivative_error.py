@@ -31,12 +31,14 @@ from implicit_jax._linear.direct.refinement import refine
 # A residual within this share of its own terms needs no estimate. In float32 even rounding does.
 _NEGLIGIBLE = 1e-12
 _RTOL = 1e-4
-_ROUNDS = 6
+_POWER_STEPS, _DIRECTIONS = 5, 4
 # The residual is sampled just short of `y + δ`, where a root on a kink or a boundary would lie,
 # and again a nudge further, to tell whether it is smooth there or only rounding noise.
 _NEAR_END, _NUDGE = 0.9, 0.00966
 # In a system this small every equation counts on its own.
 _FEW = 4
+# Up to this size, memory is no concern.
+_SMALL = 1000
 
 
 class IsAccurate(Check):
@@ -58,11 +60,11 @@ class IsAccurate(Check):
         zero = on_mesh(jnp.zeros((), system.state.dtype))
         if not (system.method.direct or evidence.operator.supports(False)):
             return Verdict.passed(), {"derivative_error": zero + jnp.nan}
-        around = Variation(system, evidence.point, evidence.active)
         residual = evidence.operator.residual()
 
         def error() -> jax.Array:
-            estimate = functools.partial(_estimate, evidence, around, residual)
+            around = Variation(system, evidence.point, evidence.active)
+            estimate = functools.partial(_estimate, evidence, around)
             if evidence.reporting or not around.order:
                 return estimate()
             assert tolerance is not None
@@ -74,8 +76,10 @@ class IsAccurate(Check):
         needed = jnp.isfinite(found.residual_size) & (found.residual_size > 0) & found.finite
         if system.root_tol is not None and not evidence.reporting:
             needed &= found.step <= system.root_tol * (1 + found.root_size)
-        if system.state.eps < _NEGLIGIBLE and around.order:
+        if system.state.eps < _NEGLIGIBLE and evidence.operator.supports(False):
             needed &= ~_is_rounding(evidence, residual)
+        if evidence.postponing:
+            return Verdict.passed(), {"postponed": needed}
         miss = only_where(needed, error, zero)
         failed = miss > (jnp.inf if tolerance is None else tolerance)
         return Verdict.of(failed, Cause.INACCURATE, miss), {"derivative_error": miss}
@@ -102,21 +106,20 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     # An unknown that is exact may still have a derivative that depends on the others.
     reach = [jnp.where(part == 0, size, part) for part in step]
     directions = [vectors.multiply(vectors.probe(reach, seed), reach) for seed in (1, 2)]
-    images = [residual, *(around.slope(end, each, None) for each in directions)]
+    after, image, change = around.expand(1, step, directions[0], None)
+    images = [residual, image, around.slope(end, directions[1], None)]
     terms = vectors.each(lambda *parts: sum(map(jnp.abs, parts)), *images)
-    bent = vectors.largest(_ratios(around.change(1, step, directions[0], None), terms))
-    bound = 4 * bent
+    bound = 4 * vectors.largest(_ratios(change, terms))
     if around.arguments:
-        dots = scattered_change(around.arguments)
-        shifted = _share(around.change(1, step, None, dots), around.slope(end, None, dots))
+        _, image, change = around.expand(1, step, None, scattered_change(around.arguments))
         # In a small system, the terms of one scattered direction can cancel by chance.
-        bound += max(4, 100 / system.state.size) * shifted
+        bound += max(4, 100 / system.state.size) * _share(change, image)
     gain = jnp.maximum(found.condition, 1)
     if not (system.method.direct and system.method.inverts):
         gain = jnp.maximum(_length_ratio(terms, residual), gain)
 
     above_noise = size > 16 * system.state.eps * gain * found.root_size
-    contracts = _length_ratio(around.residual(end), residual) < _kink_limit(step) / 2
+    contracts = _length_ratio(after, residual) < _kink_limit(step) / 2
     flat = jnp.bool_(True)
     if system.state.size <= _FEW:
         turned = vectors.add_scaled(around.slope(end, step, None), 1, residual)
@@ -124,121 +127,149 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     return jnp.where(above_noise & ~(contracts & flat), jnp.inf, gain * bound)
 
 
-class _Round(NamedTuple):
-    """`tangent` belongs to the scattered `ẋ` of the round before. `errors` and `truths` add up."""
+class _Solve(NamedTuple):
+    """One of the estimate's solves, which are rows of a table so that one loop makes them all.
 
-    step: Vector
-    power: Vector
-    units: Vector
-    tangent: Vector
-    errors: Vector
-    truths: Vector
-    blind: jax.Array
+    The right-hand side mixes what `Variation.expand` gives at a `share` of `δ`, along the slot
+    `along` and the scattered `ẋ` of `seed` (zero for none). The solution goes into the slot `into`.
+    """
+
+    into: int
+    share: float
+    mix: tuple[float, float, float]
+    along: int = 0
+    seed: int = 0
 
 
-def _estimate(evidence: Evidence, around: Variation, residual: Vector) -> jax.Array:
-    """The error itself. One loop makes all the solves, so that they are compiled once."""
+# The slots. `_ERRORS` holds the units of the power steps until the tangents need it.
+_STEP, _SECOND, _NOISE, _ERRORS, _TRUTHS, _LAST, _BEND = range(7)
+
+
+def _table(around: Variation, size: int) -> list[_Solve]:
+    table = [
+        _Solve(_STEP, 0, (1, 0, 0)),
+        _Solve(_SECOND, _NEAR_END, (1, 0, 0)),
+        _Solve(_NOISE, _NEAR_END, (-1, -_NUDGE, 0)),
+        _Solve(_NOISE, _NEAR_END + _NUDGE, (1, 0, 0)),
+        *[_Solve(_BEND, _NEAR_END, (0, 1, 0))] * (size <= _FEW),
+        # The midpoint gives the better mean of `D²r`.
+        _Solve(_LAST, 0.5, (0, 0, 1)),
+        *[_Solve(_LAST, 0.5, (0, 0, 1), _LAST)] * (_POWER_STEPS - 1),
+    ]
+    for seed in range(1, _DIRECTIONS + 1) if around.arguments else ():
+        table += [
+            _Solve(_LAST, 0, (0, 1, 0), -1, seed),
+            _Solve(_ERRORS, 0.5, (0, 0, 1), _LAST, seed),
+        ]
+    return table
+
+
+def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
     system, operator = evidence.system, evidence.operator
-    method, zeros = system.method, vectors.zeros_like(operator.root)
+    method, dtype, zeros = system.method, system.state.dtype, vectors.zeros_like(operator.root)
+    rtol = 0.0 if method.direct else _RTOL
     solve = functools.partial(
-        method.estimate,
-        operator,
-        evidence.factors,
-        transpose=False,
-        rtol=0.0 if method.direct else _RTOL,
+        method.estimate, operator, evidence.factors, transpose=False, rtol=rtol
     )
-    if (
-        method.direct
-        and system.state.size > 1
-        and method.inverts
-        and not method.entrywise
-        and operator.supports(False)
-    ):
+    has_small_digits = method.direct and method.inverts and not method.entrywise
+    if has_small_digits and system.state.size > 1 and operator.supports(False):
         solve = functools.partial(
             refine, operator.product(False), solve, x=zeros, eps=system.state.eps
         )
-    # Round 0 finds `δ`, and rounds 1 to 3 take the samples that `_judge` needs.
-    shares = [0, _NEAR_END, _NEAR_END + _NUDGE] + [_NEAR_END] * (_ROUNDS - 3)
 
-    def advance(now: _Round, at: tuple[jax.Array, jax.Array]) -> tuple[_Round, Any]:
-        k, y = at[0], around.moved(at[1], now.step)
-        sample = around.residual(y)
-        # The midpoint gives the better mean of `D²r`, if the residual is defined so far.
-        share = jnp.where(jnp.isfinite(vectors.largest(sample)), 0.5, 0).astype(at[1].dtype)
-        sides = {"sample": sample, "power": vectors.zeros_like(sample)}
-        if around.order:
-            sides["sample"] = vectors.select(k == 3, around.slope(y, now.step, None), sample)
-            sides["power"] = around.change(share, now.step, now.power, None)
-        if around.order and around.arguments:
-            dots, last = (scattered_change(around.arguments, seed) for seed in (k + 1, k))
-            sides["error"] = around.change(share, now.step, now.tangent, last)
-            sides["tangent"] = around.slope(around.moved(0, now.step), None, dots)
-        # A second derivative can overflow where the first does not.
-        blind = (k > 0) & ~jnp.isfinite(vectors.largest(sides["power"]))
-        stack = [jnp.stack(parts) for parts in zip(*map(_usable, sides.values()), strict=True)]
-        solved = jax.vmap(solve)(stack)
-        found = {name: [-part[row] for part in solved] for row, name in enumerate(sides)}
-
-        step = vectors.select(k == 0, _usable(found["sample"]), now.step)
-        power = vectors.select(k == 0, step, found["power"])
-        # Each unknown is measured in the size of its own first two iterates.
-        wider = vectors.each(lambda unit, v: jnp.maximum(unit, jnp.abs(v)), now.units, power)
-        units = vectors.select(k <= 1, wider, now.units)
-        growth = vectors.largest(
-            vectors.zero_at([unit == 0 for unit in units], _ratios(power, units))
+    def advance(carried: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], None]:
+        slots, growths, defined, blind = carried
+        step = slots[_STEP]
+        along = vectors.fill(
+            row.along < 0, 0, vectors.select(row.along == _LAST, slots[_LAST], step)
         )
-        error = found.get("error", zeros)
-        after = _Round(
-            step,
-            vectors.scale(vectors.reciprocal(growth), power),
-            units,
-            found.get("tangent", zeros),
-            vectors.each(lambda total, e: total + jnp.abs(e), now.errors, error),
-            vectors.each(
-                lambda total, t, e: total + jnp.abs(t + e), now.truths, now.tangent, error
+        dots = [
+            jnp.where(row.seed > 0, dot, 0) for dot in scattered_change(around.arguments, row.seed)
+        ]
+        share = jnp.where(defined | (row.mix[2] == 0), row.share, 0)
+        parts = around.expand(share, step, along, dots or None)
+        side = vectors.each(
+            lambda *each: sum(
+                jnp.where(m == 0, 0, m * p) for m, p in zip(row.mix, each, strict=True)
             ),
-            now.blind | blind,
+            *parts,
         )
-        defined = jnp.where(share > 0, 1, jnp.nan).astype(share.dtype)
-        return after, (vectors.scale(defined, found["sample"]), growth)
+        finite = jnp.isfinite(vectors.largest(side))
+        x = _usable(vectors.scale(-1, solve(_usable(side))))
 
-    start = _Round(zeros, zeros, zeros, zeros, zeros, zeros, jnp.bool_(not around.order))
-    rounds = (jnp.arange(_ROUNDS), jnp.asarray(shares, system.state.dtype))
-    end, (samples, growths) = lax.scan(advance, on_mesh(start), rounds)
-    growth = jnp.sqrt(growths[-1] * growths[-2])
-    return _judge(evidence, around, end, [[part[k] for part in samples] for k in (1, 2, 3)], growth)
+        is_power = (row.into == _LAST) & (row.seed == 0)
+        # Each unknown is measured in the size of its own first two iterates.
+        units = vectors.each(lambda s, v: jnp.maximum(jnp.abs(s), jnp.abs(v)), step, x)
+        units = vectors.select(row.along == _STEP, units, slots[_ERRORS])
+        growth = vectors.largest(
+            [jnp.where(u == 0, 0, v / u) for u, v in zip(units, x, strict=True)]
+        )
+        x = vectors.scale(jnp.where(is_power, vectors.reciprocal(growth), 1), x)
+
+        def updated(slot: int) -> Vector:
+            old, here = slots[slot], row.into == (_ERRORS if slot == _TRUTHS else slot)
+            new = x if slot == _LAST else vectors.add_scaled(old, 1, x)
+            if slot == _TRUTHS:
+                new = vectors.each(lambda total, t, e: total + jnp.abs(t + e), old, slots[_LAST], x)
+            if slot == _ERRORS:
+                new = vectors.each(
+                    lambda total, e: jnp.where(row.seed == 1, 0, total) + jnp.abs(e), old, x
+                )
+                old = vectors.select(is_power, units, old)
+            return vectors.select(here, new, old)
+
+        return (
+            list(map(updated, range(len(slots)))),
+            jnp.where(is_power, jnp.stack([growths[1], growth]), growths),
+            # Where the step leaves the residual's domain, `D²r` is taken at `y` itself.
+            defined & (finite | (row.into != _SECOND)),
+            # A second derivative can overflow where the first does not.
+            blind | (is_power & ~finite),
+        ), None
+
+    columns = zip(*_table(around, system.state.size), strict=True)
+    types = (jnp.int32, dtype, dtype, jnp.int32, jnp.int32)
+    table = _Solve(*map(jnp.asarray, columns, types))  # type: ignore[arg-type]
+    slots = [zeros] * (_BEND + (system.state.size <= _FEW))
+    start = (slots, jnp.zeros(2, dtype), jnp.bool_(True), jnp.bool_(not around.order))
+    slots, growths, defined, blind = lax.scan(advance, on_mesh(start), on_mesh(table))[0]
+    return _judge(evidence, around, slots, jnp.sqrt(growths[0] * growths[1]), defined, blind)
 
 
 def _judge(
-    evidence: Evidence, around: Variation, end: _Round, samples: list[Vector], growth: jax.Array
+    evidence: Evidence,
+    around: Variation,
+    slots: list[Vector],
+    growth: jax.Array,
+    defined: jax.Array,
+    blind: jax.Array,
 ) -> jax.Array:
-    """Combine the measures. `samples` are `-A⁻¹` times `r`, `r` a nudge further, and `Aδ` there."""
-    step, (near, nudged, turned) = end.step, samples
-    turned = turned if around.order else vectors.scale(-1, step)
-    differences = [
-        step,
-        vectors.add_scaled(near, _NEAR_END - 1, step),
-        vectors.add_scaled(vectors.subtract(nudged, near), -_NUDGE, turned),
-        vectors.add_scaled(turned, 1, step),
-        end.errors,
-        end.truths,
-    ]
-    # An equation sees a vector as the sum of its terms in it, which ignores the units of `y`.
-    seen = differences
-    if evidence.operator.supports(False):
-        product = evidence.operator.true_product(False)
-        stack = [jnp.stack(parts) for parts in zip(*differences, strict=True)]
-        sizes = jax.vmap(lambda vector: vectors.term_sizes(product, vector, probes=4))(stack)
-        seen = [[part[row] for part in sizes] for row in range(len(differences))]
-    first, second, noise, bend, errors, truths = (vectors.each(jnp.abs, each) for each in seen)
+    """Combine the measures, from the slots that `_estimate` has filled."""
+    step, operator = slots[_STEP], evidence.operator
+    # With no slope to go by, the nudge is taken to follow `A`.
+    noise = vectors.add_scaled(slots[_NOISE], 0 if around.order else _NUDGE, step)
+    second = vectors.add_scaled(slots[_SECOND], _NEAR_END - 1, step)
+    seen = [step, second, noise, slots[_ERRORS], slots[_TRUTHS]]
+    seen += [vectors.add_scaled(each, 1, step) for each in slots[_BEND:] if around.order]
+    if operator.supports(False) and not evidence.system.method.entrywise:
+        # An equation sees a vector as the sum of its terms in it, which ignores the units of `y`.
+        sizes = functools.partial(vectors.term_sizes, operator.true_product(False))
+        stack = [jnp.stack(parts) for parts in zip(*seen, strict=True)]
+        if evidence.system.state.size <= _SMALL:
+            stack = jax.vmap(functools.partial(sizes, probes=4))(stack)
+        else:
+            stack = lax.map(sizes, stack)
+        seen = [[part[row] for part in stack] for row in range(len(seen))]
+    first, second, noise, errors, truths, *bends = (vectors.each(jnp.abs, each) for each in seen)
 
     # Where `δ` is itself rounding noise, so is all that follows from it but the change in `A`.
-    noisy = vectors.each(lambda left, own: ~(left < _NUDGE / 8 * own), noise, first)
-    second, bend = vectors.zero_at(noisy, second), vectors.zero_at(noisy, bend)
+    noisy = vectors.each(lambda left, own: ~((left < _NUDGE / 8 * own) & defined), noise, first)
+    second = vectors.zero_at(noisy, second)
     contraction, limit = _length_ratio(second, first), _kink_limit(step)
-    worst = vectors.largest(_ratios(second, first))
-    kink = jnp.where(limit < 0.5, vectors.largest(_ratios(bend, first)), 0)
-    kink = jnp.maximum(kink, jnp.where(end.blind, 2 * worst, 0))
+    kink = jnp.where(blind, 2 * vectors.largest(_ratios(second, first)), 0)
+    for bend in bends:
+        turned = vectors.largest(_ratios(vectors.zero_at(noisy, bend), first))
+        kink = jnp.maximum(kink, jnp.where(limit < 0.5, turned, 0))
     kink = jnp.maximum(kink, jnp.where(contraction > limit, contraction, 0))
 
     # A derivative that is zero as far as `δ` can tell, as at a trivial root, has no relative error.
@@ -246,7 +277,7 @@ def _judge(
         lambda s, n, own: (8 * s + 1e3 * n) / own + 8 * growth, second, noise, first
     )
     vanishes = vectors.each(lambda at, t, d, e: at | ~(t > d * e), noisy, truths, doubt, errors)
-    shifted = _share(vectors.zero_at(vanishes, errors), truths)
+    shifted = _share(vectors.zero_at(vanishes, errors), truths) if around.arguments else 0
     return jnp.maximum(jnp.maximum(magnitude(growth), kink), shifted)
 
 

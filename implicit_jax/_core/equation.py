@@ -27,6 +27,12 @@ from implicit_jax._linear.method import Factors
 Joint = Callable[[Vector, list[Any]], Vector]
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Repeated:
+    """Marks a point that the reverse rule is differentiating already."""
+
+
 class Extras(NamedTuple):
     """Arrays that help to solve with `A` or to check it, and that are never differentiated.
 
@@ -41,6 +47,7 @@ class Extras(NamedTuple):
     solver: list[Any]
     checks: tuple[Any, ...] = ()
     bystanders: tuple[Any, ...] = ()
+    repeated: Repeated | None = None
 
 
 class CheckedFactors(NamedTuple):

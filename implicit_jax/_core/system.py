@@ -23,7 +23,8 @@ class Evidence(NamedTuple):
     """What a check may look at.
 
     `active` marks the arguments that are being differentiated. `reporting` says that the user will
-    see the figures, so that it is not enough to show that they are small.
+    see the figures, so that it is not enough to show that they are small. `postponing` allows a
+    check to skip rare work, and give the figure `"postponed"`: whether it is needed after all.
     """
 
     system: "System"
@@ -33,6 +34,7 @@ class Evidence(NamedTuple):
     factors: Factors
     findings: Findings
     reporting: bool = False
+    postponing: bool = False
 
 
 @dataclass(frozen=True)

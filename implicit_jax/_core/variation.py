@@ -42,18 +42,22 @@ class Variation:
             return linear_map(residual, primal, transpose=False, reverse_only=True)(tangent)
         return jax.jvp(residual, (primal,), (tangent,))[1]
 
-    def change(
+    def expand(
         self, share: Any, step: Vector, y_dot: Vector | None, x_dot: list[Any] | None
-    ) -> Vector:
-        """How much `slope` changes over `step`, from its derivative at a `share` of the way.
+    ) -> tuple[Vector, Vector, Vector]:
+        """The residual and `slope` at a `share` of `step`, and how much `slope` changes over it.
 
         A difference would take one ReLU that flips, among thousands, for a change of `A`. So it
         serves only where there is no second derivative.
         """
-        slope = functools.partial(self.slope, y_dot=y_dot, x_dot=x_dot)
+        y, slope = self.moved(share, step), functools.partial(self.slope, y_dot=y_dot, x_dot=x_dot)
+        value = self.residual(y)
         if self.order == 2:
-            return jax.jvp(slope, (self.moved(share, step),), (step,))[1]
-        return vectors.subtract(slope(self.moved(1, step)), slope(self._root))
+            here, change = jax.jvp(slope, (y,), (step,))
+            return value, here, change
+        if self.order == 1:
+            return value, slope(y), vectors.subtract(slope(self.moved(1, step)), slope(self._root))
+        return value, vectors.zeros_like(value), vectors.zeros_like(value)
 
 
 def _in_full(system: System, active: Active) -> Active:

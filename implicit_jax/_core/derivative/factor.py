@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import per_device, stopped
+from implicit_jax._base.program import cached, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.equation import CheckedFactors, Point
 from implicit_jax._linear.algebra import Vector, vectors
@@ -29,15 +30,22 @@ def with_factors(system: System, point: Point, active: Active = ()) -> Point:
     Every order and every direction shares the factors.
     """
     if point.prepared is None:
-        return point._replace(prepared=_prepare(system, active, stopped(point)))
+        return point._replace(prepared=_checked_factors(system, active, stopped(point)))
     if point.prepared.verdict is None or not any(active):
         return point
     verdict = _recheck(system, active, stopped(point))
     return point._replace(prepared=point.prepared._replace(verdict=verdict))
 
 
-def examine(system: System, point: Point, active: Active, *, reporting: bool) -> Examination:
-    """Factor `A`, and run every check. `reporting` is as in `Evidence`."""
+def examine(
+    system: System,
+    point: Point,
+    active: Active,
+    *,
+    reporting: bool = False,
+    postponing: bool = False,
+) -> Examination:
+    """Factor `A`, and run every check. The flags are as in `Evidence`."""
     if system.method.entrywise and not reporting:
         unchecked: Any = None
         point = point._replace(prepared=CheckedFactors(unchecked, None, _broken(system, point)))
@@ -46,7 +54,7 @@ def examine(system: System, point: Point, active: Active, *, reporting: bool) ->
     question = Question(system.root_tol, measured, reporting or system.thorough)
     factors, findings = system.method.factor(operator, question)
     assert findings is not None
-    evidence = Evidence(system, point, active, operator, factors, findings, reporting)
+    evidence = Evidence(system, point, active, operator, factors, findings, reporting, postponing)
     verdict, figures = Verdict.passed(), {}
     for check, data in zip(system.checks, point.extras.checks, strict=True):
         own, measures = check.run(evidence, data)
@@ -62,13 +70,33 @@ def _broken(system: System, point: Point) -> Vector:
     return vectors.not_finite(operator.root, operator.residual(), diagonal)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _prepare(system: System, active: Active, point: Point) -> CheckedFactors:
-    def prepare(point: Point) -> CheckedFactors:
+def _checked_factors(system: System, active: Active, point: Point) -> CheckedFactors:
+    """Outside `jit`, the checks' rare work is compiled only once a call has needed it."""
+    concrete = not (is_staging() or any(map(is_tracer, jax.tree.leaves(point))))
+    needed = _needed_by(system)
+    if concrete and not needed and system.state.eps < 1e-10:
+        prepared, postponed = _prepare(system, active, True, point)
+        if postponed is None or (postponed.is_fully_addressable and not postponed):
+            return prepared
+        needed.add(active)
+    return _prepare(system, active, False, point)[0]
+
+
+@cached(256)
+def _needed_by(system: System) -> set[Active]:
+    return set()
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _prepare(
+    system: System, active: Active, postponing: bool, point: Point
+) -> tuple[CheckedFactors, jax.Array | None]:
+    def prepare(point: Point) -> tuple[CheckedFactors, jax.Array | None]:
         if system.on_failure == "ignore":
-            return CheckedFactors(system.method.factor(system.operator(point), None)[0], None)
-        found = examine(system, point, active, reporting=False)
-        return CheckedFactors(found.factors, found.verdict, found.broken)
+            return CheckedFactors(system.method.factor(system.operator(point), None)[0], None), None
+        found = examine(system, point, active, postponing=postponing)
+        checked = CheckedFactors(found.factors, found.verdict, found.broken)
+        return checked, found.figures.get("postponed")
 
     return per_device(prepare)(point)
 

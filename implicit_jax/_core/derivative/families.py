@@ -43,12 +43,11 @@ def judge_gauge(
     assert isinstance(system.method, Gauge)
     share, level = system.method.unmatched(operator, factors, x, b, transpose)
     cause = Cause.NOT_INVARIANT if transpose else Cause.NO_TANGENT
-    if operator.domain is not operator.codomain:
-        return Verdict.of(share > 0, cause, share)
-    # If the loss is the objective that `y` minimises, its gradient is the residual: only noise.
+    # At higher orders the terms of `b` may cancel. So do those of a first cotangent, if the loss
+    # is the objective that `y` minimises: it is then the residual.
     noise = _is_noise(operator, b, level)
     if transpose and not higher:
-        noise &= _follows_residual(operator, b)
+        noise &= operator.domain is operator.codomain and _follows_residual(operator, b)
     return Verdict.of((share > 0) & ~noise, cause, share)
 
 

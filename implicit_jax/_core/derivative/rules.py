@@ -27,6 +27,7 @@ from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import jvp_over_levels, solve
+from implicit_jax._core.equation import Repeated
 from implicit_jax._core.linearise import Active, lacks_forward_rule, mask_failed, of_active
 from implicit_jax._linear.algebra import Vector, vectors
 
@@ -113,7 +114,7 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
 
 
 def _without_bystanders(point: Point) -> Point:
-    return point._replace(extras=point.extras._replace(bystanders=()))
+    return point._replace(extras=point.extras._replace(bystanders=(), repeated=None))
 
 
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
@@ -147,15 +148,17 @@ def _adjoint(system: System, point: Point, bars: list[Any], higher: bool = False
 class _Active:
     arguments: Active
     bystanders: Active
+    higher: bool
 
 
 def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], Any]:
     point: Point = tree.unflatten([primal.value for primal in primals])
     marks = tree.unflatten([primal.perturbed for primal in primals])
-    active = _Active(tuple(marks.arguments), marks.extras.bystanders)
+    higher = point.extras.repeated is not None
+    active = _Active(tuple(marks.arguments), marks.extras.bystanders, higher)
     if any(active.arguments) or not any(active.bystanders):
         point = _without_bystanders(point)
-    root = attach(system, point)
+    root = attach(system, point._replace(extras=point.extras._replace(repeated=Repeated())))
     return root, (point._replace(root=root), active)
 
 
@@ -168,7 +171,7 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
     if any(active.arguments):
         system = planned(system)
         point = with_factors(system, point, active.arguments)
-        pulled = _pull(_Along(system, active.arguments), point, dense)
+        pulled = _pull(_Along(system, active.arguments, active.higher), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
     elif bystanders and system.on_failure != "ignore":
         system = planned(system)

@@ -14,9 +14,6 @@ from implicit_jax._base import is_split
 from implicit_jax._linear.algebra.reductions import SHORT, magnitude, peaks_and_sums, written_out
 from implicit_jax._linear.algebra.space import Vector
 
-# Up to this size, compiling several kernels for a reduction costs more than their speed gains.
-_ONE_KERNEL = 4096
-
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
     return list(map(fn, *vectors))
@@ -69,9 +66,10 @@ def norm(vector: Vector) -> jax.Array:
     return jnp.sqrt(dot(vector, vector))
 
 
+@jax.jit
 def largest(vector: Vector) -> jax.Array:
     """The maximum norm, which is infinite if any entry is NaN."""
-    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector), _peak)
+    return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector))
 
 
 def largest_along(array: jax.Array, axis: int) -> jax.Array:
@@ -79,42 +77,24 @@ def largest_along(array: jax.Array, axis: int) -> jax.Array:
 
 
 def every(flags: Vector) -> jax.Array:
-    return _reduce(lax.bitwise_and, jnp.all, flags, lambda x: _peak((~x).astype(jnp.int8)) == 0)
+    return _reduce(lax.bitwise_and, jnp.all, flags)
 
 
 def some(flags: Vector) -> jax.Array:
-    return _reduce(lax.bitwise_or, jnp.any, flags, lambda x: _peak(x.astype(jnp.int8)) > 0)
+    return _reduce(lax.bitwise_or, jnp.any, flags)
 
 
 def is_zero(vector: Vector) -> jax.Array:
     return every([part == 0 for part in vector])
 
 
-def _reduce(
-    pairwise: Callable[..., Any],
-    whole: Callable[..., Any],
-    vector: Vector,
-    in_one_kernel: Callable[[jax.Array], jax.Array] | None = None,
-) -> jax.Array:
+def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
-        if is_split(jax.typeof(part)) or not 0 < part.size <= _ONE_KERNEL:
-            return whole(part)
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        if part.size <= SHORT:
-            return written_out(pairwise, part.ravel())
-        return (in_one_kernel or whole)(part.ravel())
+        short = 0 < part.size <= SHORT and not is_split(jax.typeof(part))
+        return written_out(pairwise, part.ravel()) if short else whole(part)
 
     return functools.reduce(pairwise, map(one, vector))
-
-
-@jax.jit
-def _peak(sizes: jax.Array) -> jax.Array:
-    """XLA splits a reduction of one array into several kernels, but not one of two that differ."""
-    zero = jnp.zeros((), sizes.dtype)
-    high, low = lax.reduce(
-        (sizes, -sizes), (zero, zero), lambda a, b: (lax.max(a[0], b[0]), lax.min(a[1], b[1])), (0,)
-    )
-    return lax.max(high, -low)
 
 
 def reciprocal(size: jax.Array) -> jax.Array:
