@@ -52,6 +52,8 @@ class Cause(enum.IntEnum):
 
     NONE = 0
     INCONSISTENT = enum.auto()
+    AMBIGUOUS_NORM = enum.auto()
+    BASIS_DEPENDENT = enum.auto()
     NOT_A_ROOT = enum.auto()
     NEWTON_STALLED = enum.auto()
     BAD_START = enum.auto()

@@ -5,8 +5,10 @@ raise a Python exception outside `jit`, even in a backward pass; it knows whethe
 or a cotangent; and only the direction that is used gets traced and compiled.
 """
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -22,7 +24,8 @@ from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import pseudo_inverse
 from implicit_jax._core.linearise import mask_failed, of_active
 from implicit_jax._linear import accuracy
-from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.method import Factors, Method
 
 # What `b` is. If the point has failed its checks, a tangent always fails, and a cotangent only if
 # it is not zero. A primal is the `b` of the user's own linear system, which must also be finite.
@@ -58,6 +61,25 @@ class Task(NamedTuple):
         return list(operands[: self.count]), self.tree.unflatten(operands[self.count :])
 
 
+@dataclass(frozen=True)
+class InParts(Method):
+    """For an `A` that falls into many systems like `part`, each with a verdict of its own."""
+
+    name = "its parts"
+    part: System
+
+    @abc.abstractmethod
+    def solve_parts(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, role: Role
+    ) -> tuple[Vector, Verdict | None]:
+        """`checked_solve`, mapped over the parts."""
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        return self.solve_parts(operator, factors, b, transpose, "unchecked")[0]
+
+
 def solve(system: System, point: Point, b: Vector, *, transpose: bool, role: Role) -> Vector:
     """Solve `Ax = b` or `Aᵀx = b` with the factors in `point`, under the failure policy."""
     leaves, tree = jax.tree.flatten(point)
@@ -72,6 +94,8 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
     method, operator = system.method, system.operator(point)
     assert point.prepared is not None
     factors, verdict = point.prepared
+    if isinstance(method, InParts):
+        return method.solve_parts(operator, factors, b, transpose, task.role)
     x = method.solve(operator, factors, b, transpose)
     if verdict is None:
         return x, None
@@ -115,7 +139,9 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
     x, verdict = _solve_all(task, levels, *operands)
     if verdict is None:
         return x
-    return per_device(task.system.reporter.knowing(_MESSAGES).enforce)(verdict, x)
+    method = task.system.method
+    judged = method.part if isinstance(method, InParts) else task.system
+    return per_device(judged.reporter.knowing(_MESSAGES).enforce)(verdict, x)
 
 
 def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:

@@ -143,6 +143,9 @@ def _plain_array(value: jax.Array) -> jax.Array:
 def _read_result(name: str, result: Any, treedef: Any, types: Sequence[Any]) -> list[np.ndarray]:
     advice = "Return that, or describe what it does return with result_like, which defaults to y0."
     leaves, found = jax.tree.flatten(result)
+    if found != treedef and isinstance(result, tuple):
+        # A named tuple may stand for a plain one, since its type is not known while tracing.
+        found = treedef if jax.tree.structure(tuple(result)) == treedef else found
     if result is None or any(isinstance(leaf, Mapping) for leaf in leaves):
         raise ValueError(
             f"The external solver {name} must return arrays, not {type(result).__name__}. Return "

@@ -80,7 +80,7 @@ def make_decorator(
     owner: str,
     options: Options,
     pose: Callable[[str, Options, Any, SolverCall], Solution],
-    result_like: Callable[[Any], Any] | None = None,
+    result_like: Callable[[Any, Any], Any] | None = None,
 ) -> Decorator:
     """A decorator that runs a solver, and differentiates the equation that `pose` states.
 
@@ -88,8 +88,8 @@ def make_decorator(
         owner: The name of the public function.
         options: Its options.
         pose: From the solver's name, the options, its `y` and the call, to the `Solution`.
-        result_like: If the first argument is data rather than a guess, what it tells of the
-            shapes of the result.
+        result_like: If the first argument is data rather than a guess, what the solver and
+            that argument tell of the shapes of the result.
     """
 
     def decorate(solver: Callable[P, Any], /, *misplaced: Any, **named: Any) -> Callable[P, Any]:
@@ -102,7 +102,7 @@ def make_decorator(
 
         def run(options: Options, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             call = read_call(solver, args, kwargs)
-            like = call.first if result_like is None else result_like(call.first)
+            like = call.first if result_like is None else result_like(solver, call.first)
             try:
                 y, aux = run_solver(solver, args, kwargs, options, like)
             except TypeError:

@@ -20,7 +20,9 @@ from jax.interpreters import ad
 from implicit_jax._base import bind_equation, is_inexact, merge, select
 from implicit_jax._base.fingerprint import Snapshot, fingerprint
 from implicit_jax._base.jaxprs import live_equations
+from implicit_jax._base.order import order_p
 from implicit_jax._core.derivative.rules import root_p
+from implicit_jax._problems.eig.basis import pairs_p
 from implicit_jax._taylor.series.equations import (
     BILINEAR,
     CONTROL_FLOW,
@@ -73,7 +75,8 @@ class Node:
 class Graph:
     """Nodes, each after those that make its operands."""
 
-    def __init__(self) -> None:
+    def __init__(self, order: int) -> None:
+        self.order = order
         self.nodes: list[Node] = []
 
     def inline(
@@ -96,6 +99,10 @@ class Graph:
         program = called_program(equation)
         if moving and program is not None:
             return self.inline(program, operands, expansion)
+        if moving and equation.primitive is order_p:
+            return [Value(order_p.bind(operands[0].head) + self.order)]
+        if moving and equation.primitive is pairs_p:
+            return operands[:2]  # It is an identity that only reverse mode has a use for.
         if moving:
             _reject_hidden_dependence(equation, operands)
         if any(operand.tangent for operand in operands):

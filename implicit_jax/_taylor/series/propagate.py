@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import bind_equation, is_inexact, merge, select
+from implicit_jax._base.order import order_p
 from implicit_jax._taylor.series import control_flow
 from implicit_jax._taylor.series.equations import (
     CONTROL_FLOW,
@@ -25,7 +26,7 @@ from implicit_jax._taylor.series.recurrence import Plan, Series, Terms, run_plan
 def propagate(program: core.ClosedJaxpr, inputs: Sequence[Series], order: int) -> list[Series]:
     """The series of a program's results, from those of its inputs."""
     jaxpr = program.jaxpr
-    graph = Graph()
+    graph = Graph(order)
     values = {var: Value(x) for var, x in zip(jaxpr.constvars, program.consts, strict=True)}
     tails: Terms = {}
     last_use = _last_uses(jaxpr)
@@ -40,13 +41,13 @@ def propagate(program: core.ClosedJaxpr, inputs: Sequence[Series], order: int) -
     assign(jaxpr.invars, inputs)
     for index, equation in enumerate(jaxpr.eqns):
         operands = read(equation.invars, values)
-        if index not in differentiated:
+        if index not in differentiated and equation.primitive is not order_p:
             heads = bind_equation(equation, [x.head for x in operands])
             assign(equation.outvars, [Series(head, None) for head in heads])
         elif any(x.moving for x in operands) and _takes_whole_series(equation):
             live = [var for var in values if last_use.get(var, -1) >= index]
             known = _finish(graph, tails, [values[var] for var in live], order)
-            graph, values, tails = Graph(), {}, {}
+            graph, values, tails = Graph(order), {}, {}
             assign(live, known)
             series = [Series(x.head, tails.get(x)) for x in read(equation.invars, values)]
             assign(equation.outvars, _whole_series(equation, series, order))

@@ -1,0 +1,27 @@
+"""Telling a program how many times it is being differentiated."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+
+def derivative_order(value: jax.Array) -> jax.Array:
+    """The number of nested derivatives that `value` is under. XLA sees a constant."""
+    return order_p.bind(value)
+
+
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[jax.Array, Any]:
+    order = order_p.bind(*primals) + int(not isinstance(tangents[0], ad.Zero))
+    return order, ad.Zero(jax.typeof(order).to_tangent_aval())
+
+
+order_p = core.Primitive("derivative_order")
+order_p.def_impl(lambda value: jnp.int32(0))
+order_p.def_abstract_eval(lambda value: jax.core.ShapedArray((), jnp.int32))
+mlir.register_lowering(order_p, mlir.lower_fun(order_p.impl, multiple_results=False))
+batching.primitive_batchers[order_p] = lambda values, axes: (order_p.bind(*values), None)
+ad.primitive_jvps[order_p] = _jvp

@@ -1,0 +1,219 @@
+"""Verifying, in reverse mode, that a loss does not depend on the basis within a cluster.
+
+Mixing the vectors by `V ← V(I + Ω)` changes the loss by `⟨VᵀV̄, Ω⟩`. That must vanish for every
+skew `Ω` if the basis is orthogonal, and for every `Ω` if not. The cotangents of the values must be
+equal, since only their sum is smooth.
+
+Three identity primitives do it: one on the pairs, whose derivative is one on their tangents, whose
+transpose holds one on their cotangents. Each takes values and vectors first, and returns them.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from implicit_jax._base import per_device, stopped
+from implicit_jax._core import Cause, Policy, Verdict
+from implicit_jax._core.failures import Reporter
+from implicit_jax._linear.algebra import vectors
+from implicit_jax._problems.eig.groups import has_company
+from implicit_jax._problems.eig.pencil import epsilon, matmul, overlaps
+
+_MESSAGE = (
+    "the eigenvalue is repeated, or nearly so, and the loss depends on the basis within its "
+    "cluster, by {miss:.3g} of its own size. That derivative is singular. Use the pairs of a "
+    "cluster alike: through the sum of their values, or the projector on their vectors."
+)
+_ROUNDINGS = 16
+
+
+class Clusters(NamedTuple):
+    """As in `Groups`. `spreads` are gaps over values, and `order` is that of the derivative."""
+
+    close: jax.Array
+    unresolved: jax.Array
+    orthogonal: jax.Array
+    duals: jax.Array
+    spreads: jax.Array
+    order: jax.Array
+
+
+def require_invariance(
+    name: str,
+    policy: Policy,
+    values: jax.Array,
+    rows: jax.Array,
+    spanning: jax.Array,
+    clusters: Clusters,
+) -> list[jax.Array]:
+    """`values` and `rows`. An invariant loss is differentiated by way of `spanning`.
+
+    Those are the same vectors, but they do not turn within a close cluster. For such a loss the
+    turning is rounding, divided by the gap.
+    """
+    reporter = Reporter(policy, name, (), ((Cause.BASIS_DEPENDENT, _MESSAGE),))
+    return pairs_p.bind(values, rows, spanning, *clusters, reporter=reporter)
+
+
+def _pairs_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Reporter) -> Any:
+    rows, clusters = primals[1], Clusters(*primals[3:])
+    results = pairs_p.bind(*primals, reporter=reporter)
+    dots = map(ad.instantiate_zeros, tangents[:3])
+    value_dots, row_dots = _tangents_p.bind(*dots, rows, *clusters, reporter=reporter)
+    return results, [value_dots, _in_basis(results[1], rows, row_dots, clusters)]
+
+
+@jax.jit
+def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Clusters) -> jax.Array:
+    """`dots`, mixed as `old` is to give `new`, which is not at all.
+
+    A second backward pass checks `new`, and must see there that the tangents turn with the basis.
+    """
+    mask = clusters.close & has_company(clusters.close)[..., None]
+    inside = mask.any(axis=-1, keepdims=True)
+    mixing, gram = (
+        jnp.where(mask, overlaps(clusters.duals, jnp.where(inside, x, 0)), 0)
+        for x in (new - old, old)
+    )
+    mixing = 2 * mixing - matmul(gram, mixing)
+    return dots + jnp.where(inside, matmul(mixing.mT, jnp.where(inside, dots, 0)), 0)
+
+
+def _tangents_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Reporter) -> Any:
+    rows, clusters = primals[3], Clusters(*primals[4:])
+    # Past second order, the cotangent of a tangent is not that of any loss on the pairs.
+    known = (clusters.order <= 2)[..., None, None]
+    clusters = clusters._replace(close=clusters.close & known)
+    dots = map(ad.instantiate_zeros, tangents[:3])
+    return (
+        _tangents_p.bind(*primals, reporter=reporter),
+        _tangents_p.bind(*dots, rows, *clusters, reporter=reporter),
+    )
+
+
+def _tangents_transpose(bars: Sequence[Any], *operands: Any, reporter: Reporter) -> list[Any]:
+    rows, clusters = operands[3], Clusters(*operands[4:])
+    uses_values, uses_rows = (not isinstance(bar, ad.Zero) for bar in bars)
+    bars = list(map(ad.instantiate_zeros, bars))
+    measured = (*bars, *_measure(bars[1], rows), stopped(rows), *clusters)
+    invariant = _judge(uses_values, *stopped(measured))[0][..., None]
+    if reporter.policy != "ignore":
+        bars = _cotangents_p.bind(*measured, reporter=reporter, uses_values=uses_values)
+    results = [bars[0], jnp.where(invariant, 0, bars[1]), jnp.where(invariant, bars[1], 0)]
+    wanted = zip(results, operands, (True, uses_rows, uses_rows), strict=False)
+    own = [bar if used and ad.is_undefined_primal(x) else None for bar, x, used in wanted]
+    return own + [None] * (len(operands) - 3)
+
+
+@jax.jit
+def _measure(row_bars: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """`V̄ᵀV`, and the same with scattered signs: its derivatives show the size of the terms."""
+    signs = vectors.probe([jnp.zeros(rows.shape[-2:], rows.real.dtype)])[0]
+    return matmul(row_bars, rows.mT), matmul(row_bars, (signs * rows).mT)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """For each pair: whether the loss is invariant on its cluster, and the miss if it must be."""
+    value_bars, row_bars, mixing, scattered, rows = operands[:5]
+    clusters, eps = Clusters(*operands[5:]), epsilon(rows)
+    links = clusters.close & ~jnp.eye(rows.shape[-2], dtype=bool)
+    unresolved = links & clusters.unresolved
+
+    def both(each: jax.Array) -> jax.Array:
+        return each[..., None] + each[..., None, :]
+
+    def apart(each: jax.Array) -> jax.Array:
+        return jnp.abs(each[..., None] - each[..., None, :])
+
+    def diagonal(square: jax.Array) -> jax.Array:
+        return jnp.diagonal(square, axis1=-2, axis2=-1)
+
+    peaks = jnp.abs(row_bars).max(axis=-1, keepdims=True)
+    squares = jnp.abs(row_bars / jnp.where(peaks > 0, peaks, 1)) ** 2
+    terms = peaks * jnp.sqrt(matmul(squares, jnp.abs(rows.mT) ** 2))
+    terms += jnp.abs(mixing) + jnp.abs(scattered)
+    size = terms + terms.mT + both(diagonal(terms))
+    rounding, coupled = _ROUNDINGS * eps * size, jnp.abs(mixing) + jnp.abs(mixing.mT)
+    turn = jnp.where(clusters.orthogonal[..., None], jnp.abs(mixing - mixing.conj().mT), coupled)
+    turns = turn > eps**0.4 * size
+
+    # A smooth function of the values has cotangents that differ with the gap.
+    weights, tilt = both(jnp.abs(value_bars)), apart(value_bars)
+    allowed = (eps ** (1 / 3) + jnp.minimum(10 * clusters.spreads, 5e-3)) * weights
+    floor = eps**0.4 * size + 64 * eps * weights.max(axis=(-2, -1), keepdims=True)
+    tilts = tilt > allowed + floor
+    if uses_values:
+        # `V f(Λ) Vᵀ` has no derivative here, and shows it by unequal cotangents of the values.
+        # In a basis that weighs both vectors alike it would pass for a projector.
+        hidden = (apart(diagonal(mixing)) <= rounding) & (coupled > eps**0.4 * size)
+        turn = jnp.where(hidden & unresolved, coupled, turn)
+        turns |= hidden & unresolved
+
+    varies = links & (tilts | jnp.where(unresolved, turns, turn > rounding))
+    invariant = ~(clusters.close & varies.any(axis=-1)[..., None, :]).any(axis=-1)
+    # Past first order, the vectors of a close cluster only follow their span.
+    spanned = links & (clusters.order > 1)[..., None, None] & (size > 0)
+    fails = (unresolved | spanned) & (turns | tilts)
+    misses = jnp.where(fails, jnp.where(turns, turn / size, tilt / weights), 0)
+    return invariant & links.any(axis=-1), misses.max(axis=-1)
+
+
+def _enforce(*operands: Any, reporter: Reporter, uses_values: bool) -> list[jax.Array]:
+    def run(*operands: Any) -> list[jax.Array]:
+        misses, (values, rows) = _judge(uses_values, *operands)[1], operands[:2]
+        if reporter.policy != "warn":
+            values = jnp.where(misses > 0, jnp.nan, values)
+            rows = jnp.where(misses[..., None] > 0, jnp.nan, rows)
+        worst = misses.max(axis=-1)
+        return reporter.enforce(Verdict.of(worst > 0, Cause.BASIS_DEPENDENT, worst), [values, rows])
+
+    return per_device(run)(*operands)
+
+
+def _cotangents_jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    """The loss must stay invariant as the pairs move, so the tangents pass the same test."""
+    dots = map(ad.instantiate_zeros, tangents[:4])
+    return (
+        _cotangents_p.bind(*primals, **params),
+        _cotangents_p.bind(*dots, *primals[4:], **{**params, "uses_values": False}),
+    )
+
+
+def _cotangents_transpose(bars: Sequence[Any], *operands: Any, **_: Any) -> list[Any]:
+    own = [bar if ad.is_undefined_primal(x) else None for bar, x in zip(bars, operands, strict=False)]
+    return own + [None] * (len(operands) - 2)
+
+
+def _identity(name: str, jvp: Any, run: Callable[..., Any] | None = None) -> core.Primitive:
+    """A primitive that returns its first two operands. All operands share any leading axes."""
+
+    def batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+        pairs = list(zip(operands, axes, strict=True))
+        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
+        moved = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
+        return primitive.bind(*moved, **params), [0, 0]
+
+    def first_two(*operands: Any, **_: Any) -> list[Any]:
+        return list(operands[:2])
+
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(run or first_two)
+    primitive.def_abstract_eval(first_two)
+    mlir.register_lowering(primitive, mlir.lower_fun(run or first_two), cacheable=False)
+    batching.primitive_batchers[primitive] = batch
+    ad.primitive_jvps[primitive] = jvp
+    return primitive
+
+
+pairs_p = _identity("cluster_pairs", _pairs_jvp)
+_tangents_p = _identity("cluster_tangents", _tangents_jvp)
+_cotangents_p = _identity("cluster_cotangents", _cotangents_jvp, _enforce)
+ad.primitive_transposes[_tangents_p] = _tangents_transpose
+ad.primitive_transposes[_cotangents_p] = _cotangents_transpose

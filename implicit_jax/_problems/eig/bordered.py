@@ -1,0 +1,199 @@
+"""One pair's equations, bordered by the vectors that are near it.
+
+The unknowns are a vector `x` and a row `μ` of couplings, whose own entry is the eigenvalue:
+
+    Ax = B Σᵢ μᵢ xᵢ,   over the pairs `i` that are near.
+
+One more equation for each of those holds a coordinate of `x` still. So the `x` of a group follow
+its invariant subspace, and no gap within the group enters the Jacobian. Other couplings are zero.
+"""
+
+import dataclasses
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._base import only_where
+from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point, System, Verdict
+from implicit_jax._core.checks import IsRegular
+from implicit_jax._core.entry import Options
+from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
+from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices, vectors
+from implicit_jax._problems.eig.groups import MARGIN, Groups, has_company
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, matmul
+from implicit_jax._problems.eig.spectrum import BySpectrum, Spectrum
+
+State = tuple[jax.Array, jax.Array]
+
+_ADVICE = (
+    " Here the residual is Av - λBv. Return the vectors in columns, in the order of their values."
+)
+
+
+class Pair(NamedTuple):
+    """What is one pair's own. With a leading axis, it holds all of them.
+
+    Attributes:
+        own, near: Masks over the pairs.
+        gaps: The other values less this one, in its unit.
+        error: As in `Groups`.
+        inner_gap: To the nearest value of its group that it is told apart from, if the vectors are
+            not orthogonal. Its error may then be magnified past that gap.
+    """
+
+    vector: jax.Array
+    value: jax.Array
+    unit: jax.Array
+    own: jax.Array
+    near: jax.Array
+    gaps: jax.Array
+    error: jax.Array
+    inner_gap: jax.Array
+
+    @property
+    def root(self) -> State:
+        return self.vector, jnp.where(self.own, self.value, 0)
+
+
+@jax.jit
+def each_pair(pairs: Pairs, groups: Groups) -> Pair:
+    gaps = -pairs.differences / pairs.value_units[:, None]
+    apart = groups.near & ~groups.unresolved & ~groups.orthogonal
+    inner_gaps = jnp.where(apart, jnp.abs(gaps), jnp.inf).min(axis=1)
+    own = jnp.eye(len(gaps), dtype=bool)
+    return Pair(
+        pairs.rows, pairs.values, pairs.value_units, own, groups.near, gaps, groups.errors, inner_gaps
+    )
+
+
+class Bordered(NamedTuple):
+    """What the pairs share. `gauge` gives the `k` coordinates that may be held still."""
+
+    pencil: Pencil
+    rows: jax.Array
+    gauge: Matrix
+    spectrum: Spectrum | None
+
+    def describe(self, name: str, options: Options, pair: Pair) -> tuple[System, Point]:
+        checks = {check: data for check, data in STANDARD_CHECKS.items() if check != IsRegular()}
+        known = None
+        if self.spectrum is not None:
+            known = jnp.where(pair.own, self.spectrum.sensitivities, 0).sum()
+            options = dataclasses.replace(options, linear_solver=BySpectrum())
+        system, point = describe(
+            name,
+            options,
+            pair.root,
+            lambda state: self.residual(pair, state),
+            lambda state: self._jacobian(pair, state),
+            exact_jacobian=True,
+            checks={**checks, _IsIsolated(): (pair.own, pair.error, pair.inner_gap, known)},
+            advice=_ADVICE,
+        )
+        if self.spectrum is not None:
+            constants = [pair.near, pair.gaps, *self.spectrum]
+            point = point._replace(extras=point.extras._replace(solver=constants))
+        return system, point
+
+    @jax.jit
+    def residual(self, pair: Pair, state: State) -> State:
+        vector, couplings = state
+        others = matmul(jnp.where(pair.near & ~pair.own, couplings, 0), self.rows)
+        mixture = jnp.where(pair.own, couplings, 0).sum() * vector + others
+        mismatch = self.pencil.times_a(vector) / pair.unit - self.pencil.times_b(mixture)
+        held = matrices.multiply(self.gauge, vector - pair.vector, len(couplings))
+        return mismatch, jnp.where(pair.near, held, couplings)
+
+    @jax.jit
+    def _jacobian(self, pair: Pair, state: State) -> Matrix:
+        (vector, couplings), (k, n), (A, B, b_size) = state, self.rows.shape, self.pencil
+        diagonal, border = np.arange(n, dtype=np.int32), np.arange(n, n + k, dtype=np.int32)
+        identity = Entries(jnp.ones(n, vector.dtype), diagonal, diagonal)  # type: ignore[arg-type]
+        left, right = matrices.read(A), identity if B is None else matrices.read(B)
+        factors = (1 / (pair.unit * b_size), -jnp.where(pair.own, couplings, 0).sum() / b_size)
+        others = jnp.where(pair.near[:, None], self.rows, 0)
+        columns = -self.pencil.times_b(jnp.where(pair.own[:, None], vector, others))
+        gauge = self.gauge
+        if not (
+            isinstance(left, Entries) and isinstance(right, Entries) and isinstance(gauge, Entries)
+        ):
+            shifted = sum(
+                f * matrices.to_dense(m, (n, n))
+                for f, m in zip(factors, (left, right), strict=True)
+            )
+            held = jnp.where(pair.near[:, None], matrices.to_dense(gauge, (k, n)), 0)
+            corner = jnp.diag(~pair.near).astype(vector.dtype)
+            return jnp.block([[jnp.asarray(shifted), columns.T], [held, corner]])
+
+        def inside(index: jax.Array) -> jax.Array:
+            # Padding lies at `n`, which is now the border.
+            return jnp.where(index < n, index, n + k).astype(jnp.int32)
+
+        blocks = [
+            (factors[0] * left.values, inside(left.rows), inside(left.columns)),
+            (factors[1] * right.values, inside(right.rows), inside(right.columns)),
+            (columns.ravel(), np.tile(diagonal, k), np.repeat(border, n)),
+            (gauge.values, border, jnp.where(pair.near, gauge.columns, border)),
+        ]
+        return Entries(*map(jnp.concatenate, zip(*blocks, strict=True)))
+
+
+@jax.jit
+def pinned_entries(rows: jax.Array, near: jax.Array) -> Entries:
+    """A gauge of one entry for each vector. Full rows would fill a sparse LU.
+
+    Elimination with pivoting picks entries that tell the vectors of a group apart.
+    """
+    order = jnp.arange(len(rows), dtype=jnp.int32)
+
+    def eliminate(j: jax.Array, rows: jax.Array) -> jax.Array:
+        pivot = jnp.argmax(jnp.abs(rows[j]))
+        multiples = rows[:, pivot, None] / rows[j, pivot] * rows[j]
+        return jnp.where((near[j] & (order > j))[:, None], rows - multiples, rows)
+
+    reduced = only_where(
+        has_company(near).any(), lambda: lax.fori_loop(0, len(rows), eliminate, rows), rows
+    )
+    pivots = jnp.argmax(jnp.abs(reduced), axis=1).astype(jnp.int32)
+    return Entries(jnp.ones(len(rows), rows.dtype), order, pivots)
+
+
+class _IsIsolated(Check):
+    """Whether the gap to the eigenvalues outside its group passes the pair's error in `A`."""
+
+    thorough = True
+
+    messages: ClassVar[Messages] = {
+        Cause.REPEATED: (
+            "the eigenvalue is repeated, so its Jacobian is singular: the nearest other eigenvalue "
+            "is about {miss:.3g} of max|A| away, which is within the error of this one. Return all "
+            "the pairs of a cluster, or compute them more accurately. A defective eigenvalue has "
+            "no derivative."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        own, error, inner_gap, known = data
+        find = functools.partial(_sensitivity, evidence, own)
+        sensitivity = find() if known is None else only_where(jnp.isinf(known), find, known)
+        gap = jnp.minimum(1 / evidence.findings.inverse_norm, inner_gap)
+        unresolved = MARGIN * error * sensitivity > gap
+        return Verdict.of(unresolved, Cause.REPEATED, gap), {}
+
+
+def _sensitivity(evidence: Evidence, own: jax.Array) -> jax.Array:
+    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
+
+    The row of the inverse Jacobian that gives the eigenvalue is the left vector.
+    """
+    method, operator = evidence.system.method, evidence.operator
+    if not method.direct:
+        return jnp.ones(())
+    zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
+    value = [*zeros[:-1], own.astype(zeros[-1].dtype)]
+    left = method.solve(operator, evidence.factors, value, True)[:half]
+    return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))

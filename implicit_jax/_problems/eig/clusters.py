@@ -1,0 +1,134 @@
+"""From a basis of each group's subspace to its eigenpairs.
+
+On the subspace the problem is a small one, `HZ = GZΛ`, whose solution is now `Z = I`. Its
+derivative divides by the gaps themselves, and so keeps `Z` unitary to rounding if `H` is Hermitian.
+Where `Λ` may keep a full block, that block's gaps drop out, and its vectors follow their span.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._core import Policy
+from implicit_jax._core.derivative.rules import attach
+from implicit_jax._core.entry import Options
+from implicit_jax._core.entry.describe import describe
+from implicit_jax._linear.algebra import vectors
+from implicit_jax._problems.eig.basis import Clusters, require_invariance
+from implicit_jax._problems.eig.groups import Groups, has_company
+from implicit_jax._problems.eig.lengths import Norm, normalised
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, matmul, overlaps
+
+_Arrays = tuple[jax.Array, jax.Array]
+
+
+def resolve(
+    name: str,
+    policy: Policy,
+    norm: Norm,
+    pairs: Pairs,
+    groups: Groups,
+    order: jax.Array,
+    state: _Arrays,
+) -> _Arrays:
+    """The values and the normalised vectors, in the units of `pairs`, from `follow`'s `state`."""
+    values, rows, spanning, clusters, scales = _candidates(norm, pairs, groups, order, state)
+    values, rows = require_invariance(name, policy, values, rows, spanning, clusters)
+    return values * scales, rows * groups.lengths[:, None]
+
+
+@jax.jit
+def _candidates(
+    norm: Norm, pairs: Pairs, groups: Groups, order: jax.Array, state: _Arrays
+) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:
+    """The values, the vectors, and those that only follow the span of each close cluster."""
+    (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths
+    grouped = has_company(groups.near)
+    # A pair that is alone stays out of the products, where the NaN of a failed one would spread.
+    basis = jnp.where(grouped[:, None], rows, 0) / lengths[:, None]
+    small = jnp.where(grouped[:, None], couplings, 0).T * units * (lengths[:, None] / lengths)
+
+    def tested(images: jax.Array) -> jax.Array:
+        return overlaps(basis, images).astype(basis.dtype)
+
+    # Testing with the basis itself keeps the small pencil Hermitian, even for a rough solver.
+    hermitian = groups.near & groups.orthogonal
+    H = jnp.where(hermitian, tested(norm.pencil.times_a(basis)), jnp.where(groups.near, small, 0))
+    G = jnp.where(hermitian, tested(norm.pencil.times_b(basis)), 0)
+
+    def solve(blocks: jax.Array) -> _Arrays:
+        Z, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G))
+        turned = _transported(norm.pencil, groups, blocks, matmul(Z.T, basis))
+        new = jnp.where(grouped[:, None], pairs.safe_rows + change_in(turned) * lengths[:, None], rows)
+        return _share_out(moved), normalised(norm, pairs, new) / lengths[:, None]
+
+    (moved, _), (exact, spanning) = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
+    values = jnp.where(grouped, pairs.safe_values + moved / units, jnp.diagonal(couplings))
+    # The values of a cluster need one unit, so that their cotangents can be compared.
+    scales = jnp.where(groups.close, units, 0).max(axis=1) / units
+    sizes = jnp.abs(pairs.safe_values) * units
+    spreads = jnp.abs(pairs.differences) / jnp.where(sizes > 0, sizes, 1)
+    clusters = Clusters(
+        groups.close, groups.unresolved, groups.orthogonal, groups.duals, spreads, order
+    )
+    chosen = jnp.where((order > 1) & has_company(groups.close)[:, None], spanning, exact)
+    return values / scales, chosen, spanning, clusters, scales
+
+
+def _diagonalise(
+    pairs: Pairs, near: jax.Array, blocks: jax.Array, H: jax.Array, G: jax.Array
+) -> _Arrays:
+    """`Z`, and the change in `Λ`, which is full on `blocks`. `H` and `G` are changes too."""
+    identity = jnp.eye(len(H), dtype=H.dtype)
+    values, gaps = jnp.diag(pairs.safe_values * pairs.value_units), pairs.differences
+
+    def split(unknown: jax.Array) -> _Arrays:
+        return identity + jnp.where(near & ~blocks, unknown, 0), jnp.where(blocks, unknown, 0)
+
+    def residual(unknown: jax.Array) -> jax.Array:
+        Z, moved = split(unknown)
+        rest = matmul(H, Z) - matmul(Z, moved) - matmul(G, matmul(Z, values + moved))
+        return jnp.where(near, gaps * Z + rest, unknown)
+
+    return split(_zero_of(residual, H))
+
+
+def _transported(pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Array) -> jax.Array:
+    """The basis of each block that is nearest to the solver's, and orthonormal if that was."""
+    identity = jnp.eye(len(rows), dtype=rows.dtype)
+    gram, onto = (
+        identity + change_in(jnp.where(blocks, overlaps(*each), 0).astype(rows.dtype))
+        for each in ((rows, pencil.times_b(rows)), (groups.duals, rows))
+    )
+
+    def residual(unknown: jax.Array) -> jax.Array:
+        T = identity + jnp.where(blocks, unknown, 0)
+        stretch = matmul(T.conj().T, matmul(gram, T)) - identity
+        drift = matmul(onto, T) - identity
+        rigid = (stretch + stretch.conj().T) / 4 + (drift - drift.conj().T) / 2
+        return jnp.where(blocks, jnp.where(groups.orthogonal, rigid, drift), unknown)
+
+    return matmul((identity + _zero_of(residual, gram)).T, rows)
+
+
+def _share_out(moved: jax.Array) -> jax.Array:
+    """Values that add up to the trace of each block, and stay equal only if it does not split.
+
+    The diagonal alone can hide a split. The second derivative of `Σλ²` depends on it, and would
+    then pass as independent of the basis.
+    """
+    real = jnp.real(moved)
+    shares = vectors.probe([real])[0] * real + vectors.probe([real], 1)[0] * jnp.imag(moved)
+    shares = jnp.where(jnp.eye(len(moved), dtype=bool), 0, shares)
+    return jnp.diagonal(moved) + (shares.sum(axis=1) - shares.sum(axis=0)) / 4
+
+
+def _zero_of(residual: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
+    """Zeros, as the root of equations whose Jacobian is diagonal and regular."""
+    options = Options(linear_solver=_divide, on_failure="ignore", root_tol=None)
+    return attach(*describe("implicit_eig", options, jnp.zeros_like(like), residual))[0]
+
+
+def _divide(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
+    return b / matvec(jnp.ones_like(b))

@@ -1,0 +1,88 @@
+"""Keeping the length and the phase that the solver gave each vector."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import is_tracer, stopped
+from implicit_jax._base.order import derivative_order
+from implicit_jax._core import Cause, Policy, Verdict
+from implicit_jax._core.failures import Reporter
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon
+
+# A length this far from one was not meant to be one.
+_NOT_UNIT = 1e-2
+_AMBIGUOUS = (
+    "both ‖v‖₂ and vᴴBv are one, and B is differentiated, so the vectors do not show which of them "
+    'the solver keeps. The derivative keeps ‖v‖₂. Pass normalize="B" or normalize="euclidean".'
+)
+
+
+class Norm(NamedTuple):
+    """`by_b` says whether `vᴴBv` is kept. If that is known not to be so, it is `None`."""
+
+    pencil: Pencil
+    by_b: Any
+
+    def duals(self, rows: jax.Array) -> jax.Array:
+        """The `w` for which `wᴴv` is the squared length that is kept."""
+        if self.by_b is None:
+            return rows
+        both = self.pencil.times_b(rows) + self.pencil.times_b(rows, adjoint=True)
+        return jnp.where(self.by_b, both / 2, rows)
+
+
+def choose_norm(name: str, policy: Policy, normalize: str, pencil: Pencil, pairs: Pairs) -> Norm:
+    if pencil.B is None or normalize == "euclidean":
+        return Norm(pencil, None)
+    if normalize == "B":
+        return Norm(pencil, True)
+    by_b, ambiguous = _read_norm(stopped(pencil), pairs)
+    entries = jax.tree.leaves(pencil.B)[0]
+    # Under "nan" the checks make no host call.
+    if is_tracer(entries) and policy != "ignore" and not (policy == "nan" and is_tracer(by_b)):
+        ambiguous &= derivative_order(entries) > 0
+        verdict = Verdict.of(ambiguous, Cause.AMBIGUOUS_NORM, jnp.zeros(()))
+        reporter = Reporter("warn", name, (), ((Cause.AMBIGUOUS_NORM, _AMBIGUOUS),))
+        by_b = reporter.enforce(verdict, [by_b.astype(jnp.float32)])[0] > 0
+    return Norm(pencil, by_b)
+
+
+@jax.jit
+def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
+    """Whether `vᴴBv` alone is one, and whether both norms are."""
+    rows = pairs.safe_rows * pairs.vector_units[:, None]
+
+    def miss(images: jax.Array) -> jax.Array:
+        squares = jnp.sum(jnp.conj(rows) * images, axis=1).real
+        return jnp.where(pairs.sound, jnp.abs(squares - 1), 0).max()
+
+    plain, weighted = miss(rows), miss(pencil.times_b(rows) * pencil.b_size)
+
+    def fits(own: jax.Array, other: jax.Array) -> jax.Array:
+        return (own <= _NOT_UNIT) & (own <= 8 * other + 16 * epsilon(rows))
+
+    is_plain, is_weighted = fits(plain, weighted), fits(weighted, plain)
+    return is_weighted & ~is_plain, is_weighted & is_plain & pairs.sound.any()
+
+
+@jax.jit
+def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
+    """`rows`, with derivatives that keep their lengths and their phases."""
+    # A pair that has failed must not turn a zero cotangent into NaN.
+    sound = pairs.sound[:, None]
+    safe = jnp.where(sound, rows, 0)
+    duals, change = norm.duals(safe), functools.partial(_relative, sound, safe)
+    scale = 1 / jnp.sqrt(jnp.real(change(duals, jnp.real)))
+    if jnp.iscomplexobj(rows):
+        overlap = change(stopped(duals), lambda x: x)
+        scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)
+    return jnp.where(sound, scale * safe, rows).astype(rows.dtype)
+
+
+def _relative(sound: jax.Array, rows: jax.Array, duals: jax.Array, part: Any) -> jax.Array:
+    """`part(wᴴv)` over its present value."""
+    measure = jnp.where(sound, part(jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True)), 1)
+    return 1 + (measure - stopped(measure)) / stopped(measure)

@@ -1,0 +1,122 @@
+"""The matrices and the solver's pairs, in units that make both about one in size.
+
+Throughout this package, vectors lie in the rows of an array.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import is_array, stopped
+from implicit_jax._linear.algebra import in_chunks, matrix as matrices, vectors
+
+
+class Pencil(NamedTuple):
+    """`A` and `B`, dense or sparse. Its products take one vector or several, over `max|B|`."""
+
+    A: Any
+    B: Any
+    b_size: Any
+
+    @classmethod
+    def of(cls, A: Any, B: Any, real: Any) -> "Pencil":
+        return cls(A, B, jnp.ones((), real) if B is None else _size(B).astype(real))
+
+    def times_a(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
+        return _times(self.A, rows, adjoint) / self.b_size
+
+    def times_b(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
+        return rows if self.B is None else _times(self.B, rows, adjoint) / self.b_size
+
+    def is_hermitian(self, like: jax.Array) -> jax.Array:
+        """Whether both matrices are, to half of the digits of a vector `like` this."""
+        probe = vectors.probe([jnp.real(like)])[0].astype(like.dtype)
+
+        def test(times: Any) -> jax.Array:
+            image = times(probe)
+            miss = jnp.abs(image - times(probe, adjoint=True)).max()
+            return miss <= epsilon(like) ** 0.5 * jnp.abs(image).max()
+
+        return test(self.times_a) & test(self.times_b)
+
+
+class Pairs(NamedTuple):
+    """The solver's pairs, which are constants. Each is divided by its own two units.
+
+    Attributes:
+        sound: Whether a pair is finite, with a vector that is not zero.
+    """
+
+    values: jax.Array
+    rows: jax.Array
+    value_units: jax.Array
+    vector_units: jax.Array
+    sound: jax.Array
+
+    @property
+    def safe_values(self) -> jax.Array:
+        """With zeros for pairs that are not sound, whose NaN would spread to the others."""
+        return jnp.where(self.sound, self.values, 0)
+
+    @property
+    def safe_rows(self) -> jax.Array:
+        return jnp.where(self.sound[:, None], self.rows, 0)
+
+    @property
+    def differences(self) -> jax.Array:
+        """`λᵢ - λⱼ`, in the user's units."""
+        values = self.safe_values * self.value_units
+        return values[:, None] - values
+
+
+@jax.jit
+def in_units(pencil: Pencil, values: jax.Array, rows: jax.Array) -> Pairs:
+    peaks = jnp.abs(rows).max(axis=1)
+    sound = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1) & (peaks > 0)
+    size = _size(pencil.A).astype(peaks.dtype) / pencil.b_size + jnp.abs(values)
+    value_units, vector_units = (_power_of_two(jnp.where(sound, x, 1)) for x in (size, peaks))
+    rows = rows / vector_units[:, None]
+    return Pairs(values / value_units, rows, value_units, vector_units, sound)
+
+
+def epsilon(*arrays: Any) -> float:
+    return float(max(jnp.finfo(array.dtype).eps for array in arrays))
+
+
+def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`uᵢᴴvⱼ`, for all rows `u` of `left` and `v` of `right`."""
+    return matmul(jnp.conj(left), right.mT)
+
+
+def change_in(value: jax.Array) -> jax.Array:
+    """Zero, with the derivatives of `value`."""
+    return value - jax.lax.stop_gradient(value)
+
+
+@in_chunks(lambda matrix: len(matrix) ** 3)
+def invert(matrix: jax.Array) -> jax.Array:
+    return jnp.linalg.inv(matrix)
+
+
+def _times(matrix: Any, rows: jax.Array, adjoint: bool) -> jax.Array:
+    if rows.ndim > 1:
+        return jax.vmap(lambda row: _times(matrix, row, adjoint))(rows)
+    if adjoint:
+        image = matrices.multiply(matrices.read(matrix), jnp.conj(rows), len(rows), transpose=True)
+        return jnp.conj(image)
+    return matrices.multiply(matrices.read(matrix), rows, len(rows))
+
+
+def _size(matrix: Any) -> jax.Array:
+    values = matrix if is_array(matrix) else matrix.data
+    return jnp.max(jnp.abs(stopped(values)), initial=0)
+
+
+def _power_of_two(size: jax.Array) -> jax.Array:
+    """A scale near `size`, by which dividing and multiplying are exact."""
+    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])

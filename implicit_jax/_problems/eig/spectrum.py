@@ -1,0 +1,134 @@
+"""With all `n` pairs at hand, their vectors diagonalise every bordered system at once.
+
+A solve is then two products, so all pairs take O(n³) time and O(n²) memory.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import only_where, trace
+from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
+from implicit_jax._linear.direct.dense import DenseLU
+from implicit_jax._linear.method import Choice, Factors, Findings, Method, Question
+from implicit_jax._linear.solvers.protocol import BuiltIn
+from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
+
+_LU = DenseLU(None, True)
+
+
+class Spectrum(NamedTuple):
+    """`inverse` is `(BV)⁻¹`. Diagonalising by it is wrong by about `error`, in a pair's units.
+
+    The `sensitivities` of the eigenvalues are infinite if `inverse` is too rough to give them.
+    """
+
+    rows: jax.Array
+    inverse: jax.Array
+    sensitivities: jax.Array
+    error: jax.Array
+
+
+@jax.jit
+def diagonalise(pencil: Pencil, rows: jax.Array, residuals: jax.Array) -> tuple[jax.Array, Spectrum]:
+    """A gauge, which is `V⁻¹` if that is to be had, and the spectrum."""
+    images, eps = pencil.times_b(rows).astype(rows.dtype), epsilon(rows)
+    squares = jnp.sum(jnp.conj(rows) * images, axis=1)
+    adjoint = jnp.conj(rows) / squares[:, None]
+    miss = jnp.abs(overlaps(rows, images) / squares[:, None] - jnp.eye(len(rows), dtype=bool)).max()
+    inverse = only_where(~(miss <= 64 * eps), lambda: invert(images.T), adjoint)
+    sensitivities = jnp.linalg.norm(inverse, axis=1) * jnp.linalg.norm(rows, axis=1)
+    error = jnp.max(sensitivities * (residuals + eps))
+    usable = error <= _tolerance(eps)
+    coordinates = jnp.conj(pencil.times_b(jnp.conj(inverse), adjoint=True)).astype(rows.dtype)
+    gauge = jnp.where(usable, coordinates, jnp.conj(rows))
+    sensitivities, error = (jnp.where(usable, each, jnp.inf) for each in (sensitivities, error))
+    return gauge, Spectrum(rows, inverse, sensitivities, error)
+
+
+@dataclass(frozen=True)
+class BySpectrum(BuiltIn):
+    def _choose(self, structure: Structure) -> Choice:
+        return Choice(_Diagonalised(), "all pairs are known")
+
+
+@dataclass(frozen=True)
+class _Diagonalised(Method):
+    """Solves one pair's system. Its constants are the pair's `near` and `gaps`, and a `Spectrum`.
+
+    Defective or inaccurate pairs spoil the diagonal form for the others. Those then get an LU for
+    each solve, one after another.
+    """
+
+    name = "the eigenvectors"
+
+    def tolerance(self, eps: float) -> None:
+        return None
+
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        near, gaps, *rest = operator.solver_constants
+        spectrum = Spectrum(*rest)
+        reach = jnp.where(near, 1, 1 / jnp.abs(gaps))
+        spoiled = ~(spectrum.error * reach.max() <= _tolerance(epsilon(gaps)))
+        if question is None:
+            return Factors(spoiled), None
+        inverse_norm = jnp.max(reach * spectrum.sensitivities)
+
+        def measured() -> tuple[jax.Array, jax.Array]:
+            residual = operator.residual()
+            return vectors.largest(residual), vectors.largest(_diagonal_solve(operator, residual))
+
+        root_size, bound = vectors.largest(operator.root), spectrum.error * inverse_norm
+        settled = bound <= 1e-2 * jnp.minimum(question.step_limit(root_size), 1e-7)
+        sizes = only_where(~settled, measured, (spectrum.error, bound))
+        found = Findings(root_size, *sizes, inverse_norm, inverse_norm, ~spoiled)
+        return Factors(spoiled), _in_turn(spoiled, lambda: _LU.factor(operator, question)[1], found)
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        if transpose:
+            x = jax.linear_transpose(lambda side: _diagonal_solve(operator, side), b)(b)[0]
+        else:
+            x = _diagonal_solve(operator, b)
+        spoiled = factors.data
+        return _in_turn(
+            spoiled & ~vectors.is_zero(b, whole=True),
+            lambda: _LU.solve(operator, _LU.factor(operator, None)[0], b, transpose),
+            vectors.fill(spoiled, 0, x),
+        )
+
+
+def _tolerance(eps: float) -> float:
+    return eps ** (1 / 3)
+
+
+def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
+    near, gaps, rows, inverse, *_ = operator.solver_constants
+    mismatch, held = operator.domain.unpack(b)
+    parts = matmul(inverse, mismatch)
+    coordinates = jnp.where(near, held, parts / jnp.where(near, 1, gaps))
+    couplings = jnp.where(near, gaps * held - parts, held)
+    return operator.domain.pack([matmul(coordinates, rows), couplings])
+
+
+def _in_turn(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`only_where`, but the members of a `vmap` take turns, so memory is needed for only one."""
+
+    def in_turn() -> Any:
+        program, constants, rebuild = trace(compute, [])
+
+        @jax.custom_batching.sequential_vmap
+        def one(needed: jax.Array, constants: list[Any]) -> list[jax.Array]:
+            zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in program.out_avals]
+            return lax.cond(needed, lambda: program(constants, []), lambda: zeros)
+
+        return rebuild(one(needed, constants))
+
+    return only_where(needed, in_turn, otherwise)
