@@ -64,6 +64,7 @@ class Cause(enum.IntEnum):
     SINGULAR = enum.auto()
     DEPENDENT = enum.auto()
     NOT_LINEAR = enum.auto()
+    REPEATED_LEVELS = enum.auto()
     NOT_FINITE = enum.auto()
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from implicit_jax._base.devices import vary, varying_axes
 from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import IsFinite, IsRegular, IsRoot
+from implicit_jax._core.derivative.levels import level_checks
 from implicit_jax._core.derivative.planning import known_integers, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
 from implicit_jax._core.entry.arguments import explaining_numpy
@@ -77,6 +78,7 @@ def describe(
         "trusted": jacobian is None or exact_jacobian,
         "preconditioner": preconditioner and preconditioner.program,
     }
+    checks = {**checks, **level_checks(traced)}
     extras = Extras(
         jacobian=stopped(matrix.constants) if matrix else [],
         preconditioner=stopped(preconditioner.constants) if preconditioner else [],

@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import per_device, stopped
 from implicit_jax._core import Cause, Policy, Verdict
+from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._problems.eig.groups import has_company
@@ -217,3 +218,4 @@ _tangents_p = _identity("cluster_tangents", _tangents_jvp)
 _cotangents_p = _identity("cluster_cotangents", _cotangents_jvp, _enforce)
 ad.primitive_transposes[_tangents_p] = _tangents_transpose
 ad.primitive_transposes[_cotangents_p] = _cotangents_transpose
+VERIFIED_IN_REVERSE.add(pairs_p.name)

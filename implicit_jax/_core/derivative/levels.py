@@ -1,0 +1,105 @@
+"""A check for residuals that decompose a matrix, whose levels may be repeated.
+
+JAX's rules for `eigh` and `svd` divide by the gaps. Those terms cancel in a residual that does not
+depend on the basis, and leave rounding divided by the gap. Rounding is not linear in the tangent,
+so it shows in `Ju + Jv - J(u + v)`. Unlike a finite difference, that is blind to kinks.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import is_inexact, is_tracer, only_where, select
+from implicit_jax._base.order import derivative_order
+from implicit_jax._base.program import Traced
+from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
+from implicit_jax._core.linearise import scattered_change
+from implicit_jax._linear.algebra import Vector, vectors
+
+_DIVIDE_BY_GAPS = {"eigh", "svd"}
+# Primitives that can tell in reverse mode alone whether their derivative is being misused.
+VERIFIED_IN_REVERSE: set[str] = set()
+
+_ALLOWED = 0.01
+_ROUNDINGS = 1000
+_ROUGH_RTOL = 1e-2
+
+
+def level_checks(residual: Traced) -> dict[Check, Any]:
+    """The check with its data, which is the order of the derivative, if the residual needs it."""
+    if residual.program.primitive_names.isdisjoint(_DIVIDE_BY_GAPS | VERIFIED_IN_REVERSE):
+        return {}
+    orders = (derivative_order(x) for x in residual.constants if is_tracer(x) and is_inexact(x))
+    return {_HasSoundRule(): functools.reduce(jnp.maximum, orders, jnp.int32(0))}
+
+
+class _HasSoundRule(Check):
+    directional = True
+
+    messages: ClassVar[Messages] = {
+        Cause.REPEATED_LEVELS: (
+            "the residual decomposes a matrix with repeated or close levels, and its derivative "
+            "there is wrong by about {miss:.3g} of its size. Decorate eigh with ij.implicit_eig(), "
+            "and use the pairs of a cluster alike: through the sum of their values, or the "
+            "projector on their vectors."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: jax.Array) -> Outcome:
+        nothing = jnp.zeros((), evidence.system.state.dtype)
+        miss = only_where(data > 0, lambda: _miss(evidence, data).astype(nothing.dtype), nothing)
+        return Verdict.of(miss > _ALLOWED, Cause.REPEATED_LEVELS, miss), {}
+
+
+def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
+    system, point, active, operator, _, _ = evidence
+    misses, maps = [jnp.zeros(())], []
+    if operator.supports(False):
+        maps.append((operator.true_product(False), operator.root))
+        if any(active):
+            apply_b = functools.partial(system.apply_b, point, active)
+            maps.append((apply_b, select(point.arguments, active)))
+    for product, like in maps:
+        misses.append(_noise(evidence, order, product, like))
+        if not system.residual.primitive_names.isdisjoint(VERIFIED_IN_REVERSE):
+            # A `while` loop in the residual allows forward mode alone.
+            with contextlib.suppress(ValueError, NotImplementedError):
+                pull = jax.linear_transpose(product, scattered_change(like))
+                pulled = pull(vectors.probe(operator.residual()))[0]
+                finite = vectors.every([jnp.isfinite(part) for part in pulled])
+                misses.append(jnp.where(finite, 0, jnp.inf))
+    return functools.reduce(jnp.maximum, misses)
+
+
+def _noise(
+    evidence: Evidence, order: jax.Array, product: Callable[[Any], Vector], like: list[Any]
+) -> jax.Array:
+    """The share of `A⁻¹Ju` that is rounding, if there is more than cancellation explains."""
+    system, operator = evidence.system, evidence.operator
+    eps = system.state.eps
+    u, v, w = (scattered_change(like, seed) for seed in range(3))
+    # Two trials, since the rounding of one may happen to be small.
+    sums = [vectors.each(jnp.add, u, other) for other in (v, w)]
+    images = jax.vmap(product)([jnp.stack(parts) for parts in zip(u, v, w, *sums, strict=True)])
+    sides = [jnp.concatenate([part[:1], part[0] + part[1:3] - part[3:]]) for part in images]
+
+    def share(stack: Vector, floor: Any) -> jax.Array:
+        sizes = jax.vmap(vectors.largest)(stack)
+        return jnp.where(sizes[1:].max() == 0, 0, sizes[1:].max() / (sizes[0] + floor))
+
+    def in_root() -> jax.Array:
+        solve = functools.partial(system.method.solve, operator, evidence.factors)
+        moves = jax.vmap(lambda b: solve(b, False, _ROUGH_RTOL))(sides)
+        miss = share(moves, eps**0.5 * vectors.largest(operator.root))
+        # A second derivative divides by the gap once more. Where the first is zero, all of it is
+        # rounding, and the root's own size is the measure.
+        gain = jnp.minimum(roundings, share(moves, vectors.largest(operator.root)) / eps)
+        miss = jnp.where(order > 1, jnp.maximum(miss, eps * gain**2), miss)
+        return jnp.where(jnp.isnan(miss), jnp.inf, miss)
+
+    roundings = share(sides, 0) / eps
+    return only_where(~(roundings <= _ROUNDINGS), in_root, jnp.zeros_like(roundings))
