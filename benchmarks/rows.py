@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, small, sparse, why
+from benchmarks import dense, eig, small, sparse, why
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -20,6 +20,7 @@ TARGETS = {
     "pde-set-up": sparse.pde_set_up,
     "tridiagonal": sparse.tridiagonal,
     "equilibrium": dense.equilibrium,
+    "all-pairs": eig.all_pairs,
     "order-8": partial(dense.high_order, 8),
     "order-20": partial(dense.high_order, 20),
     "time-stepping": sparse.time_stepping,

@@ -187,7 +187,9 @@ def _cotangents_jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: A
 
 
 def _cotangents_transpose(bars: Sequence[Any], *operands: Any, **_: Any) -> list[Any]:
-    own = [bar if ad.is_undefined_primal(x) else None for bar, x in zip(bars, operands, strict=False)]
+    own = [
+        bar if ad.is_undefined_primal(x) else None for bar, x in zip(bars, operands, strict=False)
+    ]
     return own + [None] * (len(operands) - 2)
 
 

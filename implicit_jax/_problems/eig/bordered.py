@@ -66,7 +66,14 @@ def each_pair(pairs: Pairs, groups: Groups) -> Pair:
     inner_gaps = jnp.where(apart, jnp.abs(gaps), jnp.inf).min(axis=1)
     own = jnp.eye(len(gaps), dtype=bool)
     return Pair(
-        pairs.rows, pairs.values, pairs.value_units, own, groups.near, gaps, groups.errors, inner_gaps
+        pairs.rows,
+        pairs.values,
+        pairs.value_units,
+        own,
+        groups.near,
+        gaps,
+        groups.errors,
+        inner_gaps,
     )
 
 

@@ -60,7 +60,9 @@ def _candidates(
     def solve(blocks: jax.Array) -> _Arrays:
         Z, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G))
         turned = _transported(norm.pencil, groups, blocks, matmul(Z.T, basis))
-        new = jnp.where(grouped[:, None], pairs.safe_rows + change_in(turned) * lengths[:, None], rows)
+        new = jnp.where(
+            grouped[:, None], pairs.safe_rows + change_in(turned) * lengths[:, None], rows
+        )
         return _share_out(moved), normalised(norm, pairs, new) / lengths[:, None]
 
     (moved, _), (exact, spanning) = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))

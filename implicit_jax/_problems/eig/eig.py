@@ -99,7 +99,11 @@ class _Problem:
     def value(self) -> Any:
         if not (self.values.size and any(map(is_tracer, jax.tree.leaves(self.matrices)))):
             return self.tree.unflatten(self.own)
-        name, policy, (pairs, groups, shared, each) = self.name, self.options.on_failure, self._posed
+        name, policy, (pairs, groups, shared, each) = (
+            self.name,
+            self.options.on_failure,
+            self._posed,
+        )
         norm = choose_norm(name, policy, self.normalize, shared.pencil, pairs)
         start = pairs.safe_rows, jnp.diag(pairs.safe_values)
         state = follow(name, self.options, shared, each, start)

@@ -58,7 +58,9 @@ def within_memory(name: str, A: Any, B: Any, rows: jax.Array) -> Any:
     count, size = rows.shape
     if count < 2 or not (is_array(A) or is_array(B)):
         return A, B
-    needed = 3 * count * (size + count) ** 2 * rows.dtype.itemsize * (2 if jnp.iscomplexobj(rows) else 1)
+    needed = (
+        3 * count * (size + count) ** 2 * rows.dtype.itemsize * (2 if jnp.iscomplexobj(rows) else 1)
+    )
 
     def require(*_: Any) -> Any:
         require_memory(

@@ -34,7 +34,9 @@ class Spectrum(NamedTuple):
 
 
 @jax.jit
-def diagonalise(pencil: Pencil, rows: jax.Array, residuals: jax.Array) -> tuple[jax.Array, Spectrum]:
+def diagonalise(
+    pencil: Pencil, rows: jax.Array, residuals: jax.Array
+) -> tuple[jax.Array, Spectrum]:
     """A gauge, which is `V⁻¹` if that is to be had, and the spectrum."""
     images, eps = pencil.times_b(rows).astype(rows.dtype), epsilon(rows)
     squares = jnp.sum(jnp.conj(rows) * images, axis=1)

@@ -36,7 +36,9 @@ def follow(name: str, options: Options, shared: Bordered, each: Pair, start: Sta
         return arrays
 
     def residual(state: State) -> State:
-        return jax.vmap(shared._replace(rows=state[0]).residual)(each._replace(vector=start[0]), state)
+        return jax.vmap(shared._replace(rows=state[0]).residual)(
+            each._replace(vector=start[0]), state
+        )
 
     one = trace(describe_one, [jax.typeof(leaf[0]) for leaf in each])
     solver = _EachPair(*systems[-1], one.program)

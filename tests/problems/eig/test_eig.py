@@ -209,7 +209,8 @@ def test_sparse_factors_do_not_fill_in_and_a_rough_long_vector_is_not_a_root(mon
 
 def test_too_many_dense_pairs_are_refused_only_when_differentiated(monkeypatch):
     monkeypatch.setattr(memory, "_device_bytes", lambda: 10**9)
-    solve, A = ij.implicit_eig()(jnp.linalg.eigh), jax.ShapeDtypeStruct((500, 500), float)
+    solve = ij.implicit_eig(linear_solver=ij.Dense())(jnp.linalg.eigh)
+    A = jax.ShapeDtypeStruct((500, 500), float)
     assert jax.eval_shape(solve, A)[0].shape == (500,)
     with pytest.raises(ValueError, match="only the pairs that you need"):
         jax.eval_shape(jax.grad(lambda A: solve(A)[0].sum()), A)

@@ -1,0 +1,263 @@
+"""Close and repeated eigenvalues. The answers are differences of LAPACK, or closed forms."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
+
+import implicit_jax as ij
+
+slow = pytest.mark.slow
+RANDOM = np.random.default_rng(4)
+N = 6
+M, E, F, G = RANDOM.normal(size=(4, N, N))
+Q = np.linalg.qr(M)[0]
+U = np.linalg.qr(M + 1j * G)[0]
+GAPS = [1e-2, 1e-4, 1e-7, 1e-10, 1e-13, 1e-15, 0.0]
+
+
+def levels(gap, size=2):
+    """The lowest `size` lie `gap` apart."""
+    return np.where(np.arange(N) < size, 2 + gap * np.arange(N), 2.0 + np.arange(N))
+
+
+def matrix(t, values, basis=Q, change=E + E.T):
+    return (basis * values) @ basis.conj().T + t * change
+
+
+def lowest(count, dtype=float, **options):
+    like = np.zeros(count, np.finfo(dtype).dtype), np.zeros((N, count), dtype)
+    solver = functools.partial(scipy.linalg.eigh, subset_by_index=(0, count - 1))
+    return ij.implicit_eig(external=True, result_like=like, **options)(solver)
+
+
+def invariant(values, vectors, size=2):
+    entry = vectors[0, :size] @ vectors[3, :size].conj()
+    return entry.real + entry.imag + values[:size].sum() / 10
+
+
+def differences(fn, order, step=3e-3):
+    """A derivative at zero, from the polynomial through nine samples."""
+    points = np.arange(-4, 5)
+    series = np.polynomial.polynomial.polyfit(points, [fn(k * step) for k in points], 8)
+    return series[order] * np.prod(np.arange(1, order + 1)) / step**order
+
+
+def taylor(order):
+    return lambda fn: lambda t, *rest: ij.derivatives(lambda t: fn(t, *rest), t, order=order)[-1]
+
+
+def nested(*modes):
+    return lambda fn: functools.reduce(lambda inner, mode: mode(inner), modes, fn)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "options"),
+    [
+        (N, 2, {}),
+        pytest.param(4, 3, {}, marks=slow),
+        pytest.param(2, 2, {"rule": "vjp"}, marks=slow),
+        pytest.param(3, 2, {"linear_solver": ij.GMRES()}, marks=slow),
+        pytest.param(N, 3, {"on_failure": "ignore"}, marks=slow),
+    ],
+)
+def test_the_gradient_of_a_projector_and_a_sum_is_right_at_every_gap(count, size, options):
+    eig = lowest(count, **options)
+    slope = jax.jit(jax.grad(lambda t, w, unit: invariant(*eig(unit * matrix(t, w)), size)))
+    for gap in GAPS:
+        for unit in (1e-20, 1.0, 1e3):
+            w = levels(gap, size)
+            expected = differences(
+                lambda t, w=w, unit=unit: invariant(*np.linalg.eigh(unit * matrix(t, w)), size), 1
+            )
+            assert slope(0.0, w, unit) == pytest.approx(expected, rel=1e-8)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("mode", "order", "count"),
+    [
+        (jax.jacfwd, 1, N),
+        (jax.hessian, 2, 3),
+        (nested(jax.grad, jax.grad), 2, N),
+        (nested(jax.jacfwd, jax.grad), 2, N),
+        (nested(jax.jacfwd, jax.jacfwd), 2, 2),
+        (taylor(4), 4, 3),
+    ],
+)
+def test_a_projector_is_right_in_every_mode(mode, order, count):
+    eig = lowest(count)
+
+    def entry(eig, t, w):
+        vectors = eig(matrix(t, w))[1]
+        return vectors[0, :2] @ vectors[3, :2]
+
+    found = jax.jit(mode(functools.partial(entry, eig)))
+    # Forward mode leaves rounding over the gap, to the power of the order.
+    for gap in [0.5, 1e-7, 1e-9, 1e-15, 0.0]:
+        w = levels(gap)
+        expected = differences(lambda t, w=w: entry(np.linalg.eigh, t, w), order, 1e-2)
+        assert found(0.0, w) == pytest.approx(expected, rel=1e-4 if order > 2 else 1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("count", "normalize"), [(N, "auto"), (4, "B")])
+def test_a_complex_generalised_triple_to_second_order(count, normalize):
+    eig, root = lowest(count, complex, normalize=normalize), np.eye(N) + (F + 1j * E) / 8
+
+    def loss(eig, t, w):
+        A = root @ matrix(t, w, U, E + E.T + 1j * (F - F.T)) @ root.conj().T
+        B = root @ root.conj().T + t * (G + G.T + 1j * (M - M.T)) / 10
+        return invariant(*eig(A, B), 3)
+
+    slope = jax.grad(functools.partial(loss, eig))
+    found = jax.jit(lambda w: (slope(0.0, w), jax.jacfwd(slope)(0.0, w)))
+    for gap in (1e-2, 1e-8, 0.0):
+        w = levels(gap, 3)
+        exact = functools.partial(loss, scipy.linalg.eigh, w=w)
+        assert found(w) == pytest.approx((differences(exact, 1), differences(exact, 2)), rel=1e-6)
+
+
+@slow
+@pytest.mark.parametrize(("mode", "tolerance"), [(jax.grad, 1e-4), (jax.jacfwd, 5e-3)])
+@pytest.mark.parametrize("count", [3, N])
+def test_float32(mode, tolerance, count):
+    eig = lowest(count, np.float32)
+    slope = jax.jit(mode(lambda t, w: invariant(*eig(matrix(t, w).astype(np.float32)))))
+    for gap in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0.0):
+        w = levels(gap)
+        expected = differences(lambda t, w=w: invariant(*np.linalg.eigh(matrix(t, w))), 1)
+        assert slope(0.0, w) == pytest.approx(expected, rel=tolerance)
+
+
+@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
+def test_one_vector_of_a_close_pair_keeps_its_derivative(mode):
+    eig, change = lowest(N), E + E.T
+    for gap in (1e-5, 1e-11):
+        w = levels(gap)
+        found = mode(lambda t, w=w: (lambda V: V[1, 0] * V[0, 0])(eig(np.diag(w) + t * change)[1]))
+        assert found(0.0) == pytest.approx(change[0, 1] / (w[0] - w[1]), rel=1e-10)
+
+
+def test_a_loss_that_depends_on_the_basis_is_reported():
+    eig = lowest(N)
+    for loss in (lambda w, V: w[0], lambda w, V: V[0, 0] ** 2, lambda w, V: (V * w)[0] @ V[1]):
+        with pytest.raises(ij.ImplicitDiffError, match="depends on the basis"):
+            jax.grad(lambda t, loss=loss: loss(*eig(matrix(t, levels(0.0)))))(0.0)
+
+
+def test_a_matrix_function_does_not_pass_for_a_projector_at_a_diagonal_matrix():
+    """Its cotangents are those of a projector, but it has a slope where that has none."""
+    eig, A = lowest(N), np.diag(levels(0.0))
+    with pytest.raises(ij.ImplicitDiffError, match="depends on the basis"):
+        jax.grad(lambda A: (lambda w, V: (V * w)[0] @ V[1])(*eig(A)))(A)
+    assert not jax.grad(lambda A: (lambda w, V: V[0, :2] @ V[1, :2])(*eig(A)))(A).any()
+
+
+def test_a_matrix_function_is_right_while_the_gap_is_resolved():
+    eig = lowest(N)
+    slope = jax.grad(lambda t: (lambda w, V: (V * w)[0] @ V[1])(*eig(matrix(t, levels(1e-8)))))
+    assert slope(0.0) == pytest.approx((E + E.T)[0, 1], rel=1e-6)
+
+
+def test_losses_that_vanish_or_are_constant_on_a_cluster_raise_no_alarm():
+    eig, w = lowest(N), levels(0.0) - 2
+    slope = jax.grad(lambda t: (lambda w, V: w @ w + (V**2).sum())(*eig(matrix(t, w))))
+    assert slope(0.0) == pytest.approx(2 * np.sum(matrix(0, w) * (E + E.T)), rel=1e-12)
+
+
+@slow
+def test_warn_gives_a_number():
+    eig = lowest(N, on_failure="warn")
+    with pytest.warns(ij.ImplicitDiffWarning, match="depends on the basis"):
+        assert np.isfinite(jax.grad(lambda t: eig(matrix(t, levels(0.0)))[0][0])(0.0))
+
+
+@slow
+def test_each_member_has_its_own_clusters_and_its_own_verdict():
+    eig, w = lowest(3, on_failure="nan"), np.stack([levels(gap) for gap in (0.5, 0.0, 1e-5)])
+    found = jax.jit(jax.vmap(jax.jacrev(lambda t, w: eig(matrix(t, w))[0]), (None, 0)))(0.0, w)
+    expected = np.tile(np.diag(Q.T @ (E + E.T) @ Q)[:3], (3, 1))
+    expected[1, :2] = np.nan
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@slow
+@pytest.mark.parametrize("mode", [jax.hessian, nested(jax.grad, jax.grad)])
+def test_a_second_derivative_that_needs_the_split_is_reported(mode):
+    """`Σλ²` has the curvature 4 here, although the diagonal of the change is zero."""
+    eig, change = lowest(N, on_failure="nan"), np.zeros((N, N))
+    change[0, 1] = change[1, 0] = 1
+    found = jax.jit(mode(lambda t, w: jnp.sum(eig(jnp.diag(w) + t * change)[0] ** 2)))
+    assert np.isnan(found(0.0, levels(0.0)))
+    assert found(0.0, levels(1e-8)) == pytest.approx(4, rel=1e-6)
+
+
+@slow
+def test_a_cluster_that_the_subset_cuts_fails_only_if_it_is_used():
+    eig, w = lowest(3), np.array([1.0, 2, 2, 2, 5, 6])
+    slope = jax.grad(lambda t: eig(matrix(t, w))[0][0])(0.0)
+    assert slope == pytest.approx(Q[:, 0] @ (E + E.T) @ Q[:, 0], rel=1e-12)
+    with pytest.raises(ij.ImplicitDiffError, match="all the pairs of a cluster"):
+        jax.grad(lambda t: eig(matrix(t, w))[0].sum())(0.0)
+
+
+@slow
+@pytest.mark.parametrize("count", [3, N])
+def test_an_unsymmetric_cluster_needs_a_loss_that_ignores_any_change_of_basis(count):
+    def solver(A):
+        values, vectors = np.linalg.eig(A)
+        chosen = np.argsort(values.real)[:count]
+        return values[chosen].astype(complex), vectors[:, chosen].astype(complex)
+
+    def loss(eig, t, w, oblique):
+        values, vectors = eig((M * w) @ np.linalg.inv(M) + t * E / 10)
+        V = vectors[:, :2]
+        duals = jnp.where(oblique, jnp.linalg.solve(V.conj().T @ V, V.conj().T), V.conj().T)
+        return (V[0] @ duals[:, 3] + values[:2].sum()).real
+
+    like = np.zeros(count, complex), np.zeros((N, count), complex)
+    eig = ij.implicit_eig(external=True, result_like=like, on_failure="nan")(solver)
+    slope = jax.jit(jax.grad(functools.partial(loss, eig)))
+    for w in map(levels, (1e-3, 1e-6, 1e-10, 0.0)):
+        expected = differences(lambda t, w=w: loss(solver, t, w, True), 1)
+        assert slope(0.0, w, True) == pytest.approx(expected, rel=1e-7)
+    assert np.isnan(slope(0.0, levels(0.0), False))
+
+
+@slow
+def test_the_repeated_modes_of_a_sparse_ring_stay_sparse():
+    n, k = 2000, 3
+    sites, weights = np.arange(n), np.cos(np.arange(n) ** 2)
+    indices = np.stack([np.tile(sites, 3), np.r_[sites, sites + 1, sites - 1] % n], axis=1)
+
+    @ij.implicit_eig(external=True, result_like=(np.zeros(k), np.zeros((n, k))))
+    def modes(A):
+        stored = scipy.sparse.csc_array((A.data, A.indices.T), A.shape)
+        values, vectors = scipy.sparse.linalg.eigsh(stored, k + 4, sigma=-1e-6, v0=2 + weights)
+        return values[:k], vectors[:, :k]
+
+    def density(t):
+        data = jnp.concatenate([2 + t * weights, -np.ones(2 * n)])
+        return jnp.sum(modes(BCOO((data, indices), shape=(n, n)))[1][0] ** 2)
+
+    compiled = jax.jit(jax.grad(density)).lower(0.0).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 2 * n * n
+    # First-order perturbation theory, with plane waves.
+    energies, inside = 4 * np.sin(np.pi * sites / n) ** 2, np.array([-1, 0, 1])
+    outside = sites[2:-1, None]
+    terms = np.fft.fft(weights)[(outside - inside) % n] / (energies[inside] - energies[outside])
+    assert compiled(0.0) == pytest.approx(2 * terms.sum().real / n**2, rel=1e-7)
+
+
+@slow
+def test_diagnose_compares_a_cluster_as_a_subspace():
+    report = ij.diagnose(lowest(N), matrix(0, levels(0.0)))
+    assert report.ok and report.finite_difference_error < 1e-7
+    assert "repeated" in ij.diagnose(lowest(1), matrix(0, levels(0.0))).problems[0]
