@@ -56,7 +56,7 @@ class _HasSoundRule(Check):
 
 
 def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
-    system, point, active, operator, _, _ = evidence
+    system, point, active, operator, *_ = evidence
     misses, maps = [jnp.zeros(())], []
     if operator.supports(False):
         maps.append((operator.true_product(False), operator.root))

@@ -31,7 +31,7 @@ from implicit_jax._linear.method import Factors, Method
 # it is not zero. A primal is the `b` of the user's own linear system, which must also be finite.
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
-_MESSAGES = {
+MESSAGES = {
     Cause.SINGULAR_BY_PROBE: (
         "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
         "converge, and left {miss:.3g} of its right-hand side. " + SINGULAR_ADVICE + " If A is "
@@ -93,9 +93,10 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
     system, transpose = task.system, task.transpose
     method, operator = system.method, system.operator(point)
     assert point.prepared is not None
-    factors, verdict = point.prepared
+    factors, verdict, broken = point.prepared
     if isinstance(method, InParts):
         return method.solve_parts(operator, factors, b, transpose, task.role)
+    given, b = b, vectors.zero_at(broken, b)
     x = method.solve(operator, factors, b, transpose)
     if verdict is None:
         return x, None
@@ -112,10 +113,9 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         verdict = verdict.fail_if(excess > 0, Cause.NOT_CONVERGED, excess)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":
-        verdict = verdict.fail_if(jnp.isinf(vectors.largest(b)), Cause.NOT_FINITE, jnp.ones(()))
+        verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
     if not method.direct and (forward or system.thorough):
-        excess = accuracy.singular_residual(method, operator, factors)
-        verdict = verdict.fail_if(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
+        verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:
         # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
         # ignore that cause.
@@ -124,7 +124,19 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
         zero = vectors.is_zero(b, whole=method.direct)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
     spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
-    return vectors.fill(verdict.cause >= spoiled, jnp.nan, x), verdict
+    x = vectors.fill(verdict.cause >= spoiled, jnp.nan, x)
+    if broken is None or task.role == "unchecked":
+        return x, verdict
+    # A broken entry of an elementwise root fails alone, as a member of a `vmap` does.
+    used = vectors.each(lambda at, side: at & (forward | (side != 0)), broken, given)
+    x = vectors.each(lambda at, part: jnp.where(at, jnp.nan, part), used, x)
+    return x, verdict.fail_if(vectors.some(used), Cause.NOT_FINITE, jnp.ones(()))
+
+
+def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
+    """The test for a singular `A`, under a method that never sees its entries."""
+    excess = accuracy.singular_residual(method, operator, factors)
+    return Verdict.of(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -141,7 +153,7 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
         return x
     method = task.system.method
     judged = method.part if isinstance(method, InParts) else task.system
-    return per_device(judged.reporter.knowing(_MESSAGES).enforce)(verdict, x)
+    return per_device(judged.reporter.knowing(MESSAGES).enforce)(verdict, x)
 
 
 def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:
