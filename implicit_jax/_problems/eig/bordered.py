@@ -87,10 +87,14 @@ class Bordered(NamedTuple):
 
     def describe(self, name: str, options: Options, pair: Pair) -> tuple[System, Point]:
         checks = {check: data for check, data in STANDARD_CHECKS.items() if check != IsRegular()}
+        if options.derivative_tol == "auto":
+            # The equations are bilinear, so the root check and the gap check bound that error.
+            options = dataclasses.replace(options, derivative_tol=None)
         known = None
         if self.spectrum is not None:
             known = jnp.where(pair.own, self.spectrum.sensitivities, 0).sum()
             options = dataclasses.replace(options, linear_solver=BySpectrum())
+        checks[_IsIsolated()] = (pair.own, pair.error, pair.inner_gap, known)
         system, point = describe(
             name,
             options,
@@ -98,7 +102,7 @@ class Bordered(NamedTuple):
             lambda state: self.residual(pair, state),
             lambda state: self._jacobian(pair, state),
             exact_jacobian=True,
-            checks={**checks, _IsIsolated(): (pair.own, pair.error, pair.inner_gap, known)},
+            checks=checks,
             advice=_ADVICE,
         )
         if self.spectrum is not None:

@@ -5,6 +5,7 @@ derivative divides by the gaps themselves, and so keeps `Z` unitary to rounding 
 Where `Λ` may keep a full block, that block's gaps drop out, and its vectors follow their span.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -38,7 +39,9 @@ def resolve(
     return values * scales, rows * groups.lengths[:, None]
 
 
+# Recomputing spares a call with no clusters from storing zeros for all that this would save.
 @jax.jit
+@functools.partial(jax.checkpoint, prevent_cse=False)
 def _candidates(
     norm: Norm, pairs: Pairs, groups: Groups, order: jax.Array, state: _Arrays
 ) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:

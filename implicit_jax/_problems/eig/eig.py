@@ -11,13 +11,15 @@ from jax import lax
 from implicit_jax._base import any_member, is_array, is_tracer, stopped
 from implicit_jax._base.order import derivative_order
 from implicit_jax._core import Point, Policy, Rule, System
+from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
-from implicit_jax._core.entry.options import read_options, require_choice
+from implicit_jax._core.entry.options import DerivativeTol, read_options, require_choice
 from implicit_jax._core.entry.solution import make_decorator
-from implicit_jax._problems.eig.bordered import Bordered, each_pair, pinned_entries
+from implicit_jax._core.newton_steps import polish as polish_root
+from implicit_jax._problems.eig.bordered import Bordered, Pair, each_pair, pinned_entries
 from implicit_jax._problems.eig.clusters import resolve
-from implicit_jax._problems.eig.groups import find_groups, has_company
-from implicit_jax._problems.eig.lengths import choose_norm, normalised
+from implicit_jax._problems.eig.groups import Groups, find_groups, has_company
+from implicit_jax._problems.eig.lengths import choose_norm, normalised, restored
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, in_units, matmul, overlaps
 from implicit_jax._problems.eig.reading import all_pairs, read_pairs, read_pencil, within_memory
 from implicit_jax._problems.eig.spectrum import diagonalise
@@ -34,6 +36,8 @@ def implicit_eig(
     rule: Rule = "jvp",
     on_failure: Policy = "raise",
     root_tol: float | None = 1e-3,
+    derivative_tol: DerivativeTol = "auto",
+    polish: bool = False,
     **unknown: Never,
 ) -> Decorator:
     """Make an eigensolver differentiable, to any order, in its values and its vectors.
@@ -95,6 +99,9 @@ class _Problem:
         self.rows = columns.reshape(len(columns), values.size).T.astype(dtype)
         self.whole = values.size == len(columns) and options.linear_solver == AUTO
         self.matrices = (A, B) if self.whole else within_memory(name, A, B, self.rows)
+        if options.polish and values.size:
+            self.values, self.rows = self._polished()
+            self.own = _like(self.values, values), _like(self.rows.T, columns)
 
     def value(self) -> Any:
         if not (self.values.size and any(map(is_tracer, jax.tree.leaves(self.matrices)))):
@@ -117,8 +124,7 @@ class _Problem:
 
         needed = any_member(has_company(groups.near)) & (order > 0)
         if len(self.rows) > 1 and is_tracer(needed):
-            # Recomputing spares the usual branch from storing zeros for all that this one saves.
-            moving = lax.cond(needed, jax.checkpoint(clustered, prevent_cse=False), simple)
+            moving = lax.cond(needed, clustered, simple)
         else:
             moving = clustered() if len(self.rows) > 1 and needed else simple()
         return self.tree.unflatten(_with_derivatives(self.own, pairs, *moving))
@@ -139,14 +145,35 @@ class _Problem:
         values = jnp.where(groups.near, values, 0).sum(axis=1) / groups.near.sum(axis=1)
         return _like(values, self.own[0]), _like(rows.T, self.own[1])
 
-    @functools.cached_property
-    def _posed(self) -> Any:
+    def _polished(self) -> tuple[jax.Array, jax.Array]:
+        """Each pair after Newton's method, with the length and the phase that it had."""
+        pencil, pairs, groups = self._survey()
+        # Pairs that can be told apart must not share a border, or they would stay mixed.
+        pencil, groups = stopped(pencil), groups._replace(near=groups.unresolved)
+        shared = Bordered(
+            pencil, pairs.safe_rows, pinned_entries(pairs.safe_rows, groups.near), None
+        )
+
+        def one(pair: Pair) -> list[jax.Array]:
+            system, point = shared.describe(self.name, self.options, pair)
+            return polish_root(planned(system), point).root
+
+        rows, couplings = lax.map(one, each_pair(pairs, groups))
+        norm = choose_norm(self.name, "ignore", self.normalize, pencil, pairs)
+        rows = restored(norm, pairs, rows) * pairs.vector_units[:, None]
+        return jnp.diagonal(couplings) * pairs.value_units, rows
+
+    def _survey(self) -> tuple[Pencil, Pairs, Groups]:
         pencil = Pencil.of(*self.matrices, jnp.finfo(self.rows.dtype).dtype)
-        fixed = stopped(pencil)
-        pairs = in_units(fixed, self.values, self.rows)
-        groups, rows = find_groups(fixed, pairs, self.options.root_tol), pairs.safe_rows
+        pairs = in_units(stopped(pencil), self.values, self.rows)
+        return pencil, pairs, find_groups(stopped(pencil), pairs, self.options.root_tol)
+
+    @functools.cached_property
+    def _posed(self) -> tuple[Pairs, Groups, Bordered, Pair]:
+        pencil, pairs, groups = self._survey()
+        rows = pairs.safe_rows
         if self.whole:
-            shared = Bordered(pencil, rows, *diagonalise(fixed, rows, groups.residuals))
+            shared = Bordered(pencil, rows, *diagonalise(stopped(pencil), rows, groups.residuals))
         else:
             shared = Bordered(pencil, rows, pinned_entries(rows, groups.near), None)
         return pairs, groups, shared, each_pair(pairs, groups)

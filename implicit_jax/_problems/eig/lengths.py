@@ -1,6 +1,5 @@
 """Keeping the length and the phase that the solver gave each vector."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -71,18 +70,21 @@ def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
 @jax.jit
 def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
     """`rows`, with derivatives that keep their lengths and their phases."""
+    return restored(norm, pairs._replace(rows=stopped(rows)), rows)
+
+
+def restored(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
+    """`rows`, with the lengths and the phases of the vectors of `pairs`."""
     # A pair that has failed must not turn a zero cotangent into NaN.
     sound = pairs.sound[:, None]
-    safe = jnp.where(sound, rows, 0)
-    duals, change = norm.duals(safe), functools.partial(_relative, sound, safe)
-    scale = 1 / jnp.sqrt(jnp.real(change(duals, jnp.real)))
+    safe, start = jnp.where(sound, rows, 0), stopped(norm.duals(pairs.safe_rows))
+
+    def product(duals: jax.Array, rows: jax.Array) -> jax.Array:
+        return jnp.where(sound, jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True), 1)
+
+    square = product(start, pairs.safe_rows).real
+    scale = jnp.sqrt(square / product(norm.duals(safe), safe).real)
     if jnp.iscomplexobj(rows):
-        overlap = change(stopped(duals), lambda x: x)
+        overlap = product(start, safe) / square
         scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)
     return jnp.where(sound, scale * safe, rows).astype(rows.dtype)
-
-
-def _relative(sound: jax.Array, rows: jax.Array, duals: jax.Array, part: Any) -> jax.Array:
-    """`part(wᴴv)` over its present value."""
-    measure = jnp.where(sound, part(jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True)), 1)
-    return 1 + (measure - stopped(measure)) / stopped(measure)

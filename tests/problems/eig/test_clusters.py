@@ -42,6 +42,11 @@ def invariant(values, vectors, size=2):
     return entry.real + entry.imag + values[:size].sum() / 10
 
 
+def entry(eig, t, w, dtype=float):
+    vectors = eig(matrix(t, w).astype(dtype))[1]
+    return vectors[0, :2] @ vectors[3, :2]
+
+
 def differences(fn, order, step=3e-3):
     """A derivative at zero, from the polynomial through nine samples."""
     points = np.arange(-4, 5)
@@ -92,18 +97,14 @@ def test_the_gradient_of_a_projector_and_a_sum_is_right_at_every_gap(count, size
     ],
 )
 def test_a_projector_is_right_in_every_mode(mode, order, count):
-    eig = lowest(count)
-
-    def entry(eig, t, w):
-        vectors = eig(matrix(t, w))[1]
-        return vectors[0, :2] @ vectors[3, :2]
-
-    found = jax.jit(mode(functools.partial(entry, eig)))
-    # Forward mode leaves rounding over the gap, to the power of the order.
+    found = jax.jit(mode(functools.partial(entry, lowest(count))))
     for gap in [0.5, 1e-7, 1e-9, 1e-15, 0.0]:
         w = levels(gap)
         expected = differences(lambda t, w=w: entry(np.linalg.eigh, t, w), order, 1e-2)
-        assert found(0.0, w) == pytest.approx(expected, rel=1e-4 if order > 2 else 1e-6)
+        # At first order the vectors turn as they should, which leaves rounding over the gap.
+        rounding = 1e-15 * w.max() / gap if order == 1 and gap > 1e-13 else 0
+        tolerance = rounding + (1e-4 if order > 2 else 1e-6)
+        assert found(0.0, w) == pytest.approx(expected, rel=tolerance)
 
 
 @slow
@@ -129,10 +130,10 @@ def test_a_complex_generalised_triple_to_second_order(count, normalize):
 @pytest.mark.parametrize("count", [3, N])
 def test_float32(mode, tolerance, count):
     eig = lowest(count, np.float32)
-    slope = jax.jit(mode(lambda t, w: invariant(*eig(matrix(t, w).astype(np.float32)))))
+    slope = jax.jit(mode(functools.partial(entry, eig, dtype=np.float32)))
     for gap in (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 0.0):
         w = levels(gap)
-        expected = differences(lambda t, w=w: invariant(*np.linalg.eigh(matrix(t, w))), 1)
+        expected = differences(lambda t, w=w: entry(np.linalg.eigh, t, w), 1)
         assert slope(0.0, w) == pytest.approx(expected, rel=tolerance)
 
 
@@ -261,3 +262,21 @@ def test_diagnose_compares_a_cluster_as_a_subspace():
     report = ij.diagnose(lowest(N), matrix(0, levels(0.0)))
     assert report.ok and report.finite_difference_error < 1e-7
     assert "repeated" in ij.diagnose(lowest(1), matrix(0, levels(0.0))).problems[0]
+
+
+@slow
+def test_polish_refines_a_rough_cluster_and_the_status_says_so():
+    def rough(A):
+        return np.linalg.eigh(A + 1e-5 * (G + G.T))
+
+    eig, w = ij.with_status(ij.implicit_eig(external=True, polish=True)(rough)), levels(0.0)
+
+    def loss(t):
+        result, status = eig(matrix(t, w))
+        return invariant(*result), (result, status)
+
+    slope, ((values, vectors), status) = jax.jit(jax.grad(loss, has_aux=True))(0.0)
+    assert status.ok and np.abs(values - w).max() < 1e-9
+    np.testing.assert_allclose(vectors.T @ vectors, np.eye(N), atol=1e-9)
+    expected = differences(lambda t: invariant(*np.linalg.eigh(matrix(t, w))), 1)
+    assert slope == pytest.approx(expected, rel=1e-7)
