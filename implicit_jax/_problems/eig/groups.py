@@ -48,7 +48,7 @@ def has_company(mask: jax.Array) -> jax.Array:
     return (mask & ~jnp.eye(mask.shape[-1], dtype=bool)).any(axis=-1)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(jax.jit, static_argnames="root_tol")
 def find_groups(pencil: Pencil, pairs: Pairs, root_tol: float | None) -> Groups:
     rows, units = pairs.safe_rows, pairs.value_units
     lengths = jnp.where(pairs.sound, jnp.linalg.norm(rows, axis=1), 1)
@@ -125,6 +125,6 @@ def _connected(linked: jax.Array) -> jax.Array:
         least = jnp.minimum(labels[0], jnp.where(linked, labels[0], count).min(axis=1))
         return least[least], labels[0]
 
-    start = jnp.arange(count) + jnp.zeros_like(linked[0], int)
+    start = jnp.arange(count)
     labels = lax.while_loop(lambda both: (both[0] != both[1]).any(), spread, (start, start - 1))[0]
     return labels[:, None] == labels

@@ -88,8 +88,8 @@ class _Diagonalised(Method):
 
         root_size, bound = vectors.largest(operator.root), spectrum.error * inverse_norm
         settled = bound <= 1e-2 * jnp.minimum(question.step_limit(root_size), 1e-7)
-        sizes = only_where(~settled, measured, (spectrum.error, bound))
-        found = Findings(root_size, *sizes, inverse_norm, inverse_norm, ~spoiled)
+        size, step = only_where(~settled, measured, (spectrum.error, bound))
+        found = Findings(root_size, size, step, inverse_norm, inverse_norm, ~spoiled)
         return Factors(spoiled), _in_turn(spoiled, lambda: _LU.factor(operator, question)[1], found)
 
     def solve(

@@ -44,7 +44,7 @@ def invariant(values, vectors, size=2):
 
 def entry(eig, t, w, dtype=float):
     vectors = eig(matrix(t, w).astype(dtype))[1]
-    return vectors[0, :2] @ vectors[3, :2]
+    return vectors[2, :2] @ vectors[4, :2]
 
 
 def differences(fn, order, step=3e-3):
@@ -280,3 +280,17 @@ def test_polish_refines_a_rough_cluster_and_the_status_says_so():
     np.testing.assert_allclose(vectors.T @ vectors, np.eye(N), atol=1e-9)
     expected = differences(lambda t: invariant(*np.linalg.eigh(matrix(t, w))), 1)
     assert slope == pytest.approx(expected, rel=1e-7)
+
+
+@slow
+def test_each_device_has_its_own_clusters():
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
+    eig, w = ij.implicit_eig()(jnp.linalg.eigh), np.stack([levels(0.0), levels(0.5)])
+
+    @functools.partial(jax.shard_map, mesh=mesh, in_specs=jax.P("i"), out_specs=jax.P("i"))
+    def entries(t, w):
+        return entry(eig, t[0], w[0])[None]
+
+    found = jax.jit(jax.grad(lambda t: entries(t, w).sum()))(np.zeros(2))
+    expected = [differences(functools.partial(entry, np.linalg.eigh, w=each), 1) for each in w]
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
