@@ -20,7 +20,15 @@ from implicit_jax._problems.eig.bordered import Bordered, Pair, each_pair, pinne
 from implicit_jax._problems.eig.clusters import resolve
 from implicit_jax._problems.eig.groups import Groups, find_groups, has_company
 from implicit_jax._problems.eig.lengths import choose_norm, normalised, restored
-from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, in_units, matmul, overlaps
+from implicit_jax._problems.eig.pencil import (
+    Pairs,
+    Pencil,
+    change_in,
+    in_units,
+    invert,
+    matmul,
+    overlaps,
+)
 from implicit_jax._problems.eig.reading import all_pairs, read_pairs, read_pencil, within_memory
 from implicit_jax._problems.eig.spectrum import diagonalise
 from implicit_jax._problems.eig.subspaces import follow
@@ -159,6 +167,13 @@ class _Problem:
             return polish_root(planned(system), point).root
 
         rows, couplings = lax.map(one, each_pair(pairs, groups))
+        # The pinned entries skew a cluster's basis, so take the one nearest to the solver's.
+        grouped = has_company(groups.near)[:, None]
+        inside = jnp.where(grouped, rows, 0)
+        skew = jnp.where(
+            groups.near & grouped, overlaps(groups.duals, inside), jnp.diag(~grouped[:, 0])
+        )
+        rows = jnp.where(grouped, matmul(invert(skew).T, inside), rows)
         norm = choose_norm(self.name, "ignore", self.normalize, pencil, pairs)
         rows = restored(norm, pairs, rows) * pairs.vector_units[:, None]
         return jnp.diagonal(couplings) * pairs.value_units, rows
@@ -175,7 +190,9 @@ class _Problem:
         pencil, pairs, groups = self._survey()
         rows = pairs.safe_rows
         if self.whole:
-            shared = Bordered(pencil, rows, *per_device(diagonalise)(stopped(pencil), rows, groups.residuals))
+            shared = Bordered(
+                pencil, rows, *per_device(diagonalise)(stopped(pencil), rows, groups.residuals)
+            )
         else:
             shared = Bordered(pencil, rows, per_device(pinned_entries)(rows, groups.near), None)
         return pairs, groups, shared, each_pair(pairs, groups)
