@@ -21,7 +21,8 @@ from implicit_jax._core.linearise import scattered_change
 from implicit_jax._linear.algebra import Vector, vectors
 
 _DIVIDE_BY_GAPS = {"eigh", "svd"}
-# Primitives that can tell in reverse mode alone whether their derivative is being misused.
+# Primitives that divide by a small gap at first order only. Whether their derivative is being
+# misused, they can tell in reverse mode alone.
 VERIFIED_IN_REVERSE: set[str] = set()
 
 _ALLOWED = 0.01
@@ -63,9 +64,10 @@ def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
         if any(active):
             apply_b = functools.partial(system.apply_b, point, active)
             maps.append((apply_b, select(point.arguments, active)))
+    guarded = not system.residual.primitive_names.isdisjoint(VERIFIED_IN_REVERSE)
     for product, like in maps:
-        misses.append(_noise(evidence, order, product, like))
-        if not system.residual.primitive_names.isdisjoint(VERIFIED_IN_REVERSE):
+        misses.append(_noise(evidence, (order > 1) & (not guarded), product, like))
+        if guarded:
             # A `while` loop in the residual allows forward mode alone.
             with contextlib.suppress(ValueError, NotImplementedError):
                 pull = jax.linear_transpose(product, scattered_change(like))
@@ -76,7 +78,7 @@ def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
 
 
 def _noise(
-    evidence: Evidence, order: jax.Array, product: Callable[[Any], Vector], like: list[Any]
+    evidence: Evidence, twice: jax.Array, product: Callable[[Any], Vector], like: list[Any]
 ) -> jax.Array:
     """The share of `A⁻¹Ju` that is rounding, if there is more than cancellation explains."""
     system, operator = evidence.system, evidence.operator
@@ -98,7 +100,7 @@ def _noise(
         # A second derivative divides by the gap once more. Where the first is zero, all of it is
         # rounding, and the root's own size is the measure.
         gain = jnp.minimum(roundings, share(moves, vectors.largest(operator.root)) / eps)
-        miss = jnp.where(order > 1, jnp.maximum(miss, eps * gain**2), miss)
+        miss = jnp.where(twice, jnp.maximum(miss, eps * gain**2), miss)
         return jnp.where(jnp.isnan(miss), jnp.inf, miss)
 
     roundings = share(sides, 0) / eps

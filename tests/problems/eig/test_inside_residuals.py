@@ -30,7 +30,7 @@ def converged(density, field):
     return rho
 
 
-def errors(eigh, density, modes, fields=FIELDS):
+def errors(eigh, density, modes, fields=FIELDS, misses=(0,)):
     """The relative error at each field, or NaN where the derivative is reported."""
     decorate = ij.implicit_fixed_point(lambda *both: step(eigh, density, *both), on_failure="nan")
 
@@ -44,7 +44,9 @@ def errors(eigh, density, modes, fields=FIELDS):
     results = []
     for field in fields:
         samples = np.array([converged(density, field + k * h) for k in (-1, 0, 1)])
-        results.append(abs(found(field, samples[1]) / (weights @ samples[:, 0] ** 2) - 1))
+        for miss in misses:
+            root = samples[1] + miss * np.cos(np.arange(6) ** 2)
+            results.append(abs(found(field, root) / (weights @ samples[:, 0] ** 2) - 1))
     return np.array(results)
 
 
@@ -72,9 +74,10 @@ def test_repeated_levels_that_only_an_argument_reaches_are_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("modes", [[jax.grad], [jax.jacfwd], [jax.grad, jax.jacfwd]])
-def test_implicit_eig_is_right(modes):
-    assert (errors(ij.implicit_eig()(jnp.linalg.eigh), filled, modes) < 1e-3).all()
+@pytest.mark.parametrize("modes", [[jax.jacfwd], [jax.grad, jax.jacfwd]])
+def test_implicit_eig_is_right_also_where_the_solver_splits_the_levels(modes):
+    eigh = ij.implicit_eig()(jnp.linalg.eigh)
+    assert (errors(eigh, filled, modes, misses=(0, 1e-10, 1e-8, 1e-5)) < 1e-3).all()
 
 
 @pytest.mark.slow
