@@ -93,7 +93,11 @@ def find_groups(pencil: Pencil, pairs: Pairs, root_tol: float | None) -> Groups:
         repeated = gaps <= MARGIN * _either(jnp.minimum(errors, _STABLE * eps))
         # A mode that is light in `B` magnifies its error.
         unresolved = gaps <= MARGIN * _either(errors / jnp.minimum(weights, 1))
-        sizes = _either(jnp.abs(pairs.safe_values) * units)
+        # A value near zero is measured by its distance to other groups. The median keeps a few
+        # huge values from making all the rest close.
+        sizes = jnp.abs(pairs.safe_values) * units
+        isolation = jnp.where(group, jnp.inf, jnp.abs(pairs.differences)).min(axis=1)
+        sizes = _either(jnp.maximum(sizes, jnp.minimum(isolation, jnp.median(sizes))))
         close = unresolved | (jnp.abs(pairs.differences) <= min(16 * eps**0.5, 1e-3) * sizes)
         links = jnp.stack([close, unresolved, repeated]) & group
         close, unresolved, repeated = jax.vmap(_connected)(links)
