@@ -44,6 +44,8 @@ SIGNATURES = {
     "newton": f"residual, *, tol=None, max_steps=50, {POLICY}",
     "sparsity": "fn, y",
 }
+# A default may change only where the old one gave wrong results. The old value stays valid.
+CORRECTED_DEFAULTS = {("implicit_eig", "normalize"): "auto"}
 BASES = {"ImplicitDiffError": RuntimeError, "ImplicitDiffWarning": RuntimeWarning}
 SOLVERS = ["Auto", "BiCGStab", "CG", "Cholesky", "Dense", "GMRES", "LeastSquares", "Sparse"]
 REPORT_FIELDS = {
@@ -77,7 +79,8 @@ def test_a_released_signature_is_only_extended(path):
     released = inspect.signature(eval(f"lambda {SIGNATURES[path]}: None", vars(ij))).parameters
     now = inspect.signature(public(path)).parameters
     for place, (name, old) in enumerate(released.items()):
-        assert (now[name].kind, now[name].default) == (old.kind, old.default)
+        default = CORRECTED_DEFAULTS.get((path, name), old.default)
+        assert (now[name].kind, now[name].default) == (old.kind, default)
         if old.kind in BY_POSITION:
             assert list(now).index(name) == place
     for name in now.keys() - released.keys():

@@ -54,6 +54,8 @@ class Cause(enum.IntEnum):
     INCONSISTENT = enum.auto()
     NOT_INVARIANT = enum.auto()
     NO_TANGENT = enum.auto()
+    AMBIGUOUS_NORM = enum.auto()
+    BASIS_DEPENDENT = enum.auto()
     INACCURATE = enum.auto()
     NOT_A_ROOT = enum.auto()
     LAW_BROKEN = enum.auto()
@@ -72,6 +74,7 @@ class Cause(enum.IntEnum):
     DEPENDENT = enum.auto()
     DEPENDENT_LAWS = enum.auto()
     NOT_LINEAR = enum.auto()
+    REPEATED_LEVELS = enum.auto()
     NOT_FINITE = enum.auto()
     B_NOT_FINITE = enum.auto()
 

@@ -5,8 +5,10 @@ raise a Python exception outside `jit`, even in a backward pass; it knows whethe
 or a cotangent; and only the direction that is used gets traced and compiled.
 """
 
+import abc
 import functools
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -64,6 +66,25 @@ class Task(NamedTuple):
         return list(operands[: self.count]), self.tree.unflatten(operands[self.count :])
 
 
+@dataclass(frozen=True)
+class InParts(Method):
+    """For an `A` that falls into many systems like `part`, each with a verdict of its own."""
+
+    name = "its parts"
+    part: System
+
+    @abc.abstractmethod
+    def solve_parts(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, role: Role
+    ) -> tuple[Vector, Verdict | None]:
+        """`checked_solve`, mapped over the parts."""
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        return self.solve_parts(operator, factors, b, transpose, "unchecked")[0]
+
+
 def solve(
     system: System, point: Point, b: Vector, *, transpose: bool, role: Role, higher: bool = False
 ) -> Vector:
@@ -80,6 +101,8 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
     method, operator = system.method, system.operator(point)
     assert point.prepared is not None
     factors, verdict, broken = point.prepared
+    if isinstance(method, InParts):
+        return method.solve_parts(operator, factors, b, transpose, task.role)
     given, b = b, vectors.zero_at(broken, b)
     x = method.solve(operator, factors, b, transpose)
     if verdict is None:
@@ -140,7 +163,9 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
     x, verdict = _solve_all(task, levels, *operands)
     if verdict is None:
         return x
-    return per_device(task.system.reporter.knowing(MESSAGES).enforce)(verdict, x)
+    method = task.system.method
+    judged = method.part if isinstance(method, InParts) else task.system
+    return per_device(judged.reporter.knowing(MESSAGES).enforce)(verdict, x)
 
 
 def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:

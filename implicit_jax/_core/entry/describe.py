@@ -12,6 +12,7 @@ from implicit_jax._base.devices import vary, varying_axes
 from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import FAMILY_ADVICE, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
+from implicit_jax._core.derivative.levels import level_checks
 from implicit_jax._core.derivative.planning import known_integers, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
 from implicit_jax._core.derivative_error import IsAccurate
@@ -100,6 +101,7 @@ def describe(
         "trusted": jacobian is None or exact_jacobian,
         "preconditioner": preconditioner and preconditioner.program,
     }
+    checks = {**checks, **level_checks(traced)}
     extras = Extras(
         jacobian=stopped(matrix.constants) if matrix else [],
         preconditioner=stopped(preconditioner.constants) if preconditioner else [],
