@@ -67,23 +67,39 @@ def layer(z, weights, inputs):
     return z - jnp.tanh(z @ weights + inputs)
 
 
-def equilibrium(rows=128, width=256):
+def _layer_problem(rows, width, tolerance, dtype):
+    """The arguments of `layer`, solved until a step is within `tolerance`, and the reference."""
     random = np.random.default_rng(0)
     weights = random.normal(size=(width, width)) * (0.81 / width) ** 0.5
     inputs = random.normal(size=(rows, width))
     z = np.zeros_like(inputs)
     for _ in range(300):
-        z = np.tanh(z @ weights + inputs)
+        z, previous = np.tanh(z @ weights + inputs), z
+        if np.abs(z - previous).max() <= tolerance:
+            break
 
     def reference():
-        adjoint = np.zeros_like(z)
+        adjoint, slope = np.zeros_like(z), 1 - np.tanh(z @ weights + inputs) ** 2
         for _ in range(300):
-            adjoint = 2 * z + (adjoint * (1 - z**2)) @ weights.T
-        return z.T @ (adjoint * (1 - z**2))
+            adjoint = 2 * z + (adjoint * slope) @ weights.T
+        return z.T @ (adjoint * slope)
 
+    return tuple(jnp.array(each, dtype) for each in (z, weights, inputs)), reference
+
+
+def equilibrium(rows=128, width=256):
     contenders = {n: gradient(s) for n, s in (peers.ours(layer) | peers.krylov(layer)).items()}
-    arguments = tuple(map(jnp.array, (z, weights, inputs)))
-    return Race(contenders, arguments, reference, [Target("best peer", BEST_PEER, 1)])
+    problem = _layer_problem(rows, width, 0, np.float64)
+    return Race(contenders, *problem, [Target("best peer", BEST_PEER, 1)])
+
+
+def loose_layer():
+    contenders = {
+        OURS: gradient(peers.ours(layer)[OURS]),
+        "unchecked": gradient(peers.ours(layer, on_failure="ignore")[OURS]),
+    }
+    target = Target('our on_failure="ignore"', "unchecked", 1 / 1.5)
+    return Race(contenders, *_layer_problem(128, 256, 1e-4, np.float32), [target], tolerance=1e-5)
 
 
 def high_order(order):

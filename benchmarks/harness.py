@@ -17,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 
 OURS = "implicit_jax"
-TOLERANCE = 1e-8
 
 _ROUNDS = 15
 _SECONDS_EACH = 3.0
@@ -43,6 +42,7 @@ class Race:
     Attributes:
         host: The contenders to call as they are, without `jit`.
         cold: Whether a first call is what counts. Each is then timed in a fresh process.
+        tolerance: The relative error within which an answer is correct.
         max_gigabytes: A limit on the peak memory of the process that runs ours cold.
     """
 
@@ -52,6 +52,7 @@ class Race:
     targets: list[Target] = field(default_factory=list)
     host: tuple[str, ...] = ()
     cold: tuple[str, ...] = ()
+    tolerance: float = 1e-8
     max_gigabytes: float | None = None
 
 
@@ -65,14 +66,14 @@ def run(row: str, race: Race) -> dict[str, Any]:
             results[name], ready[name] = first_call(race, name, expected)
     _interleave(results, {name: call for name, call in ready.items() if call})
     _interleave_cold(row, race, results)
-    verdicts = [_judge(target, results) for target in race.targets]
+    verdicts = [_judge(target, results, race.tolerance) for target in race.targets]
     if race.max_gigabytes is not None:
         used = results[OURS].get("process_bytes", np.inf) / 1e9
         label = f"process under {race.max_gigabytes:g} GB"
         verdicts.append(
             {"label": label, "found": f"{used:.2f} GB", "met": used < race.max_gigabytes}
         )
-    return {"row": row, "results": results, "verdicts": verdicts}
+    return {"row": row, "results": results, "verdicts": verdicts, "tolerance": race.tolerance}
 
 
 def first_call(
@@ -158,8 +159,8 @@ def _interleave_cold(row: str, race: Race, results: dict[str, Any]) -> None:
         results[name] = sorted(done, key=lambda each: each.get("seconds", 0))[len(done) // 2]
 
 
-def _judge(target: Target, results: dict[str, Any]) -> dict[str, Any]:
-    correct = {name: r["seconds"] for name, r in results.items() if r.get("error", 1) <= TOLERANCE}
+def _judge(target: Target, results: dict[str, Any], tolerance: float) -> dict[str, Any]:
+    correct = {name: r["seconds"] for name, r in results.items() if r.get("error", 1) <= tolerance}
     peers = [name for name in results if name != OURS and re.match(target.peers, name)]
     # A peer that is named alone counts even when it is wrong. The table shows its error.
     times = {

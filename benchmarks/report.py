@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 from matplotlib.figure import Figure
 
-from benchmarks.harness import OURS, TOLERANCE
+from benchmarks.harness import OURS
 from benchmarks.rows import SCALING, WHY_SIZES
 
 
@@ -16,7 +16,7 @@ def details(row):
         if "failure" in result:
             lines.append([name, "", "", "", f"FAILED {result['failure']}"])
             continue
-        error = f"{result['error']:.0e}" + ("" if result["error"] <= TOLERANCE else " WRONG")
+        error = f"{result['error']:.0e}" + ("" if result["error"] <= row["tolerance"] else " WRONG")
         lines.append(
             [
                 name,
@@ -61,7 +61,7 @@ def summary(rows):
         for usual, large in zip(list(SCALING)[::2], list(SCALING)[1::2], strict=True)
         if usual in ours and large in ours
     ]
-    packages = ("jax", "scipy", "optimistix", "lineax", "jaxopt")
+    packages = ("jax", "scipy", "optimistix", "lineax", "jaxopt", "ott-jax")
     return "\n".join(
         [
             _table(

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, eig, small, sparse, why
+from benchmarks import dense, eig, families, small, sparse, why
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -21,6 +21,8 @@ TARGETS = {
     "tridiagonal": sparse.tridiagonal,
     "equilibrium": dense.equilibrium,
     "all-pairs": eig.all_pairs,
+    "loose-layer": dense.loose_layer,
+    "sinkhorn": families.sinkhorn,
     "order-8": partial(dense.high_order, 8),
     "order-20": partial(dense.high_order, 20),
     "time-stepping": sparse.time_stepping,
