@@ -131,7 +131,8 @@ class _Solve(NamedTuple):
     """One of the estimate's solves, which are rows of a table so that one loop makes them all.
 
     The right-hand side mixes what `Variation.expand` gives at a `share` of `δ`, along the slot
-    `along` and the scattered `ẋ` of `seed` (zero for none). The solution goes into the slot `into`.
+    `along` and the scattered `ẋ` of `seed` (zero for none). The solution replaces the slot `into`,
+    or `adds` to it.
     """
 
     into: int
@@ -139,18 +140,17 @@ class _Solve(NamedTuple):
     mix: tuple[float, float, float]
     along: int = 0
     seed: int = 0
+    adds: bool = False
 
 
 # The slots. `_ERRORS` holds the units of the power steps until the tangents need it.
-_STEP, _SECOND, _NOISE, _ERRORS, _TRUTHS, _LAST, _BEND = range(7)
+_STEP, _SECOND, _ERRORS, _TRUTHS, _LAST, _BEND = range(6)
 
 
 def _table(around: Variation, size: int) -> list[_Solve]:
     table = [
         _Solve(_STEP, 0, (1, 0, 0)),
         _Solve(_SECOND, _NEAR_END, (1, 0, 0)),
-        _Solve(_NOISE, _NEAR_END, (-1, -_NUDGE, 0)),
-        _Solve(_NOISE, _NEAR_END + _NUDGE, (1, 0, 0)),
         *[_Solve(_BEND, _NEAR_END, (0, 1, 0))] * (size <= _FEW),
         # The midpoint gives the better mean of `D²r`.
         _Solve(_LAST, 0.5, (0, 0, 1)),
@@ -161,7 +161,12 @@ def _table(around: Variation, size: int) -> list[_Solve]:
             _Solve(_LAST, 0, (0, 1, 0), -1, seed),
             _Solve(_ERRORS, 0.5, (0, 0, 1), _LAST, seed),
         ]
-    return table
+    # The difference of these two is the residual's noise.
+    return [
+        *table,
+        _Solve(_LAST, _NEAR_END, (-1, -_NUDGE, 0)),
+        _Solve(_LAST, _NEAR_END + _NUDGE, (1, 0, 0), adds=True),
+    ]
 
 
 def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
@@ -197,7 +202,7 @@ def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
         finite = jnp.isfinite(vectors.largest(side))
         x = _usable(vectors.scale(-1, solve(_usable(side))))
 
-        is_power = (row.into == _LAST) & (row.seed == 0)
+        is_power = (row.mix[2] != 0) & (row.seed == 0)
         # Each unknown is measured in the size of its own first two iterates.
         units = vectors.each(lambda s, v: jnp.maximum(jnp.abs(s), jnp.abs(v)), step, x)
         units = vectors.select(row.along == _STEP, units, slots[_ERRORS])
@@ -208,7 +213,7 @@ def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
 
         def updated(slot: int) -> Vector:
             old, here = slots[slot], row.into == (_ERRORS if slot == _TRUTHS else slot)
-            new = x if slot == _LAST else vectors.add_scaled(old, 1, x)
+            new = vectors.add_scaled(vectors.fill(~row.adds, 0, old), 1, x)
             if slot == _TRUTHS:
                 new = vectors.each(lambda total, t, e: total + jnp.abs(t + e), old, slots[_LAST], x)
             if slot == _ERRORS:
@@ -220,7 +225,7 @@ def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
 
         return (
             list(map(updated, range(len(slots)))),
-            jnp.where(is_power, jnp.stack([growths[1], growth]), growths),
+            vectors.select(is_power, [growths[1], growth], growths),
             # Where the step leaves the residual's domain, `D²r` is taken at `y` itself.
             defined & (finite | (row.into != _SECOND)),
             # A second derivative can overflow where the first does not.
@@ -228,10 +233,10 @@ def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
         ), None
 
     columns = zip(*_table(around, system.state.size), strict=True)
-    types = (jnp.int32, dtype, dtype, jnp.int32, jnp.int32)
+    types = (jnp.int32, dtype, dtype, jnp.int32, jnp.int32, bool)
     table = _Solve(*map(jnp.asarray, columns, types))  # type: ignore[arg-type]
     slots = [zeros] * (_BEND + (system.state.size <= _FEW))
-    start = (slots, jnp.zeros(2, dtype), jnp.bool_(True), jnp.bool_(not around.order))
+    start = (slots, [vectors.largest(zeros)] * 2, jnp.bool_(True), jnp.bool_(not around.order))
     slots, growths, defined, blind = lax.scan(advance, on_mesh(start), on_mesh(table))[0]
     return _judge(evidence, around, slots, jnp.sqrt(growths[0] * growths[1]), defined, blind)
 
@@ -247,7 +252,7 @@ def _judge(
     """Combine the measures, from the slots that `_estimate` has filled."""
     step, operator = slots[_STEP], evidence.operator
     # With no slope to go by, the nudge is taken to follow `A`.
-    noise = vectors.add_scaled(slots[_NOISE], 0 if around.order else _NUDGE, step)
+    noise = vectors.add_scaled(slots[_LAST], 0 if around.order else _NUDGE, step)
     second = vectors.add_scaled(slots[_SECOND], _NEAR_END - 1, step)
     seen = [step, second, noise, slots[_ERRORS], slots[_TRUTHS]]
     seen += [vectors.add_scaled(each, 1, step) for each in slots[_BEND:] if around.order]

@@ -137,7 +137,7 @@ def damped_steps(
             # Its step can be believed of the small entries only once that noise is out.
             rounding |= settled
             settled &= (now.at_floor > 0) | (count + 1 == max_steps)
-        at_floor = jnp.where(rounding, now.at_floor + 1, 0)
+        at_floor = (now.at_floor + 1) * rounding.astype(jnp.int32)
         # A small entry may still be converging beneath the noise of the large ones.
         gaining = vectors.each(
             lambda y, new, old: (tol * abs(y) < abs(new)) & (4 * abs(new) < abs(old)),
