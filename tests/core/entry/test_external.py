@@ -1,5 +1,7 @@
 """SciPy and NumPy solvers work under every transformation."""
 
+import collections
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,3 +115,32 @@ def test_shapes_that_the_guess_does_not_give_are_asked_for():
         brent(None, 2.0)
     with pytest.raises(TypeError, match=r"1\.0 for 1"):
         brent(0, 2.0)
+
+
+@pytest.mark.parametrize("external", [False, True])
+@pytest.mark.parametrize("transform", [jax.grad, jax.jit])
+def test_scipy_calling_a_residual_that_captures_a_tracer_is_told_the_fix(transform, external):
+    def total(gain):
+        def residual(y, x):
+            return gain * y - x
+
+        solve = ij.implicit_root(residual, external=external)(
+            lambda y0, x: scipy.optimize.root(residual, y0, args=(x,)).x
+        )
+        return solve(jnp.ones(2), jnp.ones(2)).sum()
+
+    fix = "Pass that value as an argument|give it such values as arguments"
+    with pytest.raises((TypeError, jax.errors.JaxRuntimeError), match=fix):
+        jax.block_until_ready(transform(total)(2.0))
+
+
+@pytest.mark.parametrize("external", [False, True])
+def test_a_named_tuple_of_the_root_and_its_aux_keeps_its_type(external, maybe_jit):
+    Result = collections.namedtuple("Result", ["x", "steps"])
+    options = {"external": True, "result_like": Result(0.0, 0)} if external else {}
+    solve = ij.implicit_root(lambda y, x: y**3 - x, has_aux=True, **options)(
+        lambda y0, x: Result(x ** (1 / 3), 3)
+    )
+    result = maybe_jit(solve)(0.0, 8.0)
+    assert type(result) is Result and result.steps == 3
+    assert_close(result.x, 2)

@@ -107,3 +107,19 @@ def test_a_simple_pair_is_right_beside_a_defective_one_among_all_pairs():
             found = slopes(0.0, basis @ jordan @ inverse)
             assert found[0] == pytest.approx(inverse[0] @ E @ basis[:, 0], rel=1e-7)
             assert np.isnan(found[-block:]).all()
+
+
+def test_a_status_and_a_given_pattern_serve_several_pairs():
+    def lowest_two(A):
+        values, vectors = jnp.linalg.eigh(A)
+        return values[:2], vectors[:, :2]
+
+    solver = ij.Sparse(np.ones((4, 4), bool))
+    solve = ij.with_status(ij.implicit_eig(linear_solver=solver, on_failure="nan")(lowest_two))
+
+    def total(last):
+        (values, _), status = solve(jnp.diag(jnp.array([1.0, 2 * last, 4.0])))
+        return values.sum(), status.ok
+
+    (slope, ok), (_, cut) = (jax.grad(total, has_aux=True)(last) for last in (1.0, 2.0))
+    assert ok and not cut and np.isclose(slope, 2)
