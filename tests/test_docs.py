@@ -22,6 +22,7 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.slow(but=["README.md", "api.md", "migrating.md"])
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page):
     names = {"__name__": "__main__"}
@@ -40,6 +41,7 @@ def test_the_links_on_a_page_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ij.__all__)
 def test_a_public_name_is_in_the_reference_and_its_example_runs(name):
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text()
@@ -49,6 +51,7 @@ def test_a_public_name_is_in_the_reference_and_its_example_runs(name):
     assert not failed
 
 
+@pytest.mark.slow
 def test_the_quickstart_tunes_its_resistor():
     demo = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
     tuned = demo["tune"](np.array([100.0, 10_000.0]))

@@ -92,6 +92,7 @@ def test_an_exception_keeps_its_base(name):
     assert issubclass(public(name), BASES[name])
 
 
+@pytest.mark.slow(but=["Auto"])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_solver_class_can_be_subclassed_and_its_options_read(name):
     seen = []
@@ -120,6 +121,7 @@ def test_a_solver_class_can_be_subclassed_and_its_options_read(name):
     assert seen == [(3,)]
 
 
+@pytest.mark.slow
 def test_a_report_keeps_its_fields():
     report = ij.diagnose(root_of(coupled, coupled_exact).func, None, POINT, 0.7)
     for name, kind in REPORT_FIELDS.items():

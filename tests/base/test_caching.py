@@ -56,6 +56,7 @@ SOLVERS = {
 }
 
 
+@pytest.mark.slow(but=["external"])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_gradients_outside_jit_stop_compiling_even_if_decorated_anew(name):
     jax.grad(SOLVERS[name]())(1.0)
@@ -65,6 +66,7 @@ def test_gradients_outside_jit_stop_compiling_even_if_decorated_anew(name):
     assert not seen
 
 
+@pytest.mark.slow(but=["jacfwd"])
 @pytest.mark.parametrize("transform", [jax.hessian, jax.jacfwd, lambda f: jax.vmap(jax.grad(f))])
 def test_other_transformations_stop_compiling_too(transform):
     fn, x = transform(SOLVERS["newton"]()), jnp.ones(())
@@ -75,6 +77,7 @@ def test_other_transformations_stop_compiling_too(transform):
     assert not seen
 
 
+@pytest.mark.slow(but=["<lambda>"])
 @pytest.mark.parametrize("activation", [lambda y: y, jax.nn.relu])
 def test_a_python_number_may_change_at_every_call(activation):
     solve = ij.newton(lambda y, x, k: k * activation(y) - x)
@@ -86,6 +89,7 @@ def test_a_python_number_may_change_at_every_call(activation):
     assert not seen
 
 
+@pytest.mark.slow
 def test_two_hundred_gradients_leave_memory_flat():
     slope = jax.grad(cubic_root())
 
@@ -125,6 +129,7 @@ READERS = {
 }
 
 
+@pytest.mark.slow(but=["loop-asarray"])
 @pytest.mark.parametrize("kind", [float, jnp.asarray])
 @pytest.mark.parametrize("reader", READERS)
 def test_a_changed_value_is_used(reader, kind):
@@ -161,6 +166,7 @@ def test_a_rule_is_not_borrowed_from_an_object_that_has_since_changed():
     assert jax.grad(accept(through(with_vjp_rule(second)), rule="vjp"), 1)(0.0, jnp.zeros(())) == 5
 
 
+@pytest.mark.slow
 def test_a_nested_external_solver_sees_changed_arguments():
     inner = ij.implicit_root(lambda y, x, k: y - k[0] * x, external=True)(lambda _, x, k: k[0] * x)
     for k in ([2.0], [3.0], np.array([4.0]), np.array([5.0])):
@@ -168,6 +174,7 @@ def test_a_nested_external_solver_sees_changed_arguments():
         assert jax.grad(solve, 1)(k[0], 1.0, k) == k[0]
 
 
+@pytest.mark.slow(but=["callable"])
 @pytest.mark.parametrize("name", ["softplus", "nested", "nested external", "callable", "newton"])
 def test_no_tracer_is_kept(name):
     with checking_leaks():

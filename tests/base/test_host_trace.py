@@ -155,6 +155,7 @@ def on_numpy_alone(function, x, caplog):
     return result
 
 
+@pytest.mark.slow(but=["sums-f"])
 @pytest.mark.parametrize(("name", "dtype"), [(k, t) for k, case in CASES.items() for t in case[2]])
 def test_numpy_agrees_with_xla(name, dtype, caplog):
     function, values, _ = CASES[name]
@@ -176,6 +177,7 @@ def test_host_calls_inside_stay_on_numpy(caplog):
         np.testing.assert_allclose(values, np.sinh(x))
 
 
+@pytest.mark.slow(but=["jit"])
 def test_what_numpy_lacks_runs_on_the_device(maybe_jit):
     mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
 

@@ -80,6 +80,7 @@ def test_a_cotangent_is_told_from_the_result():
     assert derivative(exponential(lambda y, bar: y * bar)) == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "depth"), [("jvp", 2), ("jvp", 4), ("vjp", 3)])
 def test_a_chain_of_rules_from_one_factory_is_read_to_its_end(kind, depth):
     for last in (2.0, 3.0):
@@ -261,6 +262,7 @@ HOLDERS = {
 }
 
 
+@pytest.mark.slow(but=["inner jit-full1"])
 @pytest.mark.parametrize(
     ("holder", "make"),
     [("inner jit", np.full), ("inner jit", jnp.full), ("nested solver", np.full)],

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("devices", "cores", "scenarios"),
     [(1, 1, ["dense", "nested", "training"]), (4, 2, ["loops", "queued", "sharded"])],

@@ -48,7 +48,7 @@ def test_the_derivative_of_an_integrated_equilibrium_reaches_its_start(rule, mod
     assert_close(by_rate, jax.jacfwd(bound_exactly, 1)(START, 3.0), rtol=1e-8)
 
 
-@pytest.mark.slow(but=["Auto-float32"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [
@@ -123,6 +123,7 @@ def test_each_of_many_cells_has_its_own_laws():
     assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_a_transition_matrix_may_be_an_argument():
     """Only changes that keep it stochastic have a derivative, and the chain rule keeps to those."""
 
@@ -140,7 +141,7 @@ def test_a_transition_matrix_may_be_an_argument():
         jax.jacfwd(solve, 1)(start, jax.nn.softmax(logits))
 
 
-@pytest.mark.slow(but=["signs"])
+@pytest.mark.slow(but=["one equation"])
 @pytest.mark.parametrize("form", ["signs", "one equation", "minimum"])
 def test_the_equations_may_be_written_in_any_way(form):
     def exact(c0, k):
@@ -168,6 +169,7 @@ MISTAKES = {
 }
 
 
+@pytest.mark.slow(but=["not a root that keeps the conserved"])
 @pytest.mark.parametrize("words", MISTAKES)
 def test_each_mistake_has_its_own_message(words):
     conserved, gain = MISTAKES[words]
@@ -192,6 +194,7 @@ def test_too_few_laws_are_found_in_a_sparse_or_matrix_free_system(solver):
         jax.grad(lambda ratio: solve(root, ratio)[0, 0])(0.99)
 
 
+@pytest.mark.slow
 def test_newton_does_not_hide_a_law_that_the_equations_break():
     with fails("equations conflict"):
         ij.newton(lambda c, k: k * c - 1, conserved=lambda c, k: c.sum())(np.zeros(2), 1.0)

@@ -32,6 +32,19 @@ CAUSES = {
 }
 
 
+@pytest.mark.slow(
+    but=[
+        "eager-raise-jvp-jacfwd",
+        "eager-nan-jvp-jacfwd",
+        "eager-warn-vjp-jacrev",
+        "jit-raise-jvp-jacrev",
+        "jit-warn-jvp-jacfwd",
+        "jit-nan-vjp-jacrev",
+        "jit-ignore-jvp-jacfwd",
+        "jit-ignore-jvp-jacrev",
+        "jit-ignore-vjp-jacrev",
+    ]
+)
 @rules_and_modes
 @pytest.mark.parametrize("policy", ["raise", "warn", "nan", "ignore"])
 def test_each_cause_follows_the_policy(policy, rule, mode, maybe_jit):
@@ -56,6 +69,7 @@ def test_each_cause_follows_the_policy(policy, rule, mode, maybe_jit):
         assert_close(slope(2.0, 4.0), 0.25)
 
 
+@pytest.mark.slow
 def test_one_newton_step_is_not_a_root_and_the_message_says_by_how_much():
     def one_step(**options):
         solve = ij.implicit_root(square, **options)(lambda y0, p: y0 - square(y0, p) / (2 * y0))
@@ -70,6 +84,7 @@ def test_a_plain_call_is_not_checked(maybe_jit):
     assert maybe_jit(accept(square))(5.0, 9.0) == 5
 
 
+@pytest.mark.slow(but=["jit-double root-jvp-jacfwd"])
 @rules_and_modes
 @pytest.mark.parametrize(
     ("residual", "y"),
@@ -86,6 +101,7 @@ def test_a_singular_jacobian_fails_even_where_the_right_side_is_in_its_range(
         jax.block_until_ready(maybe_jit(mode(accept(residual, rule=rule), 1))(y, 1.0))
 
 
+@pytest.mark.slow(but=["jit-jvp-jacfwd"])
 @rules_and_modes
 def test_nan_marks_only_the_failed_members(rule, mode, maybe_jit):
     solve = root_of(square, jnp.sqrt, rule=rule, on_failure="nan")
@@ -93,6 +109,7 @@ def test_nan_marks_only_the_failed_members(rule, mode, maybe_jit):
     assert_close(slopes, [0.25, np.nan, 1 / 6])
 
 
+@pytest.mark.slow(but=["vjp-jacrev"])
 @rules_and_modes
 def test_vmap_outside_jit_raises_the_librarys_error_and_counts_members(rule, mode):
     with pytest.raises(ij.ImplicitDiffError, match=r"not finite.* 1 of 3 "):
@@ -117,6 +134,7 @@ TARGETS = np.array([4.0, -1.0, 0.0, 4.0, 64.0])
 HEALTHY = np.array([True, False, False, False, True])
 
 
+@pytest.mark.slow(but=["jit-nan-jvp"])
 @pytest.mark.parametrize(
     ("policy", "rule"), [("raise", "jvp"), ("raise", "vjp"), ("warn", "jvp"), ("nan", "jvp")]
 )
@@ -133,6 +151,7 @@ def test_failed_members_that_the_loss_masks_out_do_no_harm(policy, rule, maybe_j
     assert_close(by_shared, 6 / 4)
 
 
+@pytest.mark.slow(but=["jvp-grad-grad"])
 @pytest.mark.parametrize(
     ("rule", "outer", "inner"),
     [
@@ -146,6 +165,7 @@ def test_nan_marks_second_derivatives_too(rule, outer, inner):
     assert_close(second(jnp.array([8.0, 5.0, jnp.nan]), jnp.full(3, 2.0)), [12, np.nan, np.nan])
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_branch_that_is_not_taken_is_not_reported():
     def guarded(p):
         return jax.lax.cond(p > 0, root_of(square, jnp.sqrt), lambda p: 3 * p, p)
@@ -153,6 +173,7 @@ def test_a_failure_in_a_branch_that_is_not_taken_is_not_reported():
     assert_close(jax.jit(jax.vmap(jax.grad(guarded)))(jnp.array([4.0, -1.0])), [0.25, 3])
 
 
+@pytest.mark.slow
 def test_a_failure_in_one_step_of_a_scan_is_reported():
     def total(ps):
         return jax.lax.map(lambda p: accept(square)(2.0, p), ps).sum()
@@ -161,6 +182,7 @@ def test_a_failure_in_one_step_of_a_scan_is_reported():
         jax.block_until_ready(jax.grad(total)(jnp.array([4.0, 9.0, 4.0])))
 
 
+@pytest.mark.slow(but=["vjp-jacrev"])
 @rules_and_modes
 def test_a_wrong_jacobian_is_caught(rule, mode):
     solve = accept(square, jacobian=lambda y, p: y, rule=rule)
@@ -168,6 +190,7 @@ def test_a_wrong_jacobian_is_caught(rule, mode):
         mode(solve, 1)(2.0, 4.0)
 
 
+@pytest.mark.slow(but=["ignore"])
 @pytest.mark.parametrize("policy", ["nan", "ignore"])
 def test_quiet_policies_can_be_exported(policy):
     slope = jax.jit(jax.grad(ij.newton(square, on_failure=policy), 1))
@@ -180,6 +203,7 @@ def test_a_warning_may_be_turned_into_an_error():
         jax.grad(accept(square, on_failure="warn"), 1)(5.0, 9.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "rule", "mode"),
     [(3, "jvp", jax.jacrev), (6, "jvp", jax.jacfwd), (6, "vjp", jax.jacrev)],
@@ -194,6 +218,7 @@ def test_odd_units_are_no_failure(size, rule, mode, maybe_jit):
         assert_close(found / units[:, None], inverse)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 3, 4, 5])
 def test_small_batched_systems_are_pivoted(size, maybe_jit):
     matrices = np.eye(size)[list(itertools.permutations(range(size)))]

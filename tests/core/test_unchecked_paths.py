@@ -32,6 +32,7 @@ def clipped(route, **options):
     }[route]
 
 
+@pytest.mark.slow(but=["eager-reverse-closure"])
 @pytest.mark.parametrize("route", ["argument", "keyword", "guess", "closure"])
 @pytest.mark.parametrize("way", WAYS)
 def test_a_value_that_only_the_solver_takes_gets_the_root_checked(route, way, maybe_jit):
@@ -48,6 +49,7 @@ def test_such_a_value_follows_the_policy_member_by_member():
     assert_close(jax.vmap(jax.grad(clipped("guess", on_failure="ignore")))(caps), 0)
 
 
+@pytest.mark.slow(but=["eager-reverse"])
 @pytest.mark.parametrize("way", ["forward", "reverse", "reverse rule"])
 def test_a_nan_from_b_is_reported(way, maybe_jit):
     rule, mode = WAYS[way]
@@ -56,6 +58,7 @@ def test_a_nan_from_b_is_reported(way, maybe_jit):
         jax.block_until_ready(slope(0.0, jnp.zeros(2)))
 
 
+@pytest.mark.slow
 def test_a_nan_from_b_is_reported_only_in_the_mode_that_has_it():
     solve = accept(lambda y, x: y - x - jnp.where(x > 0, jnp.sqrt(x), 0))
     assert jax.jit(jax.jacfwd(solve, 1))(-1.0, -1.0) == 1
@@ -63,6 +66,7 @@ def test_a_nan_from_b_is_reported_only_in_the_mode_that_has_it():
         jax.jit(jax.grad(solve, 1))(-1.0, -1.0).block_until_ready()
 
 
+@pytest.mark.slow(but=["jit"])
 def test_a_nan_that_the_user_brings_passes_through(maybe_jit):
     def root(x):
         return accept(lambda y, x: 2 * y - x)(1.0, x)
@@ -71,7 +75,7 @@ def test_a_nan_that_the_user_brings_passes_through(maybe_jit):
     assert np.isnan(maybe_jit(lambda: jax.vjp(root, 2.0)[1](np.nan)[0])())
 
 
-@pytest.mark.slow(but=["3-jvp-raise", "40-vjp-nan"])
+@pytest.mark.slow(but=["3-vjp-nan"])
 @pytest.mark.parametrize("policy", ["raise", "nan"])
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 @pytest.mark.parametrize("size", [3, 40])

@@ -17,6 +17,7 @@ def linear(y, b):
     return A @ y - b
 
 
+@pytest.mark.slow(but=["{'rule': 'vjp'}"])
 @pytest.mark.parametrize("options", [{}, {"rule": "vjp"}, {"linear_solver": ij.GMRES()}], ids=str)
 def test_a_sound_solver_gets_true_figures(options):
     offset = np.array([2e-6, 0.0, -1e-6])
@@ -33,6 +34,7 @@ def test_a_sound_solver_gets_true_figures(options):
     assert report.linear_solver in str(report)
 
 
+@pytest.mark.slow(but=["<lambda>-<lambda>-not finite-raise"])
 @pytest.mark.parametrize("policy", ["raise", "ignore"])
 @pytest.mark.parametrize(
     ("residual", "solver", "words"),
@@ -54,6 +56,7 @@ def test_failures_are_reported_and_not_raised(policy, residual, solver, words):
     assert words in report.problems[0]
 
 
+@pytest.mark.slow
 def test_a_stalled_linear_solve_and_a_stalled_newton_are_reported():
     solve = ij.implicit_root(linear, linear_solver=lambda matvec, b: b)(
         lambda y0, b: jnp.linalg.solve(A, b)
@@ -62,6 +65,7 @@ def test_a_stalled_linear_solve_and_a_stalled_newton_are_reported():
     assert not ij.diagnose(ij.newton(lambda y, p: y**2 + p), 1.0, 9.0).ok
 
 
+@pytest.mark.slow
 def test_it_takes_every_problem_type_and_static_arguments():
     def top(A):
         values, vectors = jnp.linalg.eigh(A)
@@ -80,6 +84,7 @@ def test_it_takes_every_problem_type_and_static_arguments():
     assert max(report.finite_difference_error for report in reports) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_solver_may_choose_any_sign_for_its_eigenvectors():
     random = np.random.default_rng(0)
 
@@ -91,6 +96,7 @@ def test_a_solver_may_choose_any_sign_for_its_eigenvectors():
     assert ij.diagnose(flipping, A + A.T).finite_difference_error < 1e-7
 
 
+@pytest.mark.slow
 def test_a_large_sparse_problem_is_described_and_drawn():
     n = 100_000
     solve = ij.newton(lambda y, x: y**3 + 3 * y - jnp.pad(y[1:], (0, 1)) - x)

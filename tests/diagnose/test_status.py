@@ -26,6 +26,7 @@ def test_each_member_has_its_own_figures_beside_a_gradient():
     assert "inaccurate" in str(jax.tree.map(lambda each: each[2], status))
 
 
+@pytest.mark.slow
 def test_it_raises_nothing_and_calls_no_host_until_a_derivative_is_taken():
     solve = ij.with_status(ij.newton(lambda y, x: y**2 - x))
     assert "callback" not in jax.jit(solve).lower(1.5, -1.0).as_text()
@@ -62,6 +63,7 @@ def test_the_status_is_a_constant_and_the_result_keeps_its_aux_and_second_deriva
     assert_close(jax.jit(jax.hessian(loss))(POINT), expected)
 
 
+@pytest.mark.slow
 def test_under_a_derivative_it_judges_the_arguments_that_are_differentiated():
     solve = ij.with_status(accept(lambda y, k, b: k * y - jnp.sqrt(b), on_failure="ignore"))
     assert not jax.grad(solve, 1, has_aux=True)(1e-6, 2.0, 4e-18)[1].ok
@@ -81,6 +83,7 @@ def test_a_wrapped_solver_is_refused():
         ij.with_status(jax.jit(accept(cube)))
 
 
+@pytest.mark.slow
 def test_a_report_has_the_derivative_error_too():
     report = ij.diagnose(accept(cube), 1.05e-4, 1e-12)
     assert "inaccurate" in report.problems[0] and "derivative error" in str(report)

@@ -14,6 +14,7 @@ TOLERANCE = {"forward": 1e-5, "central": 1e-7, "complex": 1e-13}
 every_method = pytest.mark.parametrize("method", TOLERANCE)
 
 
+@pytest.mark.slow(but=["exp-exp-1e-15-forward"])
 @every_method
 @pytest.mark.parametrize("unit", [1e-15, 1e-12, 1e-9, 1e-4, 1.0, 1e4, 1e12])
 @pytest.mark.parametrize(
@@ -73,6 +74,7 @@ def test_steps_follow_a_function_that_returns_less_precision():
     np.testing.assert_allclose(jax.grad(f)(0.7), np.exp(0.7), rtol=1e-4)
 
 
+@pytest.mark.slow(but=["complex"])
 @every_method
 def test_a_long_tangent_takes_few_evaluations_and_suits_every_entry(method):
     random = np.random.default_rng(0)
@@ -96,6 +98,7 @@ def through_a_real_buffer(x):
     return out
 
 
+@pytest.mark.slow(but=["error-absolute"])
 @pytest.mark.parametrize(
     "fn",
     [

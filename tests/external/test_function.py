@@ -44,6 +44,7 @@ every_source = pytest.mark.parametrize("options", SOURCES.values(), ids=SOURCES)
 both_modes = pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 
 
+@pytest.mark.slow(but=["jit-jacrev-jvp"])
 @every_source
 @both_modes
 def test_every_source_serves_both_modes_under_vmap(options, mode, maybe_jit):
@@ -65,6 +66,7 @@ def test_gradients_pass_through_vmap_scan_and_checkpoint():
     chex.assert_trees_all_close(gradient(f, X, P), gradient(twin, X, P), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_sharding():
     mesh = jax.make_mesh((4,), ("i",))
     xs = np.outer(np.arange(1.0, 5), X)
@@ -129,6 +131,7 @@ def test_complex_functions_need_not_be_holomorphic():
     chex.assert_trees_all_close(found, expected, rtol=1e-8)
 
 
+@pytest.mark.slow(but=["jacfwd-jacfwd-jvp"])
 @every_source
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
 @both_modes

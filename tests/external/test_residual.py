@@ -35,6 +35,7 @@ def solver(rule="jvp", **options):
     return lambda p: solve(np.ones(2), p)
 
 
+@pytest.mark.slow(but=["jit-central-jacfwd", "jit-complex-jacrev", "jit-own-jacrev"])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize(
     "options", [{}, {"method": "complex"}, {"jacobian": blocks}], ids=["central", "complex", "own"]

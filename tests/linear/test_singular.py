@@ -40,6 +40,7 @@ KRYLOV = [
 ]
 
 
+@pytest.mark.slow(but=["Dense-general-float32"])
 @pytest.mark.parametrize(("solver", "kind", "dtype"), DIRECT + KRYLOV, ids=name_of)
 def test_singular_up_to_rounding_gives_nan_whatever_the_right_hand_side(solver, kind, dtype):
     a, v = singular(kind, dtype), np.random.default_rng(4).uniform(1, 2, N).astype(dtype)
@@ -56,6 +57,7 @@ def test_singular_up_to_rounding_gives_nan_whatever_the_right_hand_side(solver, 
         assert_close(a.T @ cotangent, a.T @ v, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solver",
     [ij.Sparse(), ij.CG()],
@@ -68,6 +70,7 @@ def test_a_fold_is_singular_even_where_the_loss_does_not_touch_it(solver):
         jax.grad(lambda p: solve(np.zeros(2), p)[1])(0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["diagonal", "tridiagonal", "general"])
 def test_a_zero_pivot_spoils_only_its_own_member(kind):
     problem, ones = matrix(kind, N), np.ones(N)

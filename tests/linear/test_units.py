@@ -10,6 +10,7 @@ import implicit_jax as ij
 N = 36
 
 
+@pytest.mark.slow(but=["GMRES"])
 @pytest.mark.parametrize("solver", [ij.GMRES(), ij.LeastSquares()], ids=name_of)
 def test_odd_units_on_one_side_are_harmless_and_on_both_never_mislead(solver):
     @jax.jit

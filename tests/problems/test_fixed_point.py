@@ -23,6 +23,7 @@ def layer(y, x, xp=jnp):
     return xp.tanh(W @ y + x)
 
 
+@pytest.mark.slow(but=["eager-jacrev"])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_both_modes_match_differences_of_the_iteration(maybe_jit, mode):
     solve = ij.implicit_fixed_point(layer)(opaque(iterated(layer)))
@@ -32,6 +33,7 @@ def test_both_modes_match_differences_of_the_iteration(maybe_jit, mode):
     chex.assert_trees_all_close(found, expected, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_second_order_matches_the_unrolled_iteration():
     solve = ij.implicit_fixed_point(layer, external=True)(iterated(layer))
     x = jnp.array([0.3, -0.2, 0.5])
@@ -43,6 +45,7 @@ def test_second_order_matches_the_unrolled_iteration():
     chex.assert_trees_all_close(found, jax.hessian(unrolled)(x), atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_a_proximal_iteration_gives_the_derivative_on_the_lasso_support(mode):
     design = np.random.default_rng(0).normal(size=(12, 5))

@@ -25,6 +25,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow(but=["jit-dense", "jit-BCOO", "jit-factored function"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_follows_the_closed_form_to_second_order(maybe_jit, form):
     def solve(t):
@@ -37,6 +38,7 @@ def test_every_form_follows_the_closed_form_to_second_order(maybe_jit, form):
     chex.assert_trees_all_close(found, (y, first, second), atol=1e-11)
 
 
+@pytest.mark.slow(but=["Auto()"])
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.GMRES(), ij.LeastSquares()], ids=repr)
 def test_the_cotangents_are_u_and_minus_u_times_y(solver):
     y, pull = jax.vjp(lambda a, b: ij.implicit_linear(a, b, linear_solver=solver), A, B[:, 0])
@@ -44,6 +46,7 @@ def test_the_cotangents_are_u_and_minus_u_times_y(solver):
     chex.assert_trees_all_close(pull(B[:, 1]), (-np.outer(u, y), u), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_complex_and_mixed_dtypes_promote_as_numpy_does():
     matrix = A + 1j * E
 
@@ -62,6 +65,7 @@ def test_complex_and_mixed_dtypes_promote_as_numpy_does():
     chex.assert_trees_all_close(ij.implicit_linear([[2, 0], [1, 1]], [2, 3]), np.array([1.0, 2.0]))
 
 
+@pytest.mark.slow
 def test_a_function_may_act_on_a_pytree():
     def solve(k):
         return ij.implicit_linear(
@@ -71,6 +75,7 @@ def test_a_function_may_act_on_a_pytree():
     chex.assert_trees_all_close(jax.jacrev(solve)(4.0), {"a": -2 / 16, "b": 0.0})
 
 
+@pytest.mark.slow
 def test_one_factorisation_serves_all_solves_and_orders():
     def twice(t):
         factors = ij.factorize(A + t * E)
@@ -84,6 +89,7 @@ def test_one_factorisation_serves_all_solves_and_orders():
     chex.assert_trees_all_close(compiled(0.0), jax.grad(jax.hessian(plain))(0.0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_factors_pass_through_jit_vmap_and_scan():
     def march(factors):
         return jax.lax.scan(lambda y, _: (ij.implicit_linear(factors, y), None), B[:, 0], length=3)[
@@ -102,6 +108,7 @@ def test_factors_pass_through_jit_vmap_and_scan():
     )
 
 
+@pytest.mark.slow(but=["True"])
 @pytest.mark.parametrize("traced_indices", [False, True])
 def test_a_sparse_cotangent_takes_memory_in_proportion_to_the_entries(traced_indices):
     n = 20_000
@@ -123,6 +130,7 @@ def test_a_sparse_cotangent_takes_memory_in_proportion_to_the_entries(traced_ind
 SINGULAR = np.array([[1.0, 2.0], [2.0, 4.0]])
 
 
+@pytest.mark.slow(but=["<lambda>"])
 @pytest.mark.parametrize(
     "prepare", [lambda m: m, ij.factorize, BCOO.fromdense, scipy.sparse.csr_array]
 )
@@ -135,6 +143,7 @@ def test_a_singular_matrix_follows_the_policy_in_the_plain_solve(prepare):
     assert ij.implicit_linear(prepare(SINGULAR), np.ones(2), on_failure="ignore").shape == (2,)
 
 
+@pytest.mark.slow
 def test_a_masked_singular_member_does_no_harm():
     def loss(scale):
         matrices = scale * jnp.stack([2 * jnp.eye(2), SINGULAR])

@@ -34,6 +34,7 @@ def assert_valid(pattern, colours):
     assert np.unique(rows.astype(int) * colours.size + colours[columns]).size == rows.size
 
 
+@pytest.mark.slow(but=["shuffled blocks"])
 @pytest.mark.parametrize(
     ("build", "most"),
     [
@@ -60,6 +61,7 @@ def test_common_patterns_take_few_colours(build, most):
     np.testing.assert_array_equal(colours, colour_columns(pattern, max_colours=most))
 
 
+@pytest.mark.slow
 @given(st.integers(1, 90), st.integers(1, 150), st.floats(0, 0.6), st.integers(0, 99))
 def test_any_pattern_is_coloured_validly(height, width, density, seed):
     pattern = sparse.csr_array(np.random.default_rng(seed).random((height, width)) < density**2)
@@ -74,6 +76,7 @@ def test_too_many_colours_give_none():
     assert colour_columns(sparse.csr_array(pairs), max_colours=29) is None
 
 
+@pytest.mark.slow(but=["eager-complex128-shape0-0.1"])
 @pytest.mark.parametrize(("shape", "density"), [((40, 30), 0.1), ((2, 300), 1), ((3, 3), 0)])
 @pytest.mark.parametrize("dtype", [np.float32, np.complex128])
 def test_entries_are_recovered_from_the_colours(maybe_jit, shape, density, dtype):

@@ -16,6 +16,7 @@ Y = np.zeros(SIZE)
 OPERATIONS = EXACT | COVERED
 
 
+@pytest.mark.slow(but=["BCOO made dense"])
 @pytest.mark.parametrize("name", EXACT)
 def test_pattern_is_exact(name):
     pattern = sparsity(EXACT[name], Y)
@@ -25,6 +26,7 @@ def test_pattern_is_exact(name):
     assert pattern.dtype == bool
 
 
+@pytest.mark.slow(but=["cummax"])
 @pytest.mark.parametrize("name", COVERED)
 def test_pattern_covers_every_point_and_is_not_dense(name):
     pattern = sparsity(COVERED[name], Y).toarray()
@@ -57,6 +59,7 @@ RESIDUALS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(RESIDUALS)
 def test_no_random_residual_has_a_nonzero_outside_its_pattern(residual):

@@ -29,6 +29,7 @@ def test_a_complex_direction_need_not_meet_a_holomorphic_function():
     np.testing.assert_array_equal(result, [5, 4, 2, 0])
 
 
+@pytest.mark.slow(but=["jacfwd"])
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_the_result_can_be_vmapped_and_differentiated(transform):
     def f(x):

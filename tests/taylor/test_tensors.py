@@ -41,6 +41,7 @@ def test_mixed_derivatives_of_a_root_are_those_of_the_quadratic_formula():
         reference = jax.jacfwd(reference)
 
 
+@pytest.mark.slow(but=["1-5-1e-14"])
 @pytest.mark.parametrize(
     ("size", "order", "tolerance"), [(1, 5, 1e-14), (2, 12, 1e-10), (12, 3, 1e-13)]
 )

@@ -21,6 +21,7 @@ def squares(y, x):
     return MIXING.astype(np.float32) @ (y**2 - x)
 
 
+@pytest.mark.slow(but=["eager-float64-float32-vjp-jacrev"])
 @rules_and_modes
 @pytest.mark.parametrize(("root", "argument"), [("float32", "float64"), ("float64", "float32")])
 def test_the_root_keeps_its_dtype(root, argument, rule, mode, maybe_jit):
@@ -32,6 +33,7 @@ def test_the_root_keeps_its_dtype(root, argument, rule, mode, maybe_jit):
     assert_close(jacobian, np.diag([0.5, 0.25, 0.125]), atol=2e-7)
 
 
+@pytest.mark.slow
 @rules_and_modes
 def test_leaves_may_differ_in_precision(rule, mode):
     def exact(x):
@@ -41,6 +43,7 @@ def test_leaves_may_differ_in_precision(rule, mode):
     assert_close(jax.jit(mode(solve))(2.0), [4, 12], rtol=1e-6)
 
 
+@pytest.mark.slow(but=["jit-jvp-jacrev"])
 @rules_and_modes
 def test_everything_works_with_x64_off(rule, mode, maybe_jit):
     with jax.enable_x64(False):
@@ -56,6 +59,7 @@ def conjugate_exact(p):
     return (p - 0.3 * jnp.conj(p)) / 0.91
 
 
+@pytest.mark.slow(but=["eager-vjp"])
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_a_residual_need_not_be_holomorphic(rule, maybe_jit):
     solve = root_of(lambda z, p: z + 0.3 * jnp.conj(z) - p, conjugate_exact, rule=rule)
@@ -93,12 +97,14 @@ def second_derivatives(fn):
     return jax.jit(jax.value_and_grad(slope, (0, 1)))(POINT + 0.5j, 0.7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_real_and_complex_leaves_mix_to_second_order(rule):
     found = second_derivatives(root_of(mixed_residual, mixed_exact, rule=rule))
     chex.assert_trees_all_close(found, second_derivatives(mixed_exact), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 @pytest.mark.parametrize(
     "options", [{"jacobian": lambda z, p: TWISTED}, {"linear_solver": richardson}]
@@ -109,6 +115,7 @@ def test_complex_systems_take_a_jacobian_or_a_callable(options, rule):
     assert_close(jax.jit(jax.jacrev(solve, holomorphic=True))(POINT + 1j), inverse)
 
 
+@pytest.mark.slow
 def test_no_jax_setting_is_changed():
     script = (
         "import jax, jax.numpy\n"

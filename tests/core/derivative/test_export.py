@@ -15,6 +15,7 @@ def export(solver, kind, n, platforms):
     return jax.export.export(gradient, platforms=platforms)(problem.x)
 
 
+@pytest.mark.slow(but=["Sparse-diagonal-24"])
 @pytest.mark.parametrize(
     ("solver", "kind", "n"),
     [
@@ -38,6 +39,7 @@ def test_newton_and_its_gradient_export_for_cuda_and_tpu(solver, kind, n):
     assert "callback" not in exported.mlir_module()
 
 
+@pytest.mark.slow
 def test_the_size_of_a_batch_may_be_left_open():
     a = matrix("full", 6)
     solve = ij.newton(lambda y, k: k * (a @ y) - 1, on_failure="nan")

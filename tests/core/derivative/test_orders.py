@@ -31,6 +31,7 @@ def nest(modes, fn):
     return functools.reduce(lambda fn, mode: mode(fn), modes, fn)
 
 
+@pytest.mark.slow(but=["eager-1", "jit-2", "eager-3"])
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_every_mix_of_modes_differentiates_a_bisection(order, maybe_jit):
     mixes = [nest(m, cubic_root()) for m in itertools.product([forward, jax.grad], repeat=order)]
@@ -38,15 +39,18 @@ def test_every_mix_of_modes_differentiates_a_bisection(order, maybe_jit):
     assert_close(found, CUBIC_DERIVATIVES[order - 1])
 
 
+@pytest.mark.slow(but=["eager"])
 def test_nested_jvp_reaches_order_five(maybe_jit):
     assert_close(maybe_jit(nest([forward] * 5, cubic_root()))(2.0), CUBIC_DERIVATIVES[4])
 
 
+@pytest.mark.slow(but=["eager"])
 def test_the_reverse_rule_nests(maybe_jit):
     third = nest([jax.grad] * 3, cubic_root(rule="vjp"))
     assert_close(maybe_jit(third)(2.0), CUBIC_DERIVATIVES[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "outer", "inner"),
     [
@@ -62,6 +66,7 @@ def test_mixed_derivatives_match_a_closed_form(rule, outer, inner):
 _exact_mixed = jax.jit(jax.jacfwd(jax.jacfwd(coupled_exact, 0), 1))
 
 
+@pytest.mark.slow(but=["jit-forward"])
 @pytest.mark.parametrize("mode", [forward, jax.grad])
 def test_nested_derivatives_keep_their_perturbations_apart(mode, maybe_jit):
     def outer(cube_root, x):
@@ -95,6 +100,7 @@ class CountingSolver:
 CHAIN = np.eye(50) + 0.3 * np.eye(50, k=1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("modes", "factor"),
     [
@@ -118,6 +124,7 @@ def test_one_solver_run_and_one_factorisation_serve_everything(modes, factor, ma
     assert (len(runs), counter.factorisations) == (1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", [[jax.jacrev], [jax.hessian], [forward, jax.jacrev] * 2])
 def test_the_default_solver_holds_one_lu_and_traces_the_solver_once(modes):
     chex.clear_trace_counter()

@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from core_problems import assert_close, root_of
 from hypothesis import given, settings, strategies as st
 from jax.flatten_util import ravel_pytree
@@ -24,6 +25,7 @@ def flat(tree):
     return ravel_pytree(tree)[0]
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(state=trees, parameters=trees, seed=st.integers(0, 2**32 - 1))
 def test_products_are_adjoint_and_match_a_closed_form(state, parameters, seed):

@@ -52,6 +52,7 @@ def richardson(matvec, b):
     return jax.lax.fori_loop(0, 60, lambda _, x: x + (b - matvec(x)) / 5, b)
 
 
+@pytest.mark.slow(but=["Dense-general-vjp-False-True"])
 @pytest.mark.parametrize(
     ("solver", "kind", "rule", "check_vma", "inside"),
     [
@@ -74,6 +75,7 @@ def test_each_solver_works_under_shard_map(solver, kind, rule, check_vma, inside
     jax.tree.map(assert_close, gradients(solve, x, check_vma=check_vma, inside=inside), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("external", [False, True])
 def test_newton_and_an_external_solver_work_under_shard_map(external):
     (residual, x, expected), a = problem("general"), matrix("general", N)
@@ -87,6 +89,7 @@ def test_newton_and_an_external_solver_work_under_shard_map(external):
     jax.tree.map(assert_close, found, expected)
 
 
+@pytest.mark.slow
 def test_a_failure_under_shard_map_marks_its_own_member():
     residual, x, expected = problem("general")
     x[5] += 1
@@ -95,6 +98,7 @@ def test_a_failure_under_shard_map_marks_its_own_member():
     assert_close(np.delete(found, 5, axis=0), np.delete(expected[0], 5, axis=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "kind", "axis_type"),
     [

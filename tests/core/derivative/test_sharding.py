@@ -44,6 +44,7 @@ def gradient_of(solve):
     return jax.grad(lambda y, x: jnp.sum(solve(y, x) ** 2), argnums=1)
 
 
+@pytest.mark.slow(but=["BiCGStab-AxisType.Auto-layout2-True-nan"])
 @pytest.mark.parametrize(
     ("solver", "axis_type", "layout", "ambient", "policy"),
     [
@@ -63,6 +64,7 @@ def test_the_gradient_stays_sharded(solver, axis_type, layout, ambient, policy):
         assert_close(run_sharded(gradient_of(solve), y, x), expected)
 
 
+@pytest.mark.slow
 def test_newton_and_its_tangent_stay_sharded():
     _, y, x, expected = problem(EXPLICIT, ROWS)
     solve = ij.newton(residual, linear_solver=ij.CG())
@@ -70,6 +72,7 @@ def test_newton_and_its_tangent_stay_sharded():
     assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_shard_is_reported():
     _, y, x, _ = problem(AUTO, LINE)
     y = jax.device_put(np.asarray(y) + (np.arange(64) == 60), y.sharding)
@@ -77,6 +80,7 @@ def test_a_failure_on_one_shard_is_reported():
         gradient_of(planted(residual, linear_solver=ij.CG()))(y, x)
 
 
+@pytest.mark.slow
 def test_a_direct_solver_gathers_the_state_and_is_right():
     solver = ij.Sparse()
     _, y, x, expected = problem(EXPLICIT, COLUMNS)

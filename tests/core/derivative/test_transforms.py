@@ -52,6 +52,7 @@ def expected_second_derivative(around):
     return jax.jit(jax.hessian(AROUND[around](lambda x: pair_exact(x).sum())))(0.6)
 
 
+@pytest.mark.slow(but=["jit-hessian", "scan-reverse twice", "cond-reverse rule twice"])
 @pytest.mark.parametrize(
     ("around", "modes"),
     # `scan` is where JAX drops custom rules, so it gets every mix.
@@ -71,6 +72,7 @@ def test_second_derivatives_pass_through_transformations(around, modes):
     assert_close(found, expected_second_derivative(around))
 
 
+@pytest.mark.slow(but=["vjp-checkpoint"])
 @pytest.mark.parametrize("around", ["cond", "checkpoint"])
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_control_flow_works_outside_jit(around, rule):
@@ -85,6 +87,7 @@ def test_a_linearisation_can_be_reused_and_transposed(maybe_jit):
     assert_close(maybe_jit(products)(2.0), [0.25, -1.0, 0.5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modes", ["hessian", "reverse twice", "reverse rule twice"])
 def test_implicit_euler_in_a_scan_has_the_right_curvature(modes, maybe_jit):
     rule, second = SECOND_ORDER[modes]
@@ -100,6 +103,7 @@ def test_implicit_euler_in_a_scan_has_the_right_curvature(modes, maybe_jit):
     assert_close(maybe_jit(second(final))(2.0), 0.12337232026307665)
 
 
+@pytest.mark.slow(but=["jit-jvp"])
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_a_batched_loss_may_use_one_leaf_of_the_root(rule, maybe_jit):
     solve = root_of(
@@ -111,6 +115,7 @@ def test_a_batched_loss_may_use_one_leaf_of_the_root(rule, maybe_jit):
     assert_close(gradient(jnp.array([1.0, 3.0])), [2.0, 6.0])
 
 
+@pytest.mark.slow(but=["jit-jvp"])
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_vmap_over_the_guess_alone_follows_each_branch(rule, maybe_jit):
     solve = ij.implicit_root(lambda y, x: y**2 - x, rule=rule)(lambda y0, x: jnp.sign(y0) * x**0.5)
@@ -118,6 +123,7 @@ def test_vmap_over_the_guess_alone_follows_each_branch(rule, maybe_jit):
     assert_close(maybe_jit(jax.jacrev(roots))(4.0), [-0.25, 0.25])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["jvp", "vjp"])
 def test_vmap_under_jit_may_map_a_numpy_constant(rule):
     solve = jax.vmap(root_of(lambda y, x, k: y - k * x, jnp.multiply, rule=rule), (0, None))
@@ -128,6 +134,7 @@ def test_vmap_under_jit_may_map_a_numpy_constant(rule):
     assert_close(jax.jit(lambda k: (total(k), jax.grad(total)(k)))(2.0), [2, 1])
 
 
+@pytest.mark.slow
 def test_nested_vmaps_may_map_different_arguments_and_axes():
     def gradient(solve):
         grid = jax.vmap(jax.vmap(solve, (1, None)), (None, 0))
@@ -148,6 +155,7 @@ INSIDE = {
 }
 
 
+@pytest.mark.slow(but=["eager-checkpoint"])
 @pytest.mark.parametrize("inside", INSIDE)
 def test_a_residual_may_hold_control_flow_or_another_solver(inside, maybe_jit):
     solve = functools.partial(ij.implicit_root(INSIDE[inside])(bisect_cubic), None)
@@ -167,6 +175,7 @@ def reverse_only_cubic(y, x):
     return reverse_only_cube(y) + y - x
 
 
+@pytest.mark.slow(but=["eager"])
 def test_a_residual_with_only_reverse_rules_needs_the_reverse_rule(maybe_jit):
     def solve(rule):
         return functools.partial(

@@ -55,6 +55,7 @@ def test_without_a_derivative_it_compiles_to_the_solver_alone(rule):
     assert operations(solve) == operations(bisect_cubic)
 
 
+@pytest.mark.slow(but=["eager-vjp"])
 @both_rules
 def test_the_derivative_in_the_guess_is_exactly_zero(rule, maybe_jit):
     solve = accept(cubic, rule=rule)
@@ -62,6 +63,7 @@ def test_the_derivative_in_the_guess_is_exactly_zero(rule, maybe_jit):
     assert maybe_jit(jax.grad(solve, (0, 1)))(1.0, 2.0) == (0, 0.25)
 
 
+@pytest.mark.slow(but=["vjp"])
 @both_rules
 def test_outside_jit_the_solver_sees_concrete_values(rule):
     @ij.implicit_root(cubic, rule=rule)
@@ -75,6 +77,7 @@ def test_outside_jit_the_solver_sees_concrete_values(rule):
     assert_close(jax.grad(jax.grad(solve, 1), 1)((0, 3), 2.0), -0.09375)
 
 
+@pytest.mark.slow(but=["eager-vjp"])
 @both_rules
 def test_arguments_may_be_of_any_kind(rule, maybe_jit):
     def target(x, host, power, flag, mode, nothing, fn, key, sparse):
@@ -93,6 +96,7 @@ def test_arguments_may_be_of_any_kind(rule, maybe_jit):
     chex.assert_trees_all_close(found, expected, rtol=1e-10)
 
 
+@pytest.mark.slow(but=["eager"])
 def test_keywords_reach_only_the_functions_that_take_them(maybe_jit):
     @ij.implicit_root(lambda y, x, scale: y - scale * x, jacobian=lambda y, x: 1.0)
     def solve(y0, x, scale=3.0, *, tol, label="none"):
@@ -138,6 +142,7 @@ def by_a_traced_index(a, rule):
     return accept(lambda y: y**2 - table[index], rule=rule)(2.0)
 
 
+@pytest.mark.slow(but=["eager-in_an_opaque_argument-vjp"])
 @both_rules
 @pytest.mark.parametrize(
     "root",
@@ -155,6 +160,7 @@ HELPERS = {
 }
 
 
+@pytest.mark.slow
 @both_rules
 @pytest.mark.parametrize("helper", HELPERS)
 def test_helpers_may_close_over_tracers(helper, rule):
@@ -166,6 +172,7 @@ def test_helpers_may_close_over_tracers(helper, rule):
         assert_close(jax.value_and_grad(jax.grad(root))(4.0), (1 / 4, -1 / 32))
 
 
+@pytest.mark.slow(but=["eager-grad"])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.grad])
 def test_aux_is_intact_and_constant(mode, maybe_jit):
     @ij.implicit_root(cubic, has_aux=True)
@@ -184,6 +191,7 @@ def test_aux_is_intact_and_constant(mode, maybe_jit):
     assert (aux["steps"].dtype, jnp.result_type(aux["ok"])) == (jnp.int32, bool)
 
 
+@pytest.mark.slow(but=["eager-jvp-grad"])
 @pytest.mark.parametrize(
     ("rule", "mode"), [("jvp", jax.jacfwd), ("jvp", jax.grad), ("vjp", jax.grad)]
 )
@@ -207,6 +215,7 @@ OPTIONS = {
 exact_hessian = jax.jit(jax.hessian(coupled_exact, 1))
 
 
+@pytest.mark.slow(but=["ignore-jvp"])
 @pytest.mark.parametrize(
     ("option", "rule"),
     [*((option, "jvp") for option in OPTIONS), ("sparse jacobian", "vjp"), ("callable", "vjp")],
@@ -224,6 +233,7 @@ def test_the_reverse_rule_saves_only_the_root_and_the_arguments():
     assert sum(leaf.size for leaf in jax.tree.leaves(pull)) <= 14
 
 
+@pytest.mark.slow(but=["jit"])
 def test_empty_leaves_and_batches_are_allowed(maybe_jit):
     solve = root_of(lambda y, x: (y[0] - x, y[1] - 2 * x), lambda x: (jnp.zeros(0), 2 * x))
     assert maybe_jit(jax.grad(lambda x: solve(x)[1]))(1.0) == 2

@@ -26,6 +26,7 @@ def brent(y0, x):
     return scipy.optimize.brentq(cubic, -10, 10, args=(x,), xtol=1e-15)
 
 
+@pytest.mark.slow(but=["eager-vjp-jacrev"])
 @pytest.mark.parametrize(
     ("rule", "mode"), [("jvp", jax.jacfwd), ("jvp", jax.jacrev), ("vjp", jax.jacrev)]
 )
@@ -40,12 +41,14 @@ def test_scipy_solves_the_diode_circuit(rule, mode, maybe_jit):
     assert_close(jacobian, DIODE_JACOBIAN, atol=0)
 
 
+@pytest.mark.slow
 def test_brentq_has_batched_hessians(maybe_jit):
     xs = jnp.array([-1.0, 2.0, 5.0])
     found = maybe_jit(jax.vmap(jax.hessian(lambda x: brent(0.0, x))))(xs)
     assert_close(found, jax.jit(jax.vmap(jax.hessian(cubic_root())))(xs))
 
 
+@pytest.mark.slow
 def test_fsolve_steps_in_a_scan(maybe_jit):
     def residual(y, previous, k):
         return y * (1 + k) - previous
@@ -74,6 +77,7 @@ def test_result_like_describes_aux_and_frees_the_guess(maybe_jit):
     assert aux["ok"] and aux["steps"] > 0
 
 
+@pytest.mark.slow(but=["eager"])
 def test_a_solver_that_writes_in_place_changes_nothing_of_the_users(maybe_jit):
     @ij.implicit_root(lambda y, x: y - 2 * x, external=True)
     def solve(y0, x):
@@ -90,6 +94,7 @@ def refuse(y0, x):
     raise ArithmeticError("no bracket here")
 
 
+@pytest.mark.slow(but=["jit-<lambda>-shape \\\\(3,\\\\).*result_like"])
 @pytest.mark.parametrize(
     ("solver", "words"),
     [(refuse, "no bracket here"), (lambda y0, x: np.ones(3), r"shape \(3,\).*result_like")],

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import lineax as lx
 import optimistix as optx
+import pytest
 from core_problems import POINT, assert_close, coupled, coupled_exact, root_of
 from flax import nnx
 
@@ -20,6 +21,7 @@ def equilibrium(y, layer):
     return 0.3 * jnp.tanh(layer(y)) + POINT - y
 
 
+@pytest.mark.slow
 def test_an_equinox_module_is_an_argument():
     model = eqx.nn.MLP(3, 3, 4, 1, activation=jax.nn.softplus, key=jax.random.key(0))
     found, expected = (
@@ -29,6 +31,7 @@ def test_an_equinox_module_is_an_argument():
     chex.assert_trees_all_close(found, expected, rtol=1e-9)
 
 
+@pytest.mark.slow(but=["eager"])
 def test_flax_state_and_modules_are_arguments(maybe_jit):
     graph, state = nnx.split(nnx.Linear(3, 3, param_dtype=float, rngs=nnx.Rngs(0)))
 
@@ -45,6 +48,7 @@ def test_flax_state_and_modules_are_arguments(maybe_jit):
         chex.assert_trees_all_close(maybe_jit(jax.jacrev(solve))(state), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_lineax_solver_is_a_linear_solver():
     def by_lineax(matvec, b):
         operator = lx.FunctionLinearOperator(matvec, jax.eval_shape(lambda: b))
@@ -55,6 +59,7 @@ def test_a_lineax_solver_is_a_linear_solver():
     assert_close(found, expected)
 
 
+@pytest.mark.slow
 def test_an_optimistix_solver_can_be_decorated(maybe_jit):
     @ij.implicit_root(coupled)
     def solve(y0, *args):

@@ -76,6 +76,7 @@ def test_swapped_arguments_are_suspected():
         gradient(ij.implicit_root(lambda x, y: residual(y, x), external=True)(solver))
 
 
+@pytest.mark.slow
 def test_finite_differences_in_float32_and_forgotten_bounds_are_suspected():
     @ij.implicit_minimum(distance, external=True)
     def minimise(y0, x):

@@ -22,12 +22,14 @@ MAPS = {
 }
 
 
+@pytest.mark.slow(but=["product on the right"])
 @pytest.mark.parametrize("name", MAPS)
 def test_all_columns_are_the_images_of_the_unit_vectors(name):
     expected = np.array([MAPS[name](unit) for unit in np.eye(6)])
     chex.assert_trees_all_close(all_columns(MAPS[name], 6, np.float64), expected, atol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [7, 20])
 def test_a_batch_that_lapack_takes_in_chunks_is_as_a_loop(n):
     matrices = np.roll(4 * np.eye(n), 1, axis=0) + RANDOM.uniform(-1, 1, (1200, n, n)) / n**0.5
@@ -49,6 +51,7 @@ banded = planted(
 )
 
 
+@pytest.mark.slow
 def test_a_narrow_band_is_solved_with_pivoting_in_any_units_and_fails_if_singular():
     bands = RANDOM.uniform(0.1, 0.3, (3, 4, N))
     # Rows pair up through the outer bands, and the diagonal is tiny.
@@ -79,6 +82,7 @@ def test_a_pullback_keeps_the_numpy_arrays_that_it_was_made_with():
     assert_close(pull(np.ones(2))[0], [0.5, 0.25])
 
 
+@pytest.mark.slow
 def test_a_linearisation_made_outside_jit_can_be_transformed():
     solve = planted(lambda y, x: W @ y - x)
     push = jax.linearize(lambda x: solve(np.zeros(6), x), np.zeros(6))[1]

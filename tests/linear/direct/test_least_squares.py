@@ -19,6 +19,7 @@ def conserved(y, k):
     return jnp.append(exchange(y, k), y.sum() - 1)
 
 
+@pytest.mark.slow
 def test_a_steady_state_needs_its_conservation_law():
     with fails("singular"):
         jax.jit(jax.grad(lambda k: planted(exchange)(STEADY, k)[0]))(K).block_until_ready()
@@ -26,6 +27,7 @@ def test_a_steady_state_needs_its_conservation_law():
     assert_close(jax.jit(jax.grad(lambda k: solve(STEADY, k)[0]))(K), [-3 / 25, 2 / 25])
 
 
+@pytest.mark.slow
 def test_redundant_equations_in_odd_units_are_right_at_second_order():
     rows, units = np.array([1e9, 1e-7, 1e2]), np.array([1e-9, 1e9])
     solve = planted(lambda y, k: rows * conserved(y / units, k), linear_solver=ij.LeastSquares())
@@ -43,6 +45,7 @@ def test_a_rank_deficient_system_gets_the_derivative_of_least_norm():
     )
 
 
+@pytest.mark.slow
 def test_second_order_follows_a_null_space_that_turns():
     def residual(y, t):
         line = jnp.cos(t) * y[0] + jnp.sin(t) * y[1] - t
@@ -59,6 +62,7 @@ def test_second_order_follows_a_null_space_that_turns():
     assert_close(jax.jit(jax.jacrev(jax.jacrev(lambda t: solve(y, t))))(t), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_an_inconsistent_change_fails(mode):
     solve = planted(lambda y, p: jnp.array([y - p, y - 1]), linear_solver=ij.LeastSquares())

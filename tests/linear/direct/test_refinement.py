@@ -22,7 +22,7 @@ def mixture(size, decades, dtype):
     return residual, lambda t: jax.nn.softmax(t * slope - energy)
 
 
-@pytest.mark.slow(but=["Auto-3-60-float64", "Sparse-40-40-float64"])
+@pytest.mark.slow(but=["Auto-3-60-float64"])
 @pytest.mark.parametrize(
     ("solver", "size", "decades", "dtype"),
     [
@@ -51,7 +51,7 @@ def test_a_plain_linear_solve_keeps_them_too():
     assert_close(found, fractions / fractions.sum(), atol=0)
 
 
-@pytest.mark.slow(but=["3"])
+@pytest.mark.slow(but=["10"])
 @pytest.mark.parametrize("size", [3, 10])
 def test_newton_finds_them(size):
     residual, exact = mixture(size, 45, "float64")

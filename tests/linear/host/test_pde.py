@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 from linear_problems import assert_close, planted
@@ -51,5 +52,6 @@ def test_the_gradient_agrees_with_a_hand_assembled_adjoint():
     assert_close(found, weighted(X))
 
 
+@pytest.mark.slow
 def test_newton_finds_the_root_from_zero():
     assert_close(ij.newton(residual)(np.zeros_like(ROOT), X), ROOT, 1e-10)

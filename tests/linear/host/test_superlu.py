@@ -40,6 +40,7 @@ def factorisations(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_one_factorisation_serves_all_directions_and_orders(factorisations):
     problem = Cubic(A)
     z_of = problem.solution(linear_solver=ij.Sparse())
@@ -48,12 +49,14 @@ def test_one_factorisation_serves_all_directions_and_orders(factorisations):
     assert len(factorisations) == 1
 
 
+@pytest.mark.slow
 def test_a_batch_of_100_matrices_is_as_a_loop(factorisations):
     dense, values = matrices(100)
     assert_close(jax.jit(jax.vmap(inverse))(values), np.linalg.inv(dense))
     assert len(factorisations) == 100
 
 
+@pytest.mark.slow
 def test_nested_batches_share_factors_where_they_share_the_matrix(factorisations):
     dense, values = matrices(2, 3)
 
@@ -66,6 +69,7 @@ def test_nested_batches_share_factors_where_they_share_the_matrix(factorisations
     assert len(factorisations) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [5, 150])
 def test_a_scan_is_right_whether_or_not_its_factors_stay_in_the_store(steps, factorisations):
     dense, values = matrices(steps)
@@ -80,6 +84,7 @@ def test_a_scan_is_right_whether_or_not_its_factors_stay_in_the_store(steps, fac
     assert len(factorisations) == 5 if steps == 5 else steps < len(factorisations) < 2 * steps
 
 
+@pytest.mark.slow
 def test_lost_factors_are_computed_again_once(factorisations):
     dense, values = matrices()
     pull = jax.vjp(lambda x: solve(np.zeros(N), x, values), np.zeros(N))[1]
@@ -90,6 +95,7 @@ def test_lost_factors_are_computed_again_once(factorisations):
     assert len(factorisations) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads Linux's memory counters")
 def test_host_memory_is_flat_over_1000_calls():
     ring = planted(

@@ -18,6 +18,7 @@ UNSUITED = {
 }
 
 
+@pytest.mark.slow(but=["unsymmetric"])
 @pytest.mark.parametrize("case", UNSUITED)
 def test_an_unsuited_solver_fails(case):
     solver, a = UNSUITED[case]
@@ -26,6 +27,7 @@ def test_an_unsuited_solver_fails(case):
         jax.jit(lambda v: pull(y_of, v))(np.eye(len(a))[0]).block_until_ready()
 
 
+@pytest.mark.slow(but=["CG-symmetric"])
 @pytest.mark.parametrize(("solver", "kind"), KRYLOV)
 def test_float32_takes_any_scale_of_the_loss_and_of_the_preconditioner(solver, kind):
     problem = Cubic(matrix(kind), dtype=np.float32)
@@ -41,6 +43,7 @@ def test_float32_takes_any_scale_of_the_loss_and_of_the_preconditioner(solver, k
     assert not gradient(*np.float32([0, 1])).any()
 
 
+@pytest.mark.slow
 def test_the_preconditioner_is_transposed_for_reverse_mode():
     upwind, v = 1.01 * np.eye(60) - np.eye(60, k=-1), np.cos(np.arange(60))
     inverse = np.linalg.inv(upwind)
@@ -54,6 +57,7 @@ def test_the_preconditioner_is_transposed_for_reverse_mode():
     assert_close(both(inverse), [inverse @ v, inverse.T @ v])
 
 
+@pytest.mark.slow
 def test_members_of_a_batch_converge_and_fail_on_their_own():
     solver = ij.GMRES(restart=5)
     a, v = matrix("full", 12), np.cos(np.arange(12))
@@ -65,6 +69,7 @@ def test_members_of_a_batch_converge_and_fail_on_their_own():
         assert_close(found[k], np.linalg.solve(matrices[k].T, v))
 
 
+@pytest.mark.slow
 def test_a_small_residual_does_not_hide_a_distant_root():
     n = 200
     laplacian = 2 * np.eye(n) - np.eye(n, k=1) - np.eye(n, k=-1)

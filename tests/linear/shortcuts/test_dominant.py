@@ -59,6 +59,7 @@ def factorisations(monkeypatch):
     return calls
 
 
+@pytest.mark.slow
 def test_only_a_weak_diagonal_or_many_sides_reach_the_host(factorisations):
     rows = 10.0 ** RANDOM.uniform(-15, 15, N)
     for bands, units in ((grid(0.7), 1), (grid(0.5, (1, 3, 0, -2, 1)), rows), (grid(1.05), 1)):
@@ -90,6 +91,7 @@ def test_an_iteration_that_diverges_is_replaced():
     assert_close(at_root(bands, root=0 * ROOT)[0], inverse(bands, 0) @ V, 1e-12)
 
 
+@pytest.mark.slow
 def test_float32_is_right_to_its_own_precision():
     bands = grid(0.7)
     tangent, _ = at_root(bands, dtype=np.float32)
@@ -97,6 +99,7 @@ def test_float32_is_right_to_its_own_precision():
     assert_close(tangent, inverse(bands, ROOT) @ V, 1e-5)
 
 
+@pytest.mark.slow
 def test_members_go_their_own_ways_and_fail_alone():
     bands = np.stack([grid(0.7), grid(1.05), grid(0.7), grid(0.7), grid(0.7)])
     x = np.stack([residual(ROOT, 0, each) for each in bands])
@@ -117,6 +120,7 @@ def test_the_root_check_is_settled_by_the_true_step():
         jax.grad(lambda x: planted(residual)(ROOT + 2.5e-3 * board, x, bands).sum())(x)
 
 
+@pytest.mark.slow
 def test_newton_and_second_derivatives_need_no_factors(factorisations):
     bands, solve = grid(0.7), ij.newton(residual)
     x = residual(ROOT, 0, bands)
@@ -132,12 +136,14 @@ def test_newton_and_second_derivatives_need_no_factors(factorisations):
     assert not factorisations
 
 
+@pytest.mark.slow
 def test_a_diagonal_that_barely_dominates_is_not_taken_for_singular():
     # Centred advection at a Courant number of one. Its condition number is under two.
     bands = np.array([-0.25, -0.25, 1 + 4e-16, 0.25, 0.25])[:, None] * np.ones(N)
     assert_close(at_root(bands, root=0 * ROOT)[0], inverse(bands, 0) @ V, 1e-13)
 
 
+@pytest.mark.slow
 def test_factors_that_were_put_off_are_made_once(factorisations):
     bands, zeros = grid(0.8), np.zeros(N)
     pull = jax.vjp(lambda x: planted(residual)(zeros, x, bands), zeros)[1]
@@ -151,6 +157,7 @@ def test_factors_that_were_put_off_are_made_once(factorisations):
     assert len(factorisations) == 2
 
 
+@pytest.mark.slow
 def test_healthy_problems_pass_jaxs_strict_settings():
     bands = grid(1.5)
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):

@@ -31,6 +31,7 @@ def test_a_narrowed_map_is_the_same_map_in_float32():
     assert in_float32(lambda vector: [jnp.fft.fft(vector[0]).real], [V]) is None
 
 
+@pytest.mark.slow
 def test_what_float32_cannot_hold_is_solved_in_float64():
     def residual(y, x, units, large):
         # In float32, the two large terms leave the rest two digits.
@@ -51,6 +52,7 @@ def test_what_float32_cannot_hold_is_solved_in_float64():
     assert_close(cotangents, np.tile(np.linalg.solve(A.T, V), (5, 1)), 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gate", [0, np.nan])
 def test_a_zero_or_broken_row_is_still_found(gate):
     solve = planted(lambda y, x, gates: gates * mean_field(y) - x, root_tol=None, on_failure="nan")

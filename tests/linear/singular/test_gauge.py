@@ -34,7 +34,7 @@ def floating(size, dtype="float64", **options):
     return (lambda t: jnp.sinh(solve(None, t))), shape
 
 
-@pytest.mark.slow(but=["Auto-5-float64", "Auto-300-float32", "GMRES-30-float64"])
+@pytest.mark.slow(but=["Auto-5-float64"])
 @pytest.mark.parametrize(
     ("solver", "size", "dtype"),
     [
@@ -65,7 +65,7 @@ def test_a_difference_is_right_to_second_order_and_one_entry_is_refused(solver, 
     assert np.isnan(derivatives(0.9)[1:]).all()
 
 
-@pytest.mark.slow(but=["Taylor"])
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["Taylor", "reverse twice", "reverse rule"])
 def test_higher_orders_keep_to_the_family(way):
     z_of, shape = floating(6, rule="vjp" if way == "reverse rule" else "jvp")
@@ -93,7 +93,7 @@ def scaling_step(scales, t):
     return rows, 1 / (rows @ kernel)
 
 
-@pytest.mark.slow(but=["Auto"])
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.BiCGStab()], ids=name_of)
 def test_a_rough_root_of_a_curved_family_is_still_told_from_a_regular_one(solver):
     """Off the root, this Jacobian is singular only to within the solver's error."""
@@ -163,6 +163,7 @@ def test_it_takes_fewer_equations_than_unknowns(solver, size):
     assert np.isnan(derivatives(0.6)[2])
 
 
+@pytest.mark.slow
 def test_a_pressure_floats_whatever_the_order_of_the_equations():
     divergence = np.random.default_rng(0).normal(size=(3, 8))
     divergence -= divergence.mean(axis=0)
@@ -189,6 +190,7 @@ def test_unknowns_and_equations_may_be_in_odd_units():
         assert_close([jax.grad(gap)(1.0), jax.jacfwd(gap)(1.0)], np.diff(shape)[3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_tangent_that_breaks_the_symmetry_and_a_point_off_the_family_fail():
     solve = accept(lambda y, x: jnp.array([1, -1.0]) * (y[0] - y[1]) - x, gauge=True)
     root, x = np.array([3.0, 2.0]), np.array([1.0, -1.0])
@@ -223,6 +225,7 @@ def test_the_messages_lead_to_the_options():
         ij.newton(lambda y: y[:2])(np.zeros(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("pressures", "dtype"), [(3, "float64"), (12, "float32")])
 def test_a_singular_saddle_point_matrix_is_always_called_singular(pressures, dtype):
     def residual(y, t, divergence):

@@ -42,6 +42,7 @@ def test_auto_chooses_by_size_and_structure(residual, shape, expected):
     assert expected in choice(residual, np.zeros(shape), np.zeros(shape))
 
 
+@pytest.mark.slow
 def test_a_million_elementwise_equations_take_linear_memory():
     y = np.linspace(-2, 2, 10**6)
     solve = planted(lambda y, x: y**3 + y - x)
@@ -50,6 +51,7 @@ def test_a_million_elementwise_equations_take_linear_memory():
     assert scratch < 16 * y.nbytes
 
 
+@pytest.mark.slow
 def test_3000_blocks_take_linear_memory():
     rng = np.random.default_rng(0)
     blocks, v = 2 * np.eye(3) + rng.uniform(-0.5, 0.5, (3000, 3, 3)), rng.normal(size=(3000, 3))
@@ -59,6 +61,7 @@ def test_3000_blocks_take_linear_memory():
     assert scratch < 16 * blocks.nbytes
 
 
+@pytest.mark.slow
 def test_a_mean_in_every_equation_builds_no_dense_matrix():
     v = np.random.default_rng(0).normal(size=50_000)
     solve = planted(mean_field, root_tol=None)
@@ -67,6 +70,7 @@ def test_a_mean_in_every_equation_builds_no_dense_matrix():
     assert scratch < 500 * v.nbytes
 
 
+@pytest.mark.slow
 def test_auto_falls_back_to_gmres_where_bicgstab_stalls():
     def residual(y, x):
         turned = jnp.stack([-y[1], y[0]])
@@ -83,6 +87,7 @@ def test_auto_falls_back_to_gmres_where_bicgstab_stalls():
     assert_close(pull(lambda y: residual(y, 0), cotangent()), v)
 
 
+@pytest.mark.slow
 def test_a_bar_of_alternating_stiffness_agrees_with_dense():
     stiffness = np.where(np.arange(400) % 2, 1e-6, 1.0)
 
@@ -96,6 +101,7 @@ def test_a_bar_of_alternating_stiffness_agrees_with_dense():
         np.testing.assert_allclose(jax.jit(tip)(stiffness), -1 / stiffness**2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_finite_elements_are_right_with_constant_and_with_traced_indices():
     side, rng = 34, np.random.default_rng(0)
     n, grid = side**2, rng.permutation(side**2).reshape(side, side)

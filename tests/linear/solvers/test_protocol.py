@@ -45,6 +45,7 @@ def test_the_built_in_solvers_follow_the_protocol():
     assert all(isinstance(solver, ij.LinearSolver) for solver in solvers)
 
 
+@pytest.mark.slow
 def test_a_users_solver_factors_once_for_a_second_derivative():
     solver = Inverse()
     Cubic(matrix("general")).check(linear_solver=solver)
@@ -52,16 +53,19 @@ def test_a_users_solver_factors_once_for_a_second_derivative():
     assert len(solver.factored) == 1
 
 
+@pytest.mark.slow
 def test_a_solver_that_forgets_the_transpose_fails():
     with fails("did not converge"):
         Cubic(matrix("general")).check("reverse", linear_solver=Inverse(transposes=False))
 
 
+@pytest.mark.slow(but=["CG"])
 @pytest.mark.parametrize("inner", BUILT_IN, ids=name_of)
 def test_a_users_solver_can_delegate(inner):
     Cubic(matrix("symmetric", 36)).check("reverse", linear_solver=Refined(inner), root_tol=None)
 
 
+@pytest.mark.slow
 def test_a_callable_need_not_be_differentiable():
     def on_host(matvec, b):
         return opaque(lambda b, a: np.linalg.solve(a, b))(b, jax.jacfwd(matvec)(b))
@@ -92,6 +96,7 @@ def test_a_callable_that_returns_a_status_is_told_to_drop_it():
         Cubic(matrix("general")).check("reverse", linear_solver=jax.scipy.sparse.linalg.gmres)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", [False, True])
 def test_a_subclass_may_have_a_preconditioner_that_closes_over_an_array(overrides):
     class Mine(ij.GMRES):
@@ -105,6 +110,7 @@ def test_a_subclass_may_have_a_preconditioner_that_closes_over_an_array(override
     Cubic(matrix("general")).check("reverse", linear_solver=solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [[[1.0, 2], [0, 1], [1, 3]], [[1.0, 2], [3, 6]]])
 def test_an_empty_subclass_of_least_squares_takes_any_consistent_system(a):
     class Mine(ij.LeastSquares):

@@ -26,6 +26,7 @@ SOLVERS = [
 ]
 
 
+@pytest.mark.slow(but=["diagonal"])
 @pytest.mark.parametrize("kind", STRUCTURES)
 def test_sparse_fits_the_structure_and_is_right_to_second_order_in_any_units(kind):
     problem = Cubic(matrix(kind, 36), ROWS, UNITS)
@@ -34,12 +35,14 @@ def test_sparse_fits_the_structure_and_is_right_to_second_order_in_any_units(kin
     problem.check(linear_solver=ij.Sparse())
 
 
+@pytest.mark.slow(but=["Dense-permuted general", "Cholesky-negative", "CG-negative"])
 @pytest.mark.parametrize(("solver", "kind"), SOLVERS, ids=name_of)
 def test_each_solver_is_right_to_second_order_in_any_units(solver, kind):
     rows = 1 / UNITS if kind == "negative" else ROWS
     Cubic(matrix(kind, 36), rows, UNITS).check(tolerance=1e-7, linear_solver=solver)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["tridiagonal", "interleaved blocks", "general"])
 def test_a_float32_residual_with_only_a_reverse_rule_is_read_by_rows(kind):
     problem = Cubic(matrix(kind, 36), dtype=np.float32)
@@ -53,6 +56,7 @@ def test_a_float32_residual_with_only_a_reverse_rule_is_read_by_rows(kind):
     assert_close(found, problem.expected("reverse"), 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [ij.Sparse(), ij.LeastSquares(), ij.BiCGStab()], ids=name_of)
 def test_a_pytree_may_mix_real_and_complex_leaves(solver):
     def apply(y):

@@ -24,12 +24,14 @@ def sparse_jacobian(problem, positions, scale=1.0):
     return jacobian
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix, BCOO.fromdense])
 def test_every_form_of_a_pattern_gives_the_same_solver(form):
     a = matrix("general", N)
     assert ij.Sparse(form(a)) == ij.Sparse(a != 0) != ij.Sparse(a.T != 0)
 
 
+@pytest.mark.slow(but=["general"])
 @pytest.mark.parametrize("kind", ["diagonal", "tridiagonal", "blocks", "general"])
 def test_a_supplied_pattern_is_right_and_one_that_misses_an_entry_fails(kind):
     a = matrix(kind, N)
@@ -46,6 +48,7 @@ def test_a_pattern_of_the_wrong_size_is_refused():
         Cubic(matrix("general")).check("reverse", linear_solver=ij.Sparse(np.eye(5)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "method"), [("tridiagonal", "tridiagonal"), ("general", "SuperLU")]
 )
@@ -56,6 +59,7 @@ def test_a_sparse_jacobian_with_constant_indices_keeps_its_structure(kind, metho
     problem.check("reverse", jacobian=jacobian)
 
 
+@pytest.mark.slow
 def test_a_sparse_jacobian_may_have_traced_repeated_and_padded_indices():
     problem = Cubic(matrix("general", 210))
     positions = np.argwhere(problem.linear)
@@ -70,6 +74,7 @@ def test_a_sparse_jacobian_may_have_traced_repeated_and_padded_indices():
     assert_close(found, problem.expected("reverse"))
 
 
+@pytest.mark.slow(but=["solver0"])
 @pytest.mark.parametrize("solver", [ij.Sparse(), ij.BiCGStab()])
 def test_a_wrong_jacobian_fails(solver):
     problem = Cubic(matrix("general", N))
@@ -78,6 +83,7 @@ def test_a_wrong_jacobian_fails(solver):
         problem.check("reverse", jacobian=jacobian, linear_solver=solver, root_tol=None)
 
 
+@pytest.mark.slow
 def test_an_entry_that_starts_at_zero_and_a_straight_through_rule_are_in_the_pattern():
     rounded = jax.custom_jvp(lambda y: jnp.round(y))
     rounded.defjvps(lambda tangent, *_: tangent)
@@ -92,6 +98,7 @@ def test_an_entry_that_starts_at_zero_and_a_straight_through_rule_are_in_the_pat
         assert_close(gradient(c), np.linalg.solve(a.T, v))
 
 
+@pytest.mark.slow
 def test_detection_runs_once_per_problem_and_sees_a_changed_index_array(monkeypatch):
     runs, detect = [], planning.jacobian_pattern
     monkeypatch.setattr(

@@ -13,7 +13,6 @@ from jax.experimental.sparse import BCOO
 
 import implicit_jax as ij
 
-slow = pytest.mark.slow
 RANDOM = np.random.default_rng(4)
 N = 6
 M, E, F, G = RANDOM.normal(size=(4, N, N))
@@ -62,14 +61,15 @@ def nested(*modes):
     return lambda fn: functools.reduce(lambda inner, mode: mode(inner), modes, fn)
 
 
+@pytest.mark.slow(but=["6-3-options4"])
 @pytest.mark.parametrize(
     ("count", "size", "options"),
     [
         (N, 2, {}),
-        pytest.param(4, 3, {}, marks=slow),
-        pytest.param(2, 2, {"rule": "vjp"}, marks=slow),
-        pytest.param(3, 2, {"linear_solver": ij.GMRES()}, marks=slow),
-        pytest.param(N, 3, {"on_failure": "ignore"}, marks=slow),
+        (4, 3, {}),
+        (2, 2, {"rule": "vjp"}),
+        (3, 2, {"linear_solver": ij.GMRES()}),
+        (N, 3, {"on_failure": "ignore"}),
     ],
 )
 def test_the_gradient_of_a_projector_and_a_sum_is_right_at_every_gap(count, size, options):
@@ -84,7 +84,7 @@ def test_the_gradient_of_a_projector_and_a_sum_is_right_at_every_gap(count, size
             assert slope(0.0, w, unit) == pytest.approx(expected, rel=1e-8)
 
 
-@slow
+@pytest.mark.slow(but=["jacfwd-1-6"])
 @pytest.mark.parametrize(
     ("mode", "order", "count"),
     [
@@ -107,7 +107,7 @@ def test_a_projector_is_right_in_every_mode(mode, order, count):
         assert found(0.0, w) == pytest.approx(expected, rel=tolerance)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "normalize"), [(N, "auto"), (4, "B")])
 def test_a_complex_generalised_triple_to_second_order(count, normalize):
     eig, root = lowest(count, complex, normalize=normalize), np.eye(N) + (F + 1j * E) / 8
@@ -125,7 +125,7 @@ def test_a_complex_generalised_triple_to_second_order(count, normalize):
         assert found(w) == pytest.approx((differences(exact, 1), differences(exact, 2)), rel=1e-6)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "tolerance"), [(jax.grad, 1e-4), (jax.jacfwd, 5e-3)])
 @pytest.mark.parametrize("count", [3, N])
 def test_float32(mode, tolerance, count):
@@ -137,7 +137,8 @@ def test_float32(mode, tolerance, count):
         assert slope(0.0, w) == pytest.approx(expected, rel=tolerance)
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 def test_one_vector_of_a_close_pair_keeps_its_derivative(mode):
     eig, change = lowest(N), E + E.T
     for gap in (1e-5, 1e-11):
@@ -153,6 +154,7 @@ def test_a_loss_that_depends_on_the_basis_is_reported():
             jax.grad(lambda t, loss=loss: loss(*eig(matrix(t, levels(0.0)))))(0.0)
 
 
+@pytest.mark.slow
 def test_a_matrix_function_does_not_pass_for_a_projector_at_a_diagonal_matrix():
     """Its cotangents are those of a projector, but it has a slope where that has none."""
     eig, A = lowest(N), np.diag(levels(0.0))
@@ -173,14 +175,14 @@ def test_losses_that_vanish_or_are_constant_on_a_cluster_raise_no_alarm():
     assert slope(0.0) == pytest.approx(2 * np.sum(matrix(0, w) * (E + E.T)), rel=1e-12)
 
 
-@slow
+@pytest.mark.slow
 def test_warn_gives_a_number():
     eig = lowest(N, on_failure="warn")
     with pytest.warns(ij.ImplicitDiffWarning, match="depends on the basis"):
         assert np.isfinite(jax.grad(lambda t: eig(matrix(t, levels(0.0)))[0][0])(0.0))
 
 
-@slow
+@pytest.mark.slow
 def test_each_member_has_its_own_clusters_and_its_own_verdict():
     eig, w = lowest(3, on_failure="nan"), np.stack([levels(gap) for gap in (0.5, 0.0, 1e-5)])
     found = jax.jit(jax.vmap(jax.jacrev(lambda t, w: eig(matrix(t, w))[0]), (None, 0)))(0.0, w)
@@ -189,7 +191,7 @@ def test_each_member_has_its_own_clusters_and_its_own_verdict():
     np.testing.assert_allclose(found, expected, rtol=1e-8)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.hessian, nested(jax.grad, jax.grad)])
 def test_a_second_derivative_that_needs_the_split_is_reported(mode):
     """`Σλ²` has the curvature 4 here, although the diagonal of the change is zero."""
@@ -200,7 +202,7 @@ def test_a_second_derivative_that_needs_the_split_is_reported(mode):
     assert found(0.0, levels(1e-8)) == pytest.approx(4, rel=1e-6)
 
 
-@slow
+@pytest.mark.slow
 def test_a_cluster_that_the_subset_cuts_fails_only_if_it_is_used():
     eig, w = lowest(3), np.array([1.0, 2, 2, 2, 5, 6])
     slope = jax.grad(lambda t: eig(matrix(t, w))[0][0])(0.0)
@@ -209,7 +211,7 @@ def test_a_cluster_that_the_subset_cuts_fails_only_if_it_is_used():
         jax.grad(lambda t: eig(matrix(t, w))[0].sum())(0.0)
 
 
-@slow
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [3, N])
 def test_an_unsymmetric_cluster_needs_a_loss_that_ignores_any_change_of_basis(count):
     def solver(A):
@@ -232,7 +234,7 @@ def test_an_unsymmetric_cluster_needs_a_loss_that_ignores_any_change_of_basis(co
     assert np.isnan(slope(0.0, levels(0.0), False))
 
 
-@slow
+@pytest.mark.slow
 def test_the_repeated_modes_of_a_sparse_ring_stay_sparse():
     n, k = 2000, 3
     sites, weights = np.arange(n), np.cos(np.arange(n) ** 2)
@@ -257,14 +259,14 @@ def test_the_repeated_modes_of_a_sparse_ring_stay_sparse():
     assert compiled(0.0) == pytest.approx(2 * terms.sum().real / n**2, rel=1e-7)
 
 
-@slow
+@pytest.mark.slow
 def test_diagnose_compares_a_cluster_as_a_subspace():
     report = ij.diagnose(lowest(N), matrix(0, levels(0.0)))
     assert report.ok and report.finite_difference_error < 1e-7
     assert "repeated" in ij.diagnose(lowest(1), matrix(0, levels(0.0))).problems[0]
 
 
-@slow
+@pytest.mark.slow
 def test_polish_refines_a_rough_cluster_and_the_status_says_so():
     def rough(A):
         return np.linalg.eigh(A + 1e-5 * (G + G.T))
@@ -282,7 +284,7 @@ def test_polish_refines_a_rough_cluster_and_the_status_says_so():
     assert slope == pytest.approx(expected, rel=1e-7)
 
 
-@slow
+@pytest.mark.slow
 def test_each_device_has_its_own_clusters():
     mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Auto,))
     eig, w = ij.implicit_eig()(jnp.linalg.eigh), np.stack([levels(0.0), levels(0.5)])

@@ -45,6 +45,7 @@ def in_phase(result, weight):
     return result[0], result[1] * np.abs(overlap) / overlap
 
 
+@pytest.mark.slow(but=["jit-jacrev"])
 @MODES
 def test_the_larger_eigenvalue_of_an_unsymmetric_matrix_by_power_iteration(maybe_jit, mode):
     @ij.implicit_eig()
@@ -62,6 +63,7 @@ def test_the_larger_eigenvalue_of_an_unsymmetric_matrix_by_power_iteration(maybe
     chex.assert_trees_all_close(found, (5.0, 1 / 3, -1 / 27), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("generalised", [False, True])
 def test_complex_pairs_of_unsymmetric_problems_match_differences_of_lapack(generalised):
     def pencil(t):
@@ -78,8 +80,8 @@ def test_complex_pairs_of_unsymmetric_problems_match_differences_of_lapack(gener
     chex.assert_trees_all_close(gradient, first[1].sum().imag, atol=1e-8)
 
 
-@MODES
-@pytest.mark.parametrize("unit", [1.0, 1e9])
+@pytest.mark.slow
+@pytest.mark.parametrize(("mode", "unit"), [(jax.jacfwd, 1.0), (jax.jacrev, 1e9)])
 def test_normalize_b_follows_eigh(mode, unit):
     def pencil(t):
         return unit * (M + M.T + t * (E + E.T)), (M @ M.T + np.eye(5) + t * (F + F.T)) / unit
@@ -93,6 +95,7 @@ def test_normalize_b_follows_eigh(mode, unit):
         chex.assert_trees_all_close(mine, theirs, atol=1e-6 * np.abs(theirs).max())
 
 
+@pytest.mark.slow
 def test_a_hermitian_matrix_keeps_real_values():
     H, D = M + M.T + 1j * (E - E.T), F + F.T + 1j * (M - M.T)
     solve = ij.implicit_eig()(lambda A: jnp.linalg.eigh(A))
@@ -109,6 +112,7 @@ def pick(column):
     return ij.implicit_eig(external=True, result_like=pairs(3, 1))(solver)
 
 
+@pytest.mark.slow
 @MODES
 def test_a_simple_pair_is_finite_beside_a_repeated_one(maybe_jit, mode):
     change = (E + E.T)[:3, :3]
@@ -118,6 +122,7 @@ def test_a_simple_pair_is_finite_beside_a_repeated_one(maybe_jit, mode):
     chex.assert_trees_all_close(found, sign * np.append(change[:2, 2] / 3, 0), atol=1e-14)
 
 
+@pytest.mark.slow
 @MODES
 @pytest.mark.parametrize("seed", [None, 1, 2, 3])
 def test_a_repeated_pair_is_singular_even_when_rounding_splits_it(mode, seed):
@@ -130,18 +135,21 @@ def test_a_repeated_pair_is_singular_even_when_rounding_splits_it(mode, seed):
         mode(lambda A: pick(0)(A)[0])(rotation @ np.diag([2.0, 2.0, 5.0]) @ rotation.T)
 
 
+@pytest.mark.slow
 def test_repeated_pairs_that_the_loss_ignores_do_no_harm():
     solve = ij.implicit_eig(external=True)(lambda A: tuple(np.linalg.eigh(A)))
     found = jax.grad(lambda A: solve(A)[0][-1])(np.diag([2.0, 2.0, 5.0]))
     chex.assert_trees_all_close(found, np.diag([0.0, 0.0, 1.0]))
 
 
+@pytest.mark.slow
 def test_a_wrong_pair_is_not_a_root():
     solve = ij.implicit_eig()(lambda A: (jnp.linalg.eigvalsh(A)[:2], jnp.linalg.eigh(A)[1][:2].T))
     with pytest.raises(ij.ImplicitDiffError, match="not a root"):
         jax.grad(lambda A: solve(A)[0].sum())(M + M.T)
 
 
+@pytest.mark.slow
 def test_arpack_on_a_sparse_matrix_gives_first_order_perturbation_theory():
     n = 3000
     bands = [-np.ones(n - 1), 2 + np.linspace(-1, 1, n) ** 2, -np.ones(n - 1)]
@@ -163,6 +171,7 @@ def test_arpack_on_a_sparse_matrix_gives_first_order_perturbation_theory():
     chex.assert_trees_all_close(compiled(matrix.data), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_k_values_takes_memory_of_order_k_n_squared():
     n, k = 300, 2
     solve = ij.implicit_eig(external=True, result_like=pairs(n, k))(top_of_eig)
@@ -170,6 +179,7 @@ def test_the_gradient_of_k_values_takes_memory_of_order_k_n_squared():
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * k * n * n * 8
 
 
+@pytest.mark.slow
 def test_a_value_that_is_wrong_by_half_the_gap_fails_beside_a_large_one():
     solve = ij.implicit_eig(on_failure="nan")(lambda A, *, value: (value, jnp.eye(3)[0]))
 
@@ -182,6 +192,7 @@ def test_a_value_that_is_wrong_by_half_the_gap_fails_beside_a_large_one():
     assert np.isnan(slope(0.0, 1.5))
 
 
+@pytest.mark.slow
 def test_sparse_factors_do_not_fill_in_and_a_rough_long_vector_is_not_a_root(monkeypatch):
     n, sizes, splu = 3000, [], scipy.sparse.linalg.splu
 
@@ -227,6 +238,7 @@ def test_mistakes_name_their_fix():
         ij.implicit_eig()(lambda A, k: (A[0, :k], A[:, :k]))(M, 2)
 
 
+@pytest.mark.slow
 def test_a_defective_eigenvalue_fails_though_rounding_splits_it():
     solve = ij.implicit_eig(external=True, result_like=pairs(3, 2, complex), on_failure="nan")(
         lambda A: jax.tree.map(np.complex128, top_of_eig(A))

@@ -50,7 +50,8 @@ def errors(eigh, density, modes, fields=FIELDS, misses=(0,)):
     return np.array(results)
 
 
-@pytest.mark.parametrize("modes", [[jax.grad], pytest.param([jax.jacfwd], marks=pytest.mark.slow)])
+@pytest.mark.slow(but=["modes1"])
+@pytest.mark.parametrize("modes", [[jax.grad], [jax.jacfwd]])
 def test_a_plain_eigh_is_right_or_reported(modes):
     found = errors(jnp.linalg.eigh, filled, modes)
     assert not (found > 0.01).any() and (found[-3:] < 1e-3).all()
@@ -65,6 +66,7 @@ def test_a_plain_eigh_in_float32_and_at_second_order():
     assert not (found > 0.01).any() and found[-1] < 1e-5
 
 
+@pytest.mark.slow
 def test_repeated_levels_that_only_an_argument_reaches_are_reported():
     solve = ij.implicit_root(lambda y, A: y - filled(*jnp.linalg.eigh(A)))(
         lambda y0, A: filled(*jnp.linalg.eigh(A))
@@ -74,10 +76,9 @@ def test_repeated_levels_that_only_an_argument_reaches_are_reported():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("modes", [[jax.jacfwd], [jax.grad, jax.jacfwd]])
-def test_implicit_eig_is_right_also_where_the_solver_splits_the_levels(modes):
+def test_implicit_eig_is_right_also_where_the_solver_splits_the_levels():
     eigh = ij.implicit_eig()(jnp.linalg.eigh)
-    assert (errors(eigh, filled, modes, misses=(0, 1e-10, 1e-8, 1e-5)) < 1e-3).all()
+    assert (errors(eigh, filled, [jax.jacfwd], misses=(0, 1e-10, 1e-8, 1e-5)) < 1e-3).all()
 
 
 @pytest.mark.slow

@@ -10,7 +10,6 @@ from support import central_jacobian
 
 import implicit_jax as ij
 
-slow = pytest.mark.slow
 M, E, F = np.random.default_rng(0).normal(size=(3, 6, 6))
 
 
@@ -24,6 +23,7 @@ def euclidean(A, B):
     return values, vectors / np.linalg.norm(vectors, axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [scipy.linalg.eigh, euclidean])
 @pytest.mark.parametrize("mass", [F @ F.T, 1.0001 * np.eye(6)])
 def test_the_norm_is_read_from_the_vectors(solver, mass):
@@ -43,7 +43,7 @@ def test_two_norms_that_agree_warn_only_if_b_is_differentiated():
     jax.grad(lambda t: tip(eig, t * A, B))(1.0)
 
 
-@slow
+@pytest.mark.slow
 def test_the_norm_is_read_under_jit():
     eig, A = ij.implicit_eig(external=True)(scipy.linalg.eigh), M + M.T
     slope = jax.jit(jax.grad(lambda t, B: tip(eig, A, B + t * E @ E.T)))
@@ -54,8 +54,9 @@ def test_the_norm_is_read_under_jit():
     jax.jit(lambda B: eig(A, B))(np.eye(6))[1].block_until_ready()
 
 
+@pytest.mark.slow(but=["1j-eigh-True"])
 @pytest.mark.parametrize(("eigh", "external"), [(jnp.linalg.eigh, False), (np.linalg.eigh, True)])
-@pytest.mark.parametrize("part", [0, pytest.param(1j, marks=slow)])
+@pytest.mark.parametrize("part", [0, 1j])
 def test_eigh_keeps_its_type_and_reads_the_triangle_that_it_is_told_to(eigh, external, part):
     eig, A = ij.implicit_eig(external=external)(eigh), M + part * F
     options = {} if external else {"symmetrize_input": False}
@@ -70,6 +71,7 @@ def test_eigh_keeps_its_type_and_reads_the_triangle_that_it_is_told_to(eigh, ext
         assert jax.grad(loss(eig))(0.0) == pytest.approx(central_jacobian(loss(eigh), 0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_symmetric_matrix_gets_a_symmetric_gradient():
     vector = np.linalg.eigh(M + M.T)[1][:, 0]
     for solver in (np.linalg.eigh, lambda A: np.linalg.eigh(A)):
@@ -78,7 +80,7 @@ def test_a_symmetric_matrix_gets_a_symmetric_gradient():
         chex.assert_trees_all_close(found, np.outer(vector, vector), atol=1e-14)
 
 
-@slow
+@pytest.mark.slow
 def test_all_pairs_take_memory_of_order_n_squared():
     n, eig = 300, ij.implicit_eig(external=True)(np.linalg.eigh)
     A, change = (x + x.T for x in np.random.default_rng(1).normal(size=(2, n, n)))
@@ -88,7 +90,7 @@ def test_all_pairs_take_memory_of_order_n_squared():
     assert compiled(0.0) == pytest.approx(expected, rel=1e-6)
 
 
-@slow
+@pytest.mark.slow
 def test_a_simple_pair_is_right_beside_a_defective_one_among_all_pairs():
     like = np.zeros(6, complex), np.zeros((6, 6), complex)
 

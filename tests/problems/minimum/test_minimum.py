@@ -26,6 +26,7 @@ def slsqp(objective, **constraints):
     return solve
 
 
+@pytest.mark.slow
 @MODES
 def test_a_bound_is_found_active_or_not_in_each_member(maybe_jit, mode):
     def above_one(y, p):
@@ -47,6 +48,7 @@ def project(p):
     return flat / jnp.linalg.norm(flat)
 
 
+@pytest.mark.slow(but=["jvp-jacfwd"])
 @pytest.mark.parametrize(
     ("rule", "order"),
     [("jvp", jax.jacfwd), ("jvp", jax.hessian), ("vjp", lambda f: jax.jacrev(jax.jacrev(f)))],
@@ -66,6 +68,7 @@ def test_curved_and_flat_constraints_follow_the_closed_form(rule, order):
     chex.assert_trees_all_close(found, order(project)(p), atol=1e-12)
 
 
+@pytest.mark.slow
 @MODES
 def test_parameters_in_the_constraints_match_differences_of_slsqp(mode):
     def objective(y, p):
@@ -86,6 +89,7 @@ def test_parameters_in_the_constraints_match_differences_of_slsqp(mode):
     chex.assert_trees_all_close(mode(solve, 1)(y0, p), expected, atol=1e-4)
 
 
+@pytest.mark.slow(but=["Cholesky()"])
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.CG(), ij.Cholesky()], ids=repr)
 def test_an_optax_loop_gives_the_ridge_derivatives(solver):
     design = np.random.default_rng(1).normal(size=(8, 3))
@@ -110,6 +114,7 @@ def test_an_optax_loop_gives_the_ridge_derivatives(solver):
     chex.assert_trees_all_close(found["weights"], jax.hessian(closed)(0.5), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_bounds_need_no_dense_matrix():
     p = jnp.linspace(-2, 2, 20_000)
     solve = ij.implicit_minimum(distance, inequality=lambda y, p: (y + 1, 1 - y))(
@@ -120,6 +125,7 @@ def test_many_bounds_need_no_dense_matrix():
     chex.assert_trees_all_close(compiled(p), (jnp.abs(p) < 1).astype(float), atol=1e-12)
 
 
+@pytest.mark.slow(but=["held by a bound that pulls-1000000000.0"])
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 @pytest.mark.parametrize(
     ("answer", "p", "words"),
@@ -140,6 +146,7 @@ def test_a_point_that_is_not_optimal_fails_in_any_units(unit, answer, p, words):
     assert jax.grad(solve, 1)(1.0, 0.5) == pytest.approx(0, abs=1e-15)
 
 
+@pytest.mark.slow
 @MODES
 def test_dependent_active_constraints_are_singular(mode):
     def twice(y, p):
@@ -157,6 +164,7 @@ def test_a_zero_multiplier_holds_the_constraint():
     assert jax.grad(solve, 1)(0.0, 1.0) == 0
 
 
+@pytest.mark.slow
 def test_a_small_minimiser_is_not_mistaken_for_one_on_its_bound():
     solve = ij.implicit_minimum(distance, inequality=lambda y, p: y)(
         lambda y0, p: jnp.maximum(p, 0) + 1e-12

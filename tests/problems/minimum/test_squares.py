@@ -55,6 +55,7 @@ def value_and_curvature(fn):
     return lambda v: (real(v), jax.hessian(real)(v))
 
 
+@pytest.mark.slow(but=["array power"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_spelling_has_the_curvature_of_its_polynomial(form):
     fn, polynomial = FORMS[form]
@@ -80,6 +81,7 @@ def test_other_uses_of_a_root_keep_their_values(fn):
     assert_close(*jax.jit(lambda z: (with_smooth_squares(fn)(z), fn(z)))(z))
 
 
+@pytest.mark.slow
 def test_a_fit_with_an_exact_misfit_at_first_and_second_order():
     def misfit(y, t):
         return jnp.sum(abs(y - jnp.stack([-t, 1j * t**3, t + 2j])) ** 2)
@@ -89,6 +91,7 @@ def test_a_fit_with_an_exact_misfit_at_first_and_second_order():
     assert_close(jax.jit(jax.value_and_grad(slope))(1.0), (1, 2))
 
 
+@pytest.mark.slow
 def test_a_constraint_with_a_modulus_that_is_exactly_zero():
     def on_sphere(y, p):
         return jnp.sum(abs(y) ** 2) - 1

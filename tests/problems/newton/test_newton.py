@@ -45,6 +45,7 @@ def trigonometric(y):
     return y.size - jnp.cos(y).sum() + np.arange(1, y.size + 1) * (1 - jnp.cos(y)) - jnp.sin(y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equations", "start", "factors"),
     [
@@ -65,6 +66,7 @@ def test_it_solves_the_more_garbow_hillstrom_systems(equations, start, factors):
     assert_close(jax.jit(jax.jacrev(solve, 1))(root, shift), expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow(but=["eager"])
 def test_it_solves_the_diode_circuit_from_zeros(maybe_jit):
     solve = ij.newton(diode)
     assert_close(maybe_jit(solve)(np.zeros(2), DIODE_RESISTORS), DIODE_VOLTAGES)
@@ -72,6 +74,7 @@ def test_it_solves_the_diode_circuit_from_zeros(maybe_jit):
     assert_close(jacobian, DIODE_JACOBIAN, atol=0)
 
 
+@pytest.mark.slow(but=["integer guess"])
 @pytest.mark.parametrize(
     ("residual", "start", "root"),
     [
@@ -126,6 +129,7 @@ def test_a_problem_with_no_root_fails_in_any_units(unit):
         ij.newton(lambda y, unit: (y / unit) ** 2 + 1)(0.7 * unit, jnp.asarray(unit))
 
 
+@pytest.mark.slow(but=["solver0"])
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.GMRES()])
 def test_a_root_may_have_entries_that_are_zero_up_to_rounding(solver):
     root = np.array([0.3, 0.0, -1.1])
@@ -133,6 +137,7 @@ def test_a_root_may_have_entries_that_are_zero_up_to_rounding(solver):
     assert_close(solve(np.ones(3)), root)
 
 
+@pytest.mark.slow
 def test_the_unknowns_may_be_a_pytree_and_keywords_reach_the_residual():
     def residual(y, *, area):
         return [y["sides"][0] - 4 * y["sides"][1], (y["sides"].prod() - area, y["z"] ** 2 + area)]
@@ -149,6 +154,7 @@ def square(y, p):
     return y**2 - p
 
 
+@pytest.mark.slow(but=["eager"])
 def test_not_converging_follows_the_policy_in_a_plain_call(maybe_jit):
     def solve(policy):
         return maybe_jit(ij.newton(square, max_steps=1, on_failure=policy))(2.0, 8.0)
@@ -167,6 +173,7 @@ def test_a_start_outside_the_domain_is_named():
         ij.newton(lambda y: jnp.log(y))(-1.0)
 
 
+@pytest.mark.slow(but=["jit"])
 def test_a_failing_member_leaves_the_others_alone(maybe_jit):
     both = jax.vmap(jax.value_and_grad(ij.newton(square, on_failure="nan"), 1), (None, 0))
     roots, slopes = maybe_jit(both)(1.0, jnp.array([4.0, -1.0, 9.0, -3.0]))
@@ -180,6 +187,7 @@ def test_a_looser_tolerance_is_met_in_fewer_steps():
         ij.newton(square, max_steps=4)(1.0, 4.0)
 
 
+@pytest.mark.slow
 def test_members_that_need_damping_leave_the_others_their_own_roots():
     # From 1.5 on, full steps on arctan diverge. At the root zero, no entry ever settles.
     solve = ij.newton(lambda y, x: jnp.arctan(y) - x)

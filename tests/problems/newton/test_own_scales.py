@@ -10,7 +10,7 @@ from linear_problems import fails, name_of
 import implicit_jax as ij
 
 
-@pytest.mark.slow(but=["Auto-float32"])
+@pytest.mark.slow(but=["Sparse-float64"])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.GMRES(), ij.Sparse()], ids=name_of)
 def test_a_trace_species_is_resolved_beneath_the_noise_of_the_solvent(solver, dtype):
@@ -42,7 +42,7 @@ def test_an_entry_that_is_still_halving_is_not_taken_for_zero():
     assert_close(jax.vmap(solve, (None, 0))(1.0, np.array([1e-40, 0])), [np.nan, 0], atol=0)
 
 
-@pytest.mark.slow(but=["saturates"])
+@pytest.mark.slow(but=["parabola"])
 @pytest.mark.parametrize(
     "equation",
     [

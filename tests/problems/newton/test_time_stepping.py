@@ -26,6 +26,7 @@ def march(solve, start, rates, inputs):
     return jax.lax.scan(lambda y, each: (solve(y, y, rates, each), None), start, inputs)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rule", "mode"), [("jvp", jax.jacfwd), ("jvp", jax.jacrev), ("vjp", jax.jacrev)]
 )
@@ -43,6 +44,7 @@ def steered(y, previous, coupling, control):
     return y - previous + 0.1 * (y**3 + coupling @ jnp.tanh(y) - control)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rule", "outer"), [("jvp", jax.jacfwd), ("vjp", jax.jacrev)])
 def test_time_varying_controls_get_the_discrete_adjoint_to_second_order(rule, outer):
     coupling, controls = np.array([[0.5, 2.0], [-1.0, 0.2]]), jnp.linspace(-1, 2, 5)
@@ -55,6 +57,7 @@ def test_time_varying_controls_get_the_discrete_adjoint_to_second_order(rule, ou
     chex.assert_trees_all_close(both_orders(ij.newton(steered, rule=rule)), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_vjp_rule_keeps_only_the_states():
     n, solve = 60, ij.newton(steered, rule="vjp")
 
@@ -66,6 +69,7 @@ def test_the_vjp_rule_keeps_only_the_states():
     assert (bytes_kept(1100) - bytes_kept(100)) / 1000 <= 3 * n * 8
 
 
+@pytest.mark.slow
 def test_a_step_with_no_root_is_a_failure():
     solve = ij.newton(lambda y, previous, rate, dt: y - previous - dt * rate * y**2)
     with pytest.raises(jax.errors.JaxRuntimeError, match="not a root"):

@@ -31,6 +31,7 @@ AT_ZERO = {
 }
 
 
+@pytest.mark.slow(but=["sqrt of a constant carry"])
 @pytest.mark.parametrize("name", AT_ZERO)
 def test_derivatives_at_zero_are_exact(name):
     f, expected = AT_ZERO[name]

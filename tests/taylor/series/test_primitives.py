@@ -88,6 +88,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow(but=["gather"])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_agrees_with_nested_jvp(name):
     assert_as_nested_jvp(FAMILIES[name], 0.6)
@@ -108,6 +109,7 @@ ELEMENTARY = {
 }
 
 
+@pytest.mark.slow(but=["tan"])
 @pytest.mark.parametrize("name", ELEMENTARY)
 def test_order_20_is_accurate_and_takes_no_more_code_than_order_8(name):
     f, reference = ELEMENTARY[name]

@@ -52,6 +52,7 @@ def test_the_program_does_not_grow_with_the_order():
     assert program_size(lambert, 0.0, 20) == program_size(lambert, 0.0, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "linear_solver",
     [
@@ -69,6 +70,7 @@ def test_each_kind_of_linear_solver_reaches_order_20(linear_solver):
     np.testing.assert_allclose(result, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_residual_may_hold_solves_loops_and_custom_rules():
     def h(y, x):
         solved = jnp.linalg.solve(3 * MIXING + jnp.outer(y, y), jnp.tan(y))
@@ -87,6 +89,7 @@ def test_a_residual_may_hold_solves_loops_and_custom_rules():
     np.testing.assert_allclose(result, expected, atol=1e-11)
 
 
+@pytest.mark.slow
 def test_chained_and_nested_roots_undo_each_other():
     # W(y) = x gives y = x eˣ, with one root inside the residual of another.
     inverse = ij.implicit_root(lambda y, x: lambert(y) - x)(opaque(lambda y0, x: x * np.exp(x)))
@@ -94,6 +97,7 @@ def test_chained_and_nested_roots_undo_each_other():
     np.testing.assert_allclose(result, [0.5, 1, 0, 0, 0, 0, 0], atol=1e-11)
 
 
+@pytest.mark.slow
 def test_roots_in_a_vmap_with_a_loss_after_them():
     def f(x):
         roots = jax.vmap(jax.vmap(lambert), in_axes=1)(x * MIXING)
@@ -119,6 +123,7 @@ def test_roots_in_a_scan_run_their_solver_once_a_step():
     assert len(calls) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jacfwd, jax.jacrev])
 def test_one_solver_run_and_one_factorisation_serve_all_orders(transform):
     calls, factorisations = [], []
@@ -137,6 +142,7 @@ def test_one_solver_run_and_one_factorisation_serve_all_orders(transform):
     assert (len(calls), len(factorisations)) == (1, 1)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_gradient_are_one_order_higher():
     f = jax.grad(lambda x: mixed_lambert()(x)[1])
     result = run(lambda x: ij.derivatives(f, x, order=19), 0.0)
@@ -155,6 +161,7 @@ def test_implicit_linear_agrees_with_a_plain_solve():
     np.testing.assert_allclose(*run(both, 0.3), rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_a_minimum_norm_solution_follows_its_turning_null_space():
     solve = ij.implicit_root(lambda y, x: y[0] * y[1] - x + 0 * y, linear_solver=ij.LeastSquares())(
         opaque(lambda y0, x: y0)
@@ -171,6 +178,7 @@ def test_a_minimum_norm_solution_follows_its_turning_null_space():
     np.testing.assert_allclose(*run(both, 2.0), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_complex_residual_need_not_be_holomorphic():
     solve = ij.implicit_root(lambda z, p: z + 0.3 * z.conj() - jnp.exp(p))(
         opaque(lambda z0, p: (np.exp(p) - 0.3 * np.exp(p).conj()) / 0.91)
@@ -211,6 +219,7 @@ def stops_early(**options):
     return lambda x: ij.derivatives(lambda x: solve(2.0, x), x, order=2)
 
 
+@pytest.mark.slow
 def test_a_failure_raises_the_same_errors_as_a_gradient():
     with pytest.raises(ij.ImplicitDiffError, match="not a root"):
         stops_early()(9.0)
@@ -224,6 +233,7 @@ def test_a_failure_can_warn():
     np.testing.assert_allclose(result, [2, 1 / 4, -1 / 32])
 
 
+@pytest.mark.slow
 def test_only_the_failed_members_get_nan():
     result = run(jax.vmap(stops_early(on_failure="nan")), np.array([4.0, 9.0]))
     np.testing.assert_allclose(result, [[2, 1 / 4, -1 / 32], [2, np.nan, np.nan]])
@@ -234,6 +244,7 @@ def test_the_reverse_only_rule_is_named():
         ij.derivatives(lambert_with(rule="vjp"), 0.0, order=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [(5, 3), (2, 4)])
 def test_least_squares_is_right_with_equations_in_odd_units(shape):
     base, change = np.random.default_rng(0).normal(size=(2, *shape))
