@@ -21,12 +21,15 @@ from jax import lax
 
 from implicit_jax._base import across_members, on_mesh, only_where
 from implicit_jax._base.members import member_count
+from implicit_jax._base.turns import in_turns
+from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Messages, Verdict
-from implicit_jax._core.linearise import scattered_change
-from implicit_jax._core.system import Check, Evidence, Outcome
+from implicit_jax._core.linearise import Active, scattered_change
+from implicit_jax._core.system import Check, Evidence, Outcome, System
 from implicit_jax._core.variation import Variation
-from implicit_jax._linear.algebra import Vector, magnitude, vectors
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.direct.refinement import refine
+from implicit_jax._linear.method import Factors
 
 # A residual within this share of its own terms needs no estimate. In float32 even rounding does.
 _NEGLIGIBLE = 1e-12
@@ -37,7 +40,7 @@ _POWER_STEPS, _DIRECTIONS = 5, 4
 _NEAR_END, _NUDGE = 0.9, 0.00966
 # In a system this small every equation counts on its own.
 _FEW = 4
-# Up to this size, memory is no concern.
+# Up to this size, more probes are needed to keep the terms of every equation from cancelling.
 _SMALL = 1000
 
 
@@ -64,7 +67,10 @@ class IsAccurate(Check):
 
         def error() -> jax.Array:
             around = Variation(system, evidence.point, evidence.active)
-            estimate = functools.partial(_estimate, evidence, around)
+            like = zero + found.residual_size.astype(zero.dtype)
+            operands = (evidence.point, evidence.factors, member_count(like))
+            static = (system, evidence.active)
+            estimate = functools.partial(in_turns, _estimate, static, like, *operands)
             if evidence.reporting or not around.order:
                 return estimate()
             assert tolerance is not None
@@ -113,7 +119,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     if around.arguments:
         _, image, change = around.expand(1, step, None, scattered_change(around.arguments))
         # In a small system, the terms of one scattered direction can cancel by chance.
-        bound += max(4, 100 / system.state.size) * _share(change, image)
+        bound += max(4, 100 / system.state.size) * _share(change, image, member_count(size))
     gain = jnp.maximum(found.condition, 1)
     if not (system.method.direct and system.method.inverts):
         gain = jnp.maximum(_length_ratio(terms, residual), gain)
@@ -169,13 +175,14 @@ def _table(around: Variation, size: int) -> list[_Solve]:
     ]
 
 
-def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
-    system, operator = evidence.system, evidence.operator
+def _estimate(
+    static: tuple[System, Active], point: Point, factors: Factors, members: jax.Array
+) -> jax.Array:
+    system, active = static
+    operator, around = system.operator(point), Variation(system, point, active)
     method, dtype, zeros = system.method, system.state.dtype, vectors.zeros_like(operator.root)
     rtol = 0.0 if method.direct else _RTOL
-    solve = functools.partial(
-        method.estimate, operator, evidence.factors, transpose=False, rtol=rtol
-    )
+    solve = functools.partial(method.estimate, operator, factors, transpose=False, rtol=rtol)
     has_small_digits = method.direct and method.inverts and not method.entrywise
     if has_small_digits and system.state.size > 1 and operator.supports(False):
         solve = functools.partial(
@@ -238,32 +245,34 @@ def _estimate(evidence: Evidence, around: Variation) -> jax.Array:
     slots = [zeros] * (_BEND + (system.state.size <= _FEW))
     start = (slots, [vectors.largest(zeros)] * 2, jnp.bool_(True), jnp.bool_(not around.order))
     slots, growths, defined, blind = lax.scan(advance, on_mesh(start), on_mesh(table))[0]
-    return _judge(evidence, around, slots, jnp.sqrt(growths[0] * growths[1]), defined, blind)
+    growth = jnp.sqrt(growths[0] * growths[1])
+    return _judge(system, operator, around, slots, growth, defined, blind, members)
 
 
 def _judge(
-    evidence: Evidence,
+    system: System,
+    operator: Operator,
     around: Variation,
     slots: list[Vector],
     growth: jax.Array,
     defined: jax.Array,
     blind: jax.Array,
+    members: jax.Array,
 ) -> jax.Array:
     """Combine the measures, from the slots that `_estimate` has filled."""
-    step, operator = slots[_STEP], evidence.operator
+    step = slots[_STEP]
     # With no slope to go by, the nudge is taken to follow `A`.
     noise = vectors.add_scaled(slots[_LAST], 0 if around.order else _NUDGE, step)
     second = vectors.add_scaled(slots[_SECOND], _NEAR_END - 1, step)
     seen = [step, second, noise, slots[_ERRORS], slots[_TRUTHS]]
     seen += [vectors.add_scaled(each, 1, step) for each in slots[_BEND:] if around.order]
-    if operator.supports(False) and not evidence.system.method.entrywise:
+    if operator.supports(False) and not system.method.entrywise:
         # An equation sees a vector as the sum of its terms in it, which ignores the units of `y`.
         sizes = functools.partial(vectors.term_sizes, operator.true_product(False))
         stack = [jnp.stack(parts) for parts in zip(*seen, strict=True)]
-        if evidence.system.state.size <= _SMALL:
-            stack = jax.vmap(functools.partial(sizes, probes=4))(stack)
-        else:
-            stack = lax.map(sizes, stack)
+        # One vector at a time, since a batch of small systems makes each of them large.
+        probes = 4 if system.state.size <= _SMALL else 2
+        stack = lax.map(functools.partial(sizes, probes=probes), stack)
         seen = [[part[row] for part in stack] for row in range(len(seen))]
     first, second, noise, errors, truths, *bends = (vectors.each(jnp.abs, each) for each in seen)
 
@@ -282,18 +291,18 @@ def _judge(
         lambda s, n, own: (8 * s + 1e3 * n) / own + 8 * growth, second, noise, first
     )
     vanishes = vectors.each(lambda at, t, d, e: at | ~(t > d * e), noisy, truths, doubt, errors)
-    shifted = _share(vectors.zero_at(vanishes, errors), truths) if around.arguments else 0
+    shifted = _share(vectors.zero_at(vanishes, errors), truths, members) if around.arguments else 0
     return jnp.maximum(jnp.maximum(magnitude(growth), kink), shifted)
 
 
-def _share(errors: Vector, truths: Vector) -> jax.Array:
+def _share(errors: Vector, truths: Vector, members: jax.Array) -> jax.Array:
     """The size of `errors` beside `truths`, as a whole, and in a small system for each equation."""
     error, truth = vectors.largest(errors), vectors.largest(truths)
     # In a large batch some member's derivative passes near zero by chance. It is measured against
     # the batch's mean, unless it is too small for chance to explain.
     count, known = member_count(truth), jnp.where(jnp.isfinite(truth), truth, 0)
     mean = across_members(known, jnp.sum) / count
-    excused = jnp.where((truth < mean) & (truth * count**2 > mean), truth / mean, 1)
+    excused = jnp.where((truth < mean) & (truth * members**2 > mean), truth / mean, 1)
     whole, own = _ratios([error], [truth])[0], vectors.each(jnp.abs, _ratios(errors, truths))
     # The units of the equations decide which of them `whole` sees, so alone it counts for half.
     # The mean over equations has no units, but alone it would count the far tail of a decay.

@@ -46,7 +46,7 @@ def planted_cases(size, count, decades, dtype):
         yield [np.asarray(each, dtype) for each in arguments], jacobian(spoiled), jacobian(z)
 
 
-@pytest.mark.slow(but=["Auto-1-float64-jacrev", "Auto-3-float32-jacfwd", "GMRES-6-float64-jacrev"])
+@pytest.mark.slow(but=["Auto-1-float32-jacfwd"])
 @pytest.mark.parametrize(
     ("solver", "size", "dtype", "mode"),
     [
@@ -89,6 +89,7 @@ def acidity(**options):
     return lambda base: -jnp.log10(solve(0.0, base))
 
 
+@pytest.mark.slow(but=["reverse"])
 @pytest.mark.parametrize(
     "derivative",
     [jax.jacfwd, jax.grad, lambda f: lambda x: ij.derivatives(f, x, order=3)[1]],
@@ -105,6 +106,7 @@ def root_of_small(p, **options):
     return jax.grad(accept(lambda y, p: y**2 - p, **options), 1)(1e-3, p)
 
 
+@pytest.mark.slow
 def test_the_failure_follows_the_policy_and_the_tolerances():
     p = 0.9e-3**2  # The slope is 500 where it should be 556.
     with pytest.warns(ij.ImplicitDiffWarning, match=r"inaccurate.* 0\.0[89]\d* of itself"):
@@ -117,7 +119,7 @@ def test_the_failure_follows_the_policy_and_the_tolerances():
         root_of_small(p, root_tol=None, derivative_tol=0.05)
 
 
-@pytest.mark.slow(but=["Auto"])
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["Auto", "GMRES"])
 def test_one_bad_trace_unknown_does_not_hide_among_thousands(solver):
     def residual(y, x):
@@ -132,6 +134,7 @@ def test_one_bad_trace_unknown_does_not_hide_among_thousands(solver):
     assert np.isnan(slope(x, np.r_[1.2e-12, loose[1:]])[0])
 
 
+@pytest.mark.slow
 @modes
 def test_a_linear_equation_in_small_units_is_judged_by_the_change_in_b(mode):
     slope = jax.jit(mode(accept(lambda y, k, b: k * y - b, on_failure="nan"), 1))
@@ -141,6 +144,7 @@ def test_a_linear_equation_in_small_units_is_judged_by_the_change_in_b(mode):
     assert_close(mode(accept(lambda y, k, b: k * y - b), 2)(1e-6, 2.0, 2e-9), 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_derivative_that_is_zero_at_a_trivial_root_passes(dtype):
     solve = accept(lambda z, rate, unit: z / unit - 1 + jnp.exp(-rate * z / unit), on_failure="nan")
@@ -151,6 +155,7 @@ def test_a_derivative_that_is_zero_at_a_trivial_root_passes(dtype):
     assert (np.abs(jax.jit(jax.vmap(jax.grad(solve, 1)))(*arguments)) < 0.01 * unit).all()
 
 
+@pytest.mark.slow
 def test_members_whose_derivative_passes_through_zero_raise_no_alarm():
     solve = jax.vmap(accept(lambda angle, mean, e: angle - e * jnp.sin(angle) - mean), (0, 0, None))
     random = np.random.default_rng(0)
@@ -160,7 +165,22 @@ def test_members_whose_derivative_passes_through_zero_raise_no_alarm():
     assert_close(found, np.sum(np.sin(angle) / (1 - 0.6 * np.cos(angle))), rtol=1e-4)
 
 
-@pytest.mark.slow(but=["relu-16"])
+@pytest.mark.slow(but=["one device"])
+@pytest.mark.parametrize("layout", ["one device", "Auto", "Explicit"])
+def test_only_the_rough_members_of_a_large_batch_are_marked(layout):
+    solve = accept(lambda y, x: y**3 - x, on_failure="nan")
+    root = np.linspace(1e-6, 2e-6, 16_384)
+    spoiled = np.isin(np.arange(root.size), [1, 6, 4099, 16_383])
+    arguments = (root * np.where(spoiled, 1.3, 1), root**3)
+    if layout != "one device":
+        mesh = jax.make_mesh((4,), ("members",), (getattr(jax.sharding.AxisType, layout),))
+        arguments = jax.device_put(arguments, jax.NamedSharding(mesh, jax.P("members")))
+    found = np.asarray(jax.jit(jax.vmap(jax.grad(solve, 1)))(*arguments))
+    np.testing.assert_array_equal(np.isnan(found), spoiled)
+    assert_close(found[~spoiled], 1 / (3 * root[~spoiled] ** 2), rtol=1e-12)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [16, 40])
 @pytest.mark.parametrize("activation", [jax.nn.relu, jnp.tanh], ids=["relu", "tanh"])
 def test_loosely_solved_layers_train_without_alarm(activation, rows):
@@ -195,6 +215,7 @@ def with_reverse_rule_only(fn):
     return wrapped
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("square", "rule"),
     [(ij.external_function(np.square), "jvp"), (with_reverse_rule_only(jnp.square), "vjp")],
@@ -220,6 +241,7 @@ def test_an_answer_on_the_wrong_side_of_a_kink_is_reported():
     assert_close([slope(1e-5, 0.0), slope(-1e-5, 0.0)], [0.5, 1])
 
 
+@pytest.mark.slow
 def test_a_lasso_is_not_a_smooth_minimum():
     def objective(w, penalty):
         return (
@@ -231,7 +253,7 @@ def test_a_lasso_is_not_a_smooth_minimum():
         jax.jacrev(solve, 1)(None, 0.1)
 
 
-@pytest.mark.slow(but=["fixed point"])
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["fixed point", "minimum", "constrained"])
 def test_every_problem_type_is_judged_and_can_be_polished(kind):
     """Each has the answer `√p`, and its solver is a tenth off."""
@@ -256,6 +278,7 @@ def test_every_problem_type_is_judged_and_can_be_polished(kind):
     assert_close(slope(polish=True), [1e-4, 5000], rtol=1e-13, atol=0)
 
 
+@pytest.mark.slow(but=["jit"])
 def test_polish_gives_the_same_root_with_or_without_a_derivative(maybe_jit):
     solve = jax.vmap(accept(lambda y, x: jnp.array([y[0] - 48, y[1] ** 2 - x * y[0]]), polish=True))
     guesses, x = np.array([[47.0, 1e-3], [48, 1], [48, 1]]), np.array([3e-30, 3, -1])

@@ -1,0 +1,77 @@
+"""Rare work that needs much memory, done for a large `vmap` in a few chunks.
+
+XLA reserves the memory of a branch on every call, whether or not the branch is taken. Once a call
+needs tens of megabytes, the allocator maps them afresh each time, which costs more than the work.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import mlir
+
+from implicit_jax._base.devices import is_split, per_device
+from implicit_jax._base.members import Levels, record_levels
+
+_MOST_CHUNKS, _FEWEST_MEMBERS = 16, 4096
+
+
+def in_turns(
+    fn: Callable[..., jax.Array], static: Hashable, like: jax.Array, *operands: Any
+) -> jax.Array:
+    """`fn(static, *operands)`, which has the type of `like`. Not differentiable.
+
+    `across_members` in `fn` sees one chunk, which is an even sample of the batch.
+    """
+    leaves, tree = jax.tree.flatten(operands)
+    return _turns_p.bind(like, *leaves, task=(fn, static, tree), count=1, levels=())[0]
+
+
+def _over_level(fn: Callable[..., jax.Array], level: tuple[bool, ...], *operands: Any) -> jax.Array:
+    mapped = jax.vmap(fn, in_axes=tuple(0 if batched else None for batched in level))
+    size = len(operands[0]) if isinstance(operands[0].shape[0], int) else 0
+    if any(is_split(jax.typeof(each)) for each in operands):
+        size = 0
+    fitting = range(2, min(_MOST_CHUNKS, size // _FEWEST_MEMBERS) + 1)
+    chunks = max((k for k in fitting if size % k == 0), default=1)
+    if chunks == 1:
+        return mapped(*operands)
+
+    def chunk(k: jax.Array) -> jax.Array:
+        # Taking every few members keeps a batch that is spread over devices where it is.
+        def part(x: jax.Array) -> jax.Array:
+            rows = x.reshape(size // chunks, chunks, *x.shape[1:])
+            return lax.dynamic_index_in_dim(rows, k, 1, keepdims=False)
+
+        return mapped(*(part(x) if own else x for x, own in zip(operands, level, strict=True)))
+
+    return lax.map(chunk, jnp.arange(chunks)).swapaxes(0, 1).reshape(operands[0].shape)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _run_all(task: Any, levels: Levels, *operands: Any) -> jax.Array:
+    fn, static, tree = task
+
+    def one(like: jax.Array, *leaves: Any) -> jax.Array:
+        return fn(static, *tree.unflatten(leaves)).astype(like.dtype)
+
+    whole: Callable[..., jax.Array] = one
+    for level in reversed(levels):
+        whole = functools.partial(_over_level, whole, level)
+    return per_device(whole)(*operands)
+
+
+def _run(*operands: Any, task: Any, count: int, levels: Levels) -> list[jax.Array]:
+    return [_run_all(task, levels, *operands)]
+
+
+_turns_p = core.Primitive("in_turns")
+_turns_p.multiple_results = True
+_turns_p.def_impl(_run)
+_turns_p.def_abstract_eval(lambda like, *_, **__: [like.update(weak_type=False)])
+mlir.register_lowering(_turns_p, mlir.lower_fun(_run), cacheable=False)
+record_levels(_turns_p)
