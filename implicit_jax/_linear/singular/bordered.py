@@ -19,7 +19,7 @@ from implicit_jax._linear.algebra.scaling import scale_map
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.direct.refinement import keeping_digits
-from implicit_jax._linear.method import Advice, Choice, Factors, Findings, Method, Question
+from implicit_jax._linear.method import Choice, Factors, Findings, Question
 from implicit_jax._linear.singular import shifted as shifting
 
 # Each line of the border costs a solve and a full vector. More laws than this are local ones.
@@ -57,22 +57,8 @@ class _Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bordered(Method):
+class Bordered(shifting.AroundShifted):
     """The border is the last array of the state."""
-
-    inner: Method
-
-    @property
-    def name(self) -> str:
-        return self.inner.name
-
-    @property
-    def calls_host(self) -> bool:
-        return self.inner.calls_host
-
-    @property
-    def advice(self) -> Advice:
-        return self.inner.advice
 
     def factor(
         self, operator: Operator, question: Question | None

@@ -14,7 +14,7 @@ from jax import lax
 from implicit_jax._base import any_member, on_mesh, only_where
 from implicit_jax._linear.algebra import LinearMap, Operator, Space, Structure, Vector, vectors
 from implicit_jax._linear.algebra.scaling import scale_map
-from implicit_jax._linear.method import Advice, Choice, Factors, Findings, Method, Question
+from implicit_jax._linear.method import Choice, Factors, Findings, Question
 from implicit_jax._linear.singular import shifted as shifting
 from implicit_jax._linear.singular.shifted import converge, least_shift, weighted_sum
 
@@ -55,30 +55,17 @@ class _Data(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Gauge(Method):
+class Gauge(shifting.AroundShifted):
     """`inner` solves with the shifted `A`. If `A` is not square, it solves with a shifted `AAᵀ`.
 
     Derivatives of every order may keep to this one inverse, since each system is consistent.
     """
 
     inverts = False
-    inner: Method
-
-    @property
-    def name(self) -> str:
-        return self.inner.name
-
-    @property
-    def calls_host(self) -> bool:
-        return self.inner.calls_host
 
     @property
     def direct(self) -> bool:
         return self.inner.direct
-
-    @property
-    def advice(self) -> Advice:
-        return self.inner.advice
 
     def tolerance(self, eps: float) -> float:
         return max(eps**0.5, self.inner.plain_tolerance() or self.inner.tolerance(eps) or 0)

@@ -6,6 +6,7 @@ well above `τ`. The part of `b` outside the range of `A` is left over as the re
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -16,11 +17,30 @@ from jax import lax
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import Entries, LinearMap, Matrix, Operator, Vector, vectors
 from implicit_jax._linear.direct.dense import DenseLU, dense_matrix
-from implicit_jax._linear.method import Factors, Method
+from implicit_jax._linear.method import Advice, Factors, Method
 
 _MAX_STEPS = 10
 
 Detect = Callable[[int], scipy.sparse.csr_array | None]
+
+
+@dataclass(frozen=True)
+class AroundShifted(Method):
+    """A method built on `inner`, which solves with the shifted matrix and is what users see."""
+
+    inner: Method
+
+    @property
+    def name(self) -> str:
+        return self.inner.name
+
+    @property
+    def calls_host(self) -> bool:
+        return self.inner.calls_host
+
+    @property
+    def advice(self) -> Advice:
+        return self.inner.advice
 
 
 def least_shift(eps: float) -> float:
