@@ -68,7 +68,8 @@ def nested(*modes):
         (N, 2, {}),
         (4, 3, {}),
         (2, 2, {"rule": "vjp"}),
-        (3, 2, {"linear_solver": ij.GMRES()}),
+        # This gradient is a small difference of larger terms, so the solves must be tight.
+        (3, 2, {"linear_solver": ij.GMRES(rtol=1e-13)}),
         (N, 3, {"on_failure": "ignore"}),
     ],
 )
