@@ -45,7 +45,10 @@ SIGNATURES = {
     "sparsity": "fn, y",
 }
 # A default may change only where the old one gave wrong results. The old value stays valid.
-CORRECTED_DEFAULTS = {("implicit_eig", "normalize"): "auto"}
+CORRECTED_DEFAULTS = {
+    ("implicit_eig", "normalize"): "auto",
+    ("implicit_minimum", "active_tol"): None,
+}
 BASES = {"ImplicitDiffError": RuntimeError, "ImplicitDiffWarning": RuntimeWarning}
 SOLVERS = ["Auto", "BiCGStab", "CG", "Cholesky", "Dense", "GMRES", "LeastSquares", "Sparse"]
 REPORT_FIELDS = {

@@ -84,6 +84,7 @@ class Equation:
         state, outputs: The spaces of `y` and of the residual.
         jacobian, given: The user's `jacobian`, and the form of what it returns.
         trusted: Whether the matrix that solvers build is sure to be the residual's Jacobian.
+        multipliers: In optimality conditions, the size of the last leaf of the root, `ν`.
     """
 
     residual: Program
@@ -93,6 +94,7 @@ class Equation:
     given: Literal["dense", "sparse"] | None
     trusted: bool
     preconditioner: Program | None
+    multipliers: int
 
     @cached_property
     def codomain(self) -> Space:

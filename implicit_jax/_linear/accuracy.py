@@ -99,6 +99,8 @@ def singular_residual(method: Method, operator: Operator, factors: Factors) -> j
     """
     transpose = not operator.supports(False)
     b = vectors.divide(vectors.probe(operator.root, 3), factors.weights(transpose))
+    if method.may_be_redundant(operator) is not None:
+        b[-1] = jnp.zeros_like(b[-1])
     rtol = 1e-3 / operator.domain.size**0.5
     x = method.solve(operator, factors, b, transpose, rtol)
     return excess_residual(method, operator, factors, x, b, transpose, 2 * rtol)

@@ -152,6 +152,10 @@ class Method(abc.ABC):
         """A further limit, on the residual without weights."""
         return None
 
+    def may_be_redundant(self, operator: Operator) -> jax.Array | None:
+        """Whether the equations of the last array may be dependent. `None` if it cannot take that."""
+        return None
+
     def null_spaces(self, domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
         raise NotImplementedError(f"{self.name} is no pseudo-inverse.")
 

@@ -7,6 +7,7 @@ gauge or conservation laws, `Aẏ = -Bẋ` has one exactly when the family survi
 import jax
 import jax.numpy as jnp
 
+from implicit_jax._base import only_where
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors
@@ -61,6 +62,17 @@ def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Ver
     )
     noise = _is_noise(operator, b, system.state.eps**0.5)
     return Verdict.of((share > level) & jnp.isfinite(share) & ~noise, Cause.NO_TANGENT, share)
+
+
+def judge_redundant(operator: Operator, b: Vector, excess: jax.Array, higher: bool) -> Verdict:
+    """With dependent equations, an `excess` residual means that `b` breaks their dependence."""
+    eps = operator.domain.eps
+
+    def unexplained() -> jax.Array:
+        return ~_is_noise(operator, b, eps ** (2 / 3) if higher else 16 * eps)
+
+    failed = only_where(excess > 0, unexplained, jnp.bool_(False))
+    return Verdict.of(failed, Cause.NO_TANGENT, excess)
 
 
 def _is_noise(operator: Operator, b: Vector, level: jax.Array | float) -> jax.Array:

@@ -19,6 +19,7 @@ from implicit_jax._linear.algebra import Structure, matrix as matrices
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.singular.bordered import fit_bordered
 from implicit_jax._linear.singular.gauge import fit_gauge
+from implicit_jax._linear.singular.redundant import Redundant
 from implicit_jax._structure import jacobian_pattern
 
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
@@ -62,6 +63,7 @@ def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structu
         largest_array=max((math.prod(aval.shape) for aval in system.argument_avals), default=0),
         largest_value=_largest_value(system),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
+        multipliers=system.multipliers,
         detect=functools.cache(functools.partial(_detect, system, integers)),
     )
 
@@ -77,7 +79,12 @@ def _choose(system: System) -> Choice:
     choose, structure = system.solver.solver._choose, _structure(system, system.solver.integers)
     if system.gauge:
         return fit_gauge(choose, structure)
-    return fit_bordered(choose, structure, system.slack) if system.slack else choose(structure)
+    if system.slack:
+        return fit_bordered(choose, structure, system.slack)
+    method, reason = choose(structure)
+    if system.multipliers and method.inverts:
+        method = Redundant(method.for_many_solves())
+    return Choice(method, reason)
 
 
 @cached(256)

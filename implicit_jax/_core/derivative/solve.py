@@ -120,6 +120,11 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
             deficient = method.null_spaces(system.state, system.codomain, factors).of_matrix
             believed = accuracy.spread(factors) < accuracy.WILD_SPREAD
             excess = jnp.where(deficient & believed, 0, excess)
+        if (redundant := method.may_be_redundant(operator)) is not None:
+            verdict = verdict.or_worse(
+                families.judge_redundant(operator, b, excess, task.higher).only_if(redundant)
+            )
+            excess = jnp.where(redundant, 0, excess)
         verdict = verdict.fail_if(excess > 0, Cause.NOT_CONVERGED, excess)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":

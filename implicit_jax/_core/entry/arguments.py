@@ -34,42 +34,45 @@ class SolverCall(NamedTuple):
         known = set(map(id, used))
         return tuple(x for x in values if is_tracer(x) and is_inexact(x) and id(x) not in known)
 
-    def bind(self, fn: Callable[..., Any], role: str) -> Callable[[Any], Any]:
+    def bind(
+        self, fn: Callable[..., Any], role: str, *, takes_y: bool = True
+    ) -> Callable[[Any], Any]:
         """`y -> fn(y, *args, **kwargs)`, with only the keywords that `fn` takes."""
-        signature = signature_of(fn)
-        if signature is None:
-            return lambda y: fn(y, *self.args, **self.kwargs)
-        kwargs = self._keywords_for(signature)
+        signature, count = signature_of(fn), int(takes_y)
+        kwargs, args = self._keywords_for(signature, count), (None,) * count + self.args
         try:
-            if self.defaults:
-                given = signature.bind_partial(None, *self.args, **kwargs).arguments
+            if signature is not None and self.defaults:
+                given = signature.bind_partial(*args, **kwargs).arguments
                 kwargs = kwargs | {
                     name: self.defaults[name]
                     for name, parameter in signature.parameters.items()
                     if name not in given and name in self.defaults
                     if parameter.default is _Parameter.empty
                 }
-            signature.bind(None, *self.args, **kwargs)
+            if signature is not None:
+                signature.bind(*args, **kwargs)
         except TypeError as error:
             raise TypeError(
                 f"The {role} {name_of(fn)}{signature} does not fit this call: {error}. It is "
-                f"called as {role}(y, *args, **kwargs), with the arguments that follow y0, here "
-                f"{len(self.args)} by position and the keywords {list(self.kwargs)}. Call the "
-                "solver with y0 first, and pass the solver's own options by keyword."
+                f"called as {role}({'y, ' * count}*args, **kwargs), with the arguments that follow "
+                f"y0, here {len(self.args)} by position and the keywords {list(self.kwargs)}. Call "
+                "the solver with y0 first, and pass the solver's own options by keyword."
             ) from None
-        return lambda y: fn(y, *self.args, **kwargs)
+        return lambda y: fn(*(y,) * count, *self.args, **kwargs)
 
     def unused(self, *fns: Callable[..., Any]) -> list[str]:
         """The keywords that none of `fns` takes."""
         taken = {name for fn in fns for name in self._keywords_for(signature_of(fn))}
         return [name for name in self.kwargs if name not in taken]
 
-    def _keywords_for(self, signature: inspect.Signature | None) -> dict[str, Any]:
+    def _keywords_for(
+        self, signature: inspect.Signature | None, skipped: int = 1
+    ) -> dict[str, Any]:
         if signature is None or not self.kwargs:
             return self.kwargs
         if any(p.kind == _Parameter.VAR_KEYWORD for p in signature.parameters.values()):
             return self.kwargs
-        names = list(signature.parameters)[1:]
+        names = list(signature.parameters)[skipped:]
         return {name: value for name, value in self.kwargs.items() if name in names}
 
 

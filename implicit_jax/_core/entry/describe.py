@@ -59,11 +59,12 @@ def describe(
     measured: int | None = None,
     advice: str = "",
     laws: Laws | None = None,
+    multipliers: int = 0,
 ) -> tuple[System, Point]:
     """Describe `residual(y) = 0`. Arguments and closed-over values alike become constants.
 
     `exact_jacobian` says that `jacobian` is the library's own, and needs no check. `checks` maps
-    each check to its data. `measured` and `advice` are as in `System`.
+    each check to its data. `measured`, `advice` and `multipliers` are as in `System`.
     """
     root, treedef = read_root(name, y)
     measured, slack = measured or len(root), None
@@ -100,6 +101,8 @@ def describe(
         "given": matrix and ("dense" if len(matrix.program.out_avals) == 1 else "sparse"),
         "trusted": jacobian is None or exact_jacobian,
         "preconditioner": preconditioner and preconditioner.program,
+        # A family of roots has a shift or a border of its own.
+        "multipliers": 0 if options.gauge or laws else multipliers,
     }
     checks = {**checks, **level_checks(traced)}
     extras = Extras(

@@ -13,6 +13,8 @@ from implicit_jax._linear.algebra.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
 
+_SMALL = 32
+
 
 @dataclass(frozen=True)
 class Structure:
@@ -27,6 +29,8 @@ class Structure:
         largest_array: The number of entries in the largest argument of the residual.
         largest_value: The same for the values that it computes from `y`.
         mixes: Whether the residual has an operation that usually couples entries.
+        multipliers: If `A` is symmetric and its last block diagonal, as in optimality conditions,
+            the size of that block.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
     """
 
@@ -38,7 +42,15 @@ class Structure:
     largest_array: int
     largest_value: int
     mixes: bool
+    multipliers: int
     detect: Callable[[int], scipy.sparse.csr_array | None]
+
+    @property
+    def core_size(self) -> int:
+        """The size of the matrix that a dense method has to factor."""
+        size = self.domain.size
+        reduced = 2 * (size - self.multipliers)
+        return reduced if size > max(reduced, _SMALL) else size
 
 
 @dataclass(frozen=True)

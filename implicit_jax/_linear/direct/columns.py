@@ -40,8 +40,15 @@ class _Columns(NamedTuple):
         return self.values
 
 
-def all_columns(linear: Callable[[jax.Array], jax.Array], size: int, dtype: Any) -> jax.Array:
+def all_columns(
+    linear: Callable[[jax.Array], jax.Array], size: int, dtype: Any, chunk_size: int | None = None
+) -> jax.Array:
     """The images of the unit vectors under a linear map of flat arrays, on the first axis."""
+    if chunk_size is not None and chunk_size < size:
+        positions = jnp.arange(size)
+        return jax.lax.map(
+            lambda k: linear((positions == k).astype(dtype)), positions, batch_size=chunk_size
+        )
     ones = jnp.ones(size, dtype)
     (image,) = interpret(jax.make_jaxpr(linear)(ones), [_Diagonal(ones)], _apply)
     return image.columns() if _varies(image) else jnp.broadcast_to(image, (size, *image.shape))

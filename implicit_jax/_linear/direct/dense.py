@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-from jax import lax
 
 from implicit_jax._linear.algebra import Operator
 from implicit_jax._linear.algebra.matrix import to_dense
@@ -48,13 +46,5 @@ def dense_matrix(operator: Operator, chunk_size: int | None = None) -> jax.Array
         return to_dense(operator.given(), (operator.codomain.size, operator.domain.size))
     by_rows = not operator.supports(False)
     space, product = operator.spaces(by_rows)[0], operator.flat_product(by_rows)
-    positions = jnp.arange(space.size)
-
-    def line(position: jax.Array) -> jax.Array:
-        return product((positions == position).astype(space.dtype))
-
-    if chunk_size is None or chunk_size >= space.size:
-        lines = all_columns(product, space.size, space.dtype)
-    else:
-        lines = lax.map(line, positions, batch_size=chunk_size)
+    lines = all_columns(product, space.size, space.dtype, chunk_size)
     return lines if by_rows else lines.T

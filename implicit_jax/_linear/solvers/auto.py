@@ -50,6 +50,8 @@ class Auto(BuiltIn):
             return _elementwise(structure) or _dense(structure, "small")
         if structure.given == "dense":
             return _dense(structure, "the matrix is given dense")
+        if structure.core_size < size and structure.core_size <= 2 * _DENSE_BEFORE_HOST:
+            return _dense(structure, "few unknowns")
         if any(map(is_split, structure.domain.avals)):
             return _matrix_free(size, "the state is sharded")
         detected = structure.detect(min(_MAX_ENTRIES_PER_ROW * size, sparse.MAX_ENTRIES))
@@ -70,9 +72,10 @@ class Auto(BuiltIn):
             else:
                 obstacle = "too many colours"
         beside_arguments = (
-            size <= _DENSE_BESIDE_ARGUMENTS and 2 * structure.largest_array >= size**2
+            structure.core_size <= _DENSE_BESIDE_ARGUMENTS
+            and 2 * structure.largest_array >= (size - structure.multipliers) ** 2
         )
-        if size <= _DENSE_WITHOUT_PATTERN or beside_arguments:
+        if structure.core_size <= _DENSE_WITHOUT_PATTERN or beside_arguments:
             return _dense(structure, obstacle)
         return _matrix_free(size, obstacle)
 

@@ -8,6 +8,7 @@ from implicit_jax._linear.direct import unrolled
 from implicit_jax._linear.direct.cholesky import CholeskyMethod
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.direct.diagonal import Division
+from implicit_jax._linear.direct.reduced import Reduced
 from implicit_jax._linear.direct.svd import PseudoInverse
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.solvers.protocol import BuiltIn, require_count
@@ -39,8 +40,11 @@ class Dense(BuiltIn):
         require_count("chunk_size", self.chunk_size)
 
     def _choose(self, structure: Structure) -> Choice:
-        _require_fit("Dense()", structure)
-        size = structure.domain.size
+        size, core = structure.domain.size, structure.core_size
+        _require_fit("Dense()", structure, core)
+        if core < size:
+            method = Reduced(core // 2, self.chunk_size or _chunk_size(structure))
+            return Choice(method, f"LU of size {core}, with the other constraints eliminated")
         if size == 1 and structure.trusted:
             return Choice(Division(), "division")
         how = "unrolled LU" if size <= unrolled.MAX_SIZE else "LU"
@@ -97,9 +101,9 @@ def _chunk_size(structure: Structure) -> int | None:
     return None if fitting >= space.size or value <= 4 * space.size else max(fitting, 1)
 
 
-def _require_fit(solver: str, structure: Structure) -> None:
+def _require_fit(solver: str, structure: Structure, width: int | None = None) -> None:
     """Refuse a matrix that does not fit beside its scaled copy and its factors."""
-    rows, columns = structure.outputs.size, structure.domain.size
+    rows, columns = structure.outputs.size, width or structure.domain.size
     matrix_bytes = rows * columns * structure.domain.dtype.itemsize
     require_memory(
         3 * matrix_bytes,

@@ -1,130 +1,261 @@
-"""Recovering the active constraints and their multipliers from a minimiser's `y` alone."""
+"""Finding the active set and the multipliers from a minimiser's `y` alone, and verifying them.
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+Each round solves the optimality conditions of a guess, releases the constraints that pull inwards,
+and holds those that are broken. A set that needs no such change is that of the exact solution. If
+the guesses go round in circles, interior-point rounds find a better one.
+"""
+
+import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
-from implicit_jax._base import stopped, trace
-from implicit_jax._core import Cause, Messages, Verdict
-from implicit_jax._core.checks import Recorded
-from implicit_jax._core.entry import Options
-from implicit_jax._core.entry.arguments import explaining_numpy
-from implicit_jax._linear.algebra import vectors
-from implicit_jax._linear.solvers.auto import Auto
-from implicit_jax._linear.solvers.dense_options import Dense, LeastSquares
-from implicit_jax._linear.solvers.krylov_options import GMRES, BiCGStab
-from implicit_jax._problems.linear import factorize, implicit_linear
-from implicit_jax._problems.minimum.problem import TRACED_ADVICE, Problem, gradient
+from implicit_jax._base import any_member, on_mesh, only_where, per_device
+from implicit_jax._core import Cause, Point, System, Verdict
+from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.singular.redundant import shift_size
+from implicit_jax._problems.minimum import interior
+from implicit_jax._problems.minimum.complementarity import Complementarity, Units, symmetric_product
+from implicit_jax._problems.minimum.rounds import Outcome, choose, take_round
 
-# A constraint with room to spare is held only if its multiplier is more than this share of the
-# force that would close the gap.
-_HOLDING_SHARE = 0.1
-
-_Fit = Callable[[Any, jax.Array], tuple[Any, jax.Array]]
+_CORRECTING, _INTERIOR, _CONFIRMING, _SETTLED, _FAILED = range(5)
+# The most rounds in each of the first three phases.
+_ROUNDS = (8, 60, 12)
+# In multiples of the noise. Their difference keeps a constraint with no force from flickering.
+_TOUCHING, _PULLING = 2, 8
 
 
 class ActiveSet(NamedTuple):
-    """One entry for each equality, and then for each inequality."""
+    """Each vector is like the unknown of the conditions.
 
-    held: jax.Array
-    multipliers: jax.Array
+    Attributes:
+        sides: As in `Problem.on_active_set`.
+        solution: The exact minimiser and its multipliers, if the verdict allows.
+        shift, weights: What `Redundant` needs.
+        nudge: The change in the held constraints from moving every inequality and bound at random.
+    """
+
+    sides: Vector
+    solution: Vector
+    shift: Vector
+    weights: Vector
+    nudge: Vector
     verdict: Verdict
 
 
-class ActiveSetIsSound(Recorded):
-    messages: ClassVar[Messages] = {
-        Cause.INFEASIBLE: (
-            "the solver's answer is not a root of the optimality conditions: it breaks an "
-            "inequality by {miss:.3g}. Check that the solver imposes inequality(y) >= 0, and lower "
-            "its tolerance."
-        ),
-        Cause.DEPENDENT: (
-            "the optimality conditions are singular, because the gradients of the {miss:.0f} "
-            "active constraints are dependent. Remove those that are redundant, lower active_tol, "
-            "or use linear_solver=ij.LeastSquares()."
-        ),
-    }
+class _Search(NamedTuple):
+    """`rounds` counts those of this phase, and `repeats` those in a row that changed nothing."""
+
+    z: jax.Array
+    sides: jax.Array
+    path: interior.Path
+    shifted: jax.Array
+    phase: jax.Array
+    rounds: jax.Array
+    repeats: jax.Array
+    changes: jax.Array
 
 
-def find_active(problem: Problem, y: Any, active_tol: float, options: Options) -> ActiveSet:
-    frozen = _frozen(problem, y)
-    equal, unequal = frozen.constraints(y)
-    is_inequality = jnp.arange(len(equal) + len(unequal)) >= len(equal)
-    values = jnp.concatenate([equal, unequal])
-    touching = ~is_inequality | (values <= active_tol)
-    fit = _fitter(frozen, y, touching.astype(values.dtype), options)
-    multipliers = fit(gradient(frozen.cost)(y), jnp.zeros_like(values))[1]
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def find_active(
+    system: System, active_tol: float | None, point: Point, lower: Vector, upper: Vector
+) -> ActiveSet:
+    """`system` holds `Problem.conditions`. The limits broadcast to the parts of its unknown."""
 
-    independent = jnp.all(jnp.isfinite(multipliers))
-    # A constraint that pulls inwards is let go. The root check then tells whether `y` would move.
-    released = is_inequality & touching & (multipliers < 0)
-    if len(unequal):
-        # In small units a `y` well inside its bounds is within `active_tol` of them.
-        gaps = jnp.where(is_inequality & touching, jnp.maximum(values, 0), 0)
-        closing = _closing_force(frozen, y, multipliers, gaps, fit)
-        released |= (gaps > 0) & (multipliers < _HOLDING_SHARE * jnp.abs(closing))
-    held = touching & ~released
-    multipliers = jnp.where(held & independent, multipliers, 0)
-    verdict = Verdict.of(~independent, Cause.DEPENDENT, jnp.sum(touching))
-    if options.root_tol is not None:
-        breach = vectors.largest([jnp.where(released, jnp.minimum(values, 0), 0)])
-        verdict = verdict.fail_if(
-            breach > max(active_tol, options.root_tol), Cause.INFEASIBLE, breach
+    def find(point: Point, *limits: Vector) -> ActiveSet:
+        space = system.state
+        full = (
+            [
+                jnp.broadcast_to(x, like.shape).astype(space.dtype)
+                for x, like in zip(side, space.parts, strict=True)
+            ]
+            for side in limits
         )
-    return ActiveSet(held, multipliers, verdict)
+        problem = Complementarity(system, point, jnp.stack(list(map(space.flatten, full))))
+        forces = problem.forces(problem.start)
+        search = functools.partial(_search, problem, forces, active_tol)
+        if system.multipliers:
+            return search()
+        sides, exact = _as_given(problem, forces)
+        given = [space.unflatten(sides), space.unflatten(problem.start)]
+        return only_where(~exact, search, on_mesh(ActiveSet(*given, [], [], [], Verdict.passed())))
+
+    return per_device(find)(point, lower, upper)
 
 
-def _fitter(problem: Problem, y: Any, weights: jax.Array, options: Options) -> _Fit:
-    """`(g, c) -> (d, ν)`, where `d + Jᵀν = g` and `Jd = c`; NaN if the active rows are dependent.
-
-    With `c = 0`, `ν` is the best fit to `g = Jᵀν`. This form keeps whatever sparsity `J` has.
-    """
-
-    def augmented(unknown: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        leftover, multipliers = unknown
-        pull = jnp.where(weights > 0, multipliers, 0)
-        pulled = _along(problem, y, pull)
-        pushed = jax.grad(lambda pull: _inner(_along(problem, y, pull), leftover))(pull)
-        return jax.tree.map(jnp.add, leftover, pulled), jnp.where(weights > 0, pushed, multipliers)
-
-    solver = options.linear_solver
-    general = isinstance(solver, (Dense, LeastSquares, BiCGStab, GMRES))
-    if not general or getattr(solver, "preconditioner", None) is not None:
-        solver = Auto()
-    factors = factorize(augmented, linear_solver=solver, like=(y, weights))
-    return lambda g, c: implicit_linear(factors, (g, c), on_failure="nan")
+def _as_given(problem: Complementarity, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The sides of the entries that lie on a limit, and whether that is exact with no solve."""
+    z = problem.start
+    below, above = problem.gaps(z)
+    sides = jnp.where(
+        (below == 0) & ((above != 0) | (forces >= 0)), 1, jnp.where(above == 0, -1, 0)
+    )
+    sides = sides.astype(z.dtype)
+    still = jnp.abs(forces) <= 8 * problem.space.eps * problem.terms(z, z)
+    return sides, jnp.all(
+        jnp.where(sides == 0, still & (below > 0) & (above > 0), sides * forces >= 0)
+    )
 
 
-def _closing_force(
-    problem: Problem, y: Any, multipliers: jax.Array, gaps: jax.Array, fit: _Fit
+def _search(problem: Complementarity, forces: jax.Array, active_tol: float | None) -> ActiveSet:
+    units, zero = problem.units(forces), jnp.int32(0)
+
+    def advance(now: _Search) -> _Search:
+        inside = now.phase == _INTERIOR
+        sides = jnp.where(inside, problem.is_fixed.astype(now.sides.dtype), now.sides)
+        barrier = interior.barrier_of(problem, now.path, inside)
+        outcome = take_round(problem, units, now.z, sides, barrier, now.shifted)
+        now = now._replace(rounds=now.rounds + 1)
+        after = choose(
+            inside,
+            _follow_path(problem, units, now, outcome),
+            _correct(problem, units, forces, now, outcome),
+        )
+        return choose(now.phase < _SETTLED, after, now)
+
+    start = _Search(
+        z=problem.start,
+        sides=_first_guess(problem, units, forces, active_tol),
+        path=interior.enter(problem, units, problem.start, forces)[1],
+        shifted=jnp.bool_(not problem.system.method.direct),
+        # Other checks report an answer at which the conditions are not finite.
+        phase=jnp.where(jnp.isfinite(vectors.largest([forces])), zero, _SETTLED),
+        rounds=zero,
+        repeats=zero,
+        changes=zero,
+    )
+    end = lax.while_loop(lambda now: any_member(now.phase < _SETTLED), advance, on_mesh(start))
+    return _conclude(problem, units, end, start)
+
+
+def _first_guess(
+    problem: Complementarity, units: Units, forces: jax.Array, active_tol: float | None
 ) -> jax.Array:
-    """How the multipliers would change if `y` moved onto the constraints that it is `gaps` from."""
-    move = fit(jax.tree.map(jnp.zeros_like, y), -gaps)[0]
-    balance = gradient(lambda y: problem.cost(y) - jnp.sum(multipliers * problem.stacked(y)))
-    return fit(gradient(lambda y: _inner(balance(y), move))(y), jnp.zeros_like(gaps))[1]
+    """Hold what is nearly touching. A solver that breaks its constraints may stop as far short."""
+    primal, (below, above) = problem.is_primal, problem.gaps(problem.start)
+    is_equality = ~primal & jnp.isinf(problem.limits[0])
+    room = jnp.where(
+        primal, jnp.minimum(below, above), jnp.where(is_equality, -jnp.abs(forces), forces)
+    )
+    nearer = jnp.where(below <= above, 1, -1).astype(room.dtype)
+    if active_tol is None:
+        room = room * jnp.where(primal, 1 / units.sizes, units.weights)
+        near = jnp.clip(-30 * jnp.min(room), 2e-5, 1e-3)
+        if not problem.system.multipliers:
+            near = jnp.clip(nearer * forces * units.weights, 0, 1e-3)
+    touching = room <= (near if active_tol is None else active_tol)
+    return jnp.where(
+        primal, jnp.where(touching | problem.is_fixed, nearer, 0), ~touching & ~is_equality
+    )
 
 
-def _along(problem: Problem, y: Any, pull: jax.Array) -> Any:
-    """`Jᵀ pull`."""
-    return gradient(lambda y: jnp.sum(pull * problem.stacked(y)))(y)
+def _correct(
+    problem: Complementarity, units: Units, first_forces: jax.Array, now: _Search, outcome: Outcome
+) -> _Search:
+    """What follows a round that solved the conditions of a guess."""
+    primal, eps, sides = (
+        problem.is_primal,
+        problem.space.eps,
+        _better_sides(problem, units, now, outcome),
+    )
+    changes = jnp.sum((sides != now.sides) & ~problem.is_fixed, dtype=jnp.int32)
+    distance = vectors.largest([jnp.where(primal, outcome.move / units.sizes, 0)])
+    modest = vectors.largest([outcome.z / units.sizes]) < eps**-0.4
+    multipliers = jnp.where(modest & (sides == 0), outcome.z, 0)
+    restart = jnp.where(primal, problem.start, multipliers)
+    repeats = jnp.where(changes == 0, now.repeats + 1, 0)
+    moved = jnp.where((changes == 0) & outcome.defined, outcome.z, restart)
+    after = now._replace(z=moved, sides=sides, repeats=repeats, changes=changes)
+
+    # The data of redundant constraints may disagree a little, as after rounding to float32.
+    held = jnp.where(primal | (now.sides != 0), 0, outcome.forces * units.weights)
+    feasible = vectors.largest([held]) <= max(1e-6, eps**0.5)
+    patience = 8 if problem.system.polish else 2
+    done = (
+        (changes == 0) & (outcome.solved | (repeats >= patience)) & feasible & (distance < jnp.inf)
+    )
+    after = after._replace(phase=jnp.where(done, _SETTLED, now.phase))
+
+    # With no multipliers yet, the curvature of the constraints was missing. Keep just them.
+    blind = jnp.all(primal | (now.z == 0)) & (now.rounds <= 2) & bool(problem.system.multipliers)
+    blind &= (distance > 1) & (distance < jnp.inf)
+    fitted = jnp.where(primal, problem.start, outcome.z)
+    direct = problem.system.method.direct
+    after = choose(blind, now._replace(z=fitted, shifted=jnp.bool_(not direct)), after)
+    retry = outcome.singular & ~now.shifted
+    after = choose(retry, now._replace(shifted=jnp.bool_(True)), after)
+
+    limit = jnp.where(now.phase == _CORRECTING, _ROUNDS[_CORRECTING], _ROUNDS[_CONFIRMING])
+    lost = (now.rounds - after.repeats >= limit) | (after.repeats > 8)
+    lost |= ~(distance < 1e3) & ~blind & ~retry & (changes > 0) | ~(distance < jnp.inf) & ~retry
+    lost &= after.phase != _SETTLED
+    z, path = interior.enter(problem, units, restart, first_forces)
+    zero = jnp.zeros_like(now.rounds)
+    inside = _Search(z, now.sides, path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes)
+    given_up = choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
+    return choose(lost, given_up, after)
 
 
-def _inner(left: Any, right: Any) -> jax.Array:
-    products = jax.tree.map(lambda a, b: jnp.real(jnp.conj(a) * b), left, right)
-    return vectors.total(jax.tree.leaves(products))
+def _better_sides(
+    problem: Complementarity, units: Units, now: _Search, outcome: Outcome
+) -> jax.Array:
+    """Hold each constraint or bound that touches, and release each that pulls inwards."""
+    primal, eps = problem.is_primal, problem.space.eps
+    # The multipliers of redundant constraints wander a little, so late rounds excuse more.
+    late = eps * 30.0 ** now.rounds.astype(outcome.z.dtype)
+    excused = jnp.where(
+        now.phase == _CONFIRMING, jnp.minimum(late, min(1e-3, 4 * eps ** (1 / 3))), 0
+    )
+    pressure = now.sides * outcome.forces
+    leaves = jnp.where(
+        primal,
+        pressure < -(_PULLING * outcome.force_noise + excused / units.weights),
+        pressure <= _TOUCHING * outcome.force_noise,
+    )
+    gaps = problem.gaps(outcome.z)
+    gap = jnp.min(gaps, axis=0)
+    arrives = jnp.where(
+        primal,
+        gap <= _TOUCHING * outcome.z_noise,
+        gap < -(_PULLING * outcome.z_noise + excused * units.sizes),
+    )
+    nearer = jnp.where(gaps[0] <= gaps[1], 1, -1)
+    sides = jnp.where(
+        now.sides == 0, jnp.where(arrives, nearer, 0), jnp.where(leaves, 0, now.sides)
+    )
+    # Equal bounds may move apart. The entry then follows the one that it presses on.
+    return jnp.where(problem.is_fixed, jnp.where(outcome.forces >= 0, 1, -1), sides).astype(
+        gap.dtype
+    )
 
 
-def _frozen(problem: Problem, y: Any) -> Problem:
-    """The problem with all that it closes over made constant to AD."""
-    treedef: Any
-    leaves, treedef = jax.tree.flatten(y)
+def _follow_path(problem: Complementarity, units: Units, now: _Search, outcome: Outcome) -> _Search:
+    """What follows an interior-point round."""
+    share, path = interior.advance(problem, now.path, outcome.move / units.sizes)
+    moved = now._replace(z=now.z + share * outcome.move, path=path)
+    usable = jnp.isfinite(vectors.largest([moved.z, path.pressures]))
+    moved = choose(usable, moved, now)
+    over = ~usable | interior.has_arrived(problem, moved.path) | (now.rounds >= _ROUNDS[_INTERIOR])
+    zero = jnp.zeros_like(now.rounds)
+    sides = interior.sides_of(problem, moved.path)
+    return choose(over, moved._replace(sides=sides, phase=zero + _CONFIRMING, rounds=zero), moved)
 
-    def freeze(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
-        with explaining_numpy(TRACED_ADVICE):
-            traced = trace(lambda *y: fn(treedef.unflatten(y)), list(map(jax.typeof, leaves)))
-        constants = stopped(traced.constants)
-        return lambda y: traced.rebuild(traced.program(constants, jax.tree.leaves(y)))
 
-    return Problem(*map(freeze, problem))
+def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Search) -> ActiveSet:
+    failed, space = end.phase == _FAILED, problem.space
+    sides = jnp.where(failed, start.sides, end.sides)
+    solution = space.unflatten(jnp.where(failed, start.z, end.z))
+    verdict = Verdict.of(failed, Cause.UNSETTLED, end.changes)
+    if not problem.system.multipliers:
+        return ActiveSet(space.unflatten(sides), solution, [], [], [], verdict)
+    primal, held = problem.is_primal, ~problem.is_primal & (sides == 0)
+    shift = jnp.where(held & end.shifted, -shift_size(space.eps) / (units.weights * units.sizes), 0)
+    weights = jnp.where(sides == 0, units.weights, 1 / units.sizes)
+    probe = vectors.probe([sides])[0]
+    bounds_moved = jnp.where(primal & (sides != 0) & ~problem.is_fixed, probe * units.sizes, 0)
+    nudge = symmetric_product(problem.operator(start.z))(bounds_moved)
+    nudge = jnp.where(held, nudge + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0)
+    sides_by_part, *others = map(space.unflatten, (sides, shift, weights, nudge))
+    return ActiveSet(sides_by_part, solution, others[0], others[1], others[2], verdict)

@@ -17,22 +17,17 @@ from implicit_jax._core.entry import (
     SolverOption,
 )
 from implicit_jax._core.entry.arguments import explaining_numpy
-from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe, read_root
-from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 from implicit_jax._linear.solvers.protocol import require_tolerance
-from implicit_jax._problems.minimum.active_set import ActiveSetIsSound, find_active
-from implicit_jax._problems.minimum.problem import TRACED_ADVICE, Problem, gradient
+from implicit_jax._problems.minimum.bounds import as_pair
+from implicit_jax._problems.minimum.constrained import pose_constrained
+from implicit_jax._problems.minimum.problem import TRACED_ADVICE, gradient
 from implicit_jax._problems.minimum.squares import with_smooth_squares
 
 _ADVICE = (
     " Here the residual is the objective's gradient. If the solver has bounds or constraints, give "
-    "them to implicit_minimum too, as inequality= or equality=."
-)
-_CONSTRAINED_ADVICE = (
-    " Here the residual is the optimality conditions. Raise active_tol if the solver stops short "
-    "of its constraints."
+    "them to implicit_minimum too, as bounds=, inequality= or equality=."
 )
 
 
@@ -41,7 +36,8 @@ def implicit_minimum(
     *,
     equality: Callable[..., Any] | None = None,
     inequality: Callable[..., Any] | None = None,
-    active_tol: float = 1e-6,
+    bounds: Any = None,
+    active_tol: float | None = None,
     linear_solver: SolverOption = AUTO,
     jacobian: Callable[..., Any] | None = None,
     has_aux: bool = False,
@@ -59,21 +55,24 @@ def implicit_minimum(
     """Make a minimiser of `objective(y, *args, **kwargs)` differentiable, to any order.
 
     It differentiates `∇f = Jᵀν` and `c = 0`, where `c` are the equalities and the active
-    inequalities, and `J` is their Jacobian. The solver returns `y` alone: the active set and the
-    multipliers `ν` are recovered from it. A point that misses these conditions is a failure, as
-    are dependent active constraints.
+    inequalities, and `J` is their Jacobian. The solver returns `y` alone, at any accuracy. The
+    active set of the exact solution is found from it and verified, with the multipliers `ν`.
+    Redundant constraints are accepted wherever the derivative of `y` is unique.
 
     At a constraint that is active with a zero multiplier, `y` has a kink. The result is then the
-    derivative from one side: with the constraint held, unless the recovered multiplier is negative.
+    derivative from one side, with the constraint held.
 
     Args:
         objective: JAX code that returns a real scalar.
         equality: `equality(y, *args, **kwargs) == 0`, a pytree of real arrays.
         inequality: `inequality(y, *args, **kwargs) >= 0`, a pytree of real arrays.
-        active_tol: An inequality can be active only where its value is at most this.
+        bounds: `(lower, upper)`, or `bounds(*args, **kwargs)` that returns them. Each is a number
+            or a pytree like `y`, and may be infinite or equal to the other.
+        active_tol: A first guess holds the inequalities and bounds that are within this. `None`
+            makes the guess in the problem's own units.
 
     The other options are those of `implicit_root`. With no constraints `A` is the Hessian. With
-    constraints it acts on pairs `(y, ν)`, and `jacobian` does not apply.
+    `equality` or `inequality` it acts on pairs `(y, ν)`. Bounds add no unknowns.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -84,21 +83,20 @@ def implicit_minimum(
         [1.0, 0.0]
     """
     require_function("objective", objective, "objective(y, *args)")
-    if "bounds" in unknown or "constraints" in unknown:
-        raise TypeError(
-            "implicit_minimum takes bounds and constraints as functions, equality= and "
-            "inequality=. For bounds: inequality=lambda y, *args: (y - lower, upper - y)."
-        )
+    if "constraints" in unknown:
+        raise TypeError("implicit_minimum takes constraints as equality= and inequality=.")
+    if not (bounds is None or callable(bounds)):
+        as_pair(bounds)
     constraints = {"equality": equality, "inequality": inequality}
     for role, constraint in constraints.items():
         if constraint is not None:
             require_function(role, constraint, f"{role}(y, *args)")
     if active_tol != 0:
-        require_tolerance("active_tol", 0 if active_tol is None else active_tol)
-    constrained = equality is not None or inequality is not None
+        require_tolerance("active_tol", active_tol)
+    constrained = any(each is not None for each in (equality, inequality, bounds))
     if constrained and jacobian is not None:
         raise TypeError(
-            "implicit_minimum has no option 'jacobian' when there are constraints. Leave it out."
+            "implicit_minimum has no option 'jacobian' with bounds or constraints. Leave it out."
         )
     settings = read_options(implicit_minimum, locals())
 
@@ -106,39 +104,10 @@ def implicit_minimum(
         cost = _scalar(with_smooth_squares(call.bind(objective, "objective")))
         if not constrained:
             return single(*describe_call(name, options, y, call, gradient(cost), _ADVICE), y, call)
-        equal, unequal = (_flat(call, role, fn) for role, fn in constraints.items())
-        problem = Problem(cost, lambda y: (equal(y), unequal(y)))
-        return _pose_constrained(name, options, y, call, problem, active_tol)
+        flat = (None if fn is None else _flat(call, role, fn) for role, fn in constraints.items())
+        return pose_constrained(name, options, y, call, cost, (*flat,), bounds, active_tol)
 
     return make_decorator("implicit_minimum", settings, pose)
-
-
-def _pose_constrained(
-    name: str, options: Options, own: Any, call: SolverCall, problem: Problem, active_tol: float
-) -> Solution:
-    leaves, treedef = read_root(name, own)
-    y = treedef.unflatten(leaves)
-    held, multipliers, verdict = find_active(problem, y, active_tol, options)
-    # A boolean mask would shape the sparsity pattern, and each new active set would compile anew.
-    weights = held.astype(multipliers.dtype)
-
-    def conditions(state: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-        y, multipliers = state
-        pull = jnp.where(weights > 0, multipliers, 0)
-        balance = gradient(lambda y: problem.cost(y) - jnp.sum(pull * problem.stacked(y)))(y)
-        return balance, jnp.where(weights > 0, -problem.stacked(y), multipliers)
-
-    system, point = describe(
-        name,
-        options,
-        (y, multipliers),
-        conditions,
-        checks={**STANDARD_CHECKS, ActiveSetIsSound(): verdict},
-        measured=len(leaves),
-        advice=_CONSTRAINED_ADVICE,
-        laws=read_laws(options.conserved, call, y, lambda state: state[0]),
-    )
-    return single(system, point, own, call, lambda state: state[0])
 
 
 def _scalar(objective: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:
@@ -156,14 +125,13 @@ def _scalar(objective: Callable[[Any], Any]) -> Callable[[Any], jax.Array]:
 
 
 def _flat(
-    call: SolverCall, role: str, constraint: Callable[..., Any] | None
+    call: SolverCall, role: str, constraint: Callable[..., Any]
 ) -> Callable[[Any], jax.Array]:
-    bound = (
-        (lambda y: ()) if constraint is None else with_smooth_squares(call.bind(constraint, role))
-    )
+    bound = with_smooth_squares(call.bind(constraint, role))
 
     def flat(y: Any) -> jax.Array:
-        leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(bound(y))]
+        with explaining_numpy(TRACED_ADVICE):
+            leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(bound(y))]
         if not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
             raise TypeError(
                 f"{role} must return real floating-point values. Write a == b or a >= b as a - b, "

@@ -1,4 +1,4 @@
-"""An objective and its constraints, as functions of `y` alone."""
+"""An objective and its constraints, as functions of `y` alone, and their optimality conditions."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,11 +13,51 @@ TRACED_ADVICE = (
 
 
 class Problem(NamedTuple):
-    cost: Callable[[Any], jax.Array]
-    constraints: Callable[[Any], tuple[jax.Array, jax.Array]]
+    """`constraints` gives the equalities and then the inequalities, in one flat array.
 
-    def stacked(self, y: Any) -> jax.Array:
-        return jnp.concatenate(self.constraints(y))
+    If there are any, the unknown of the conditions is `(y, ν)`. With bounds alone it is `y`.
+    """
+
+    cost: Callable[[Any], jax.Array]
+    constraints: Callable[[Any], jax.Array] | None
+
+    def unknown(self, y: Any, multipliers: Any) -> Any:
+        return y if self.constraints is None else (y, multipliers)
+
+    def minimiser(self, unknown: Any) -> Any:
+        return unknown if self.constraints is None else unknown[0]
+
+    def conditions(self, unknown: Any) -> Any:
+        """`∇f - Jᵀν` and `-c`, as though every constraint were held. Their Jacobian is symmetric."""
+        if (constraints := self.constraints) is None:
+            return gradient(self.cost)(unknown)
+        y, multipliers = unknown
+        values, pull = jax.vjp(lambda y: (self.cost(y), constraints(y)), y)
+        (balance,) = pull((jnp.ones_like(values[0]), -multipliers))
+        return jax.tree.map(jnp.conj, balance), -values[1]
+
+    def on_active_set(self, sides: Any, lower: Any, upper: Any) -> Callable[[Any], Any]:
+        """The conditions, where each entry that `sides` pins has the equation `entry = limit`.
+
+        A side is 1 for the lower limit, -1 for the upper, 0 for neither, and `None` in a leaf with
+        no limits. Sides are floats: a mask would shape the pattern, and each set compile anew.
+        """
+
+        def where_pinned(pinned: Callable[..., Any], otherwise: Any, unknown: Any) -> Any:
+            def one(free: Any, entry: Any, side: Any, low: Any, high: Any) -> Any:
+                if side is None:
+                    return free
+                limit = jnp.where(side > 0, low, jnp.where(side < 0, high, 0))
+                return jnp.where(side == 0, free, pinned(entry, limit))
+
+            return jax.tree.map(one, otherwise, unknown, sides, lower, upper)
+
+        def residual(unknown: Any) -> Any:
+            # Reading the limit in place of the entry keeps the Jacobian symmetric.
+            placed = where_pinned(lambda _, limit: limit, unknown, unknown)
+            return where_pinned(jnp.subtract, self.conditions(placed), unknown)
+
+        return residual
 
 
 def gradient(fn: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:

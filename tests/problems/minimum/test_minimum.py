@@ -146,17 +146,6 @@ def test_a_point_that_is_not_optimal_fails_in_any_units(unit, answer, p, words):
     assert jax.grad(solve, 1)(1.0, 0.5) == pytest.approx(0, abs=1e-15)
 
 
-@pytest.mark.slow
-@MODES
-def test_dependent_active_constraints_are_singular(mode):
-    def twice(y, p):
-        return jnp.array([0.1, 0.3]) * (y[0] + 0.7 * y[1] - 1)
-
-    solve = ij.implicit_minimum(distance, inequality=twice)(lambda y0, p: y0)
-    with pytest.raises(ij.ImplicitDiffError, match="singular"):
-        mode(solve, 1)(jnp.array([1, 0.7]) / 1.49, jnp.zeros(2))
-
-
 def test_a_zero_multiplier_holds_the_constraint():
     solve = ij.implicit_minimum(distance, inequality=lambda y, p: y - 1)(
         lambda y0, p: jnp.maximum(p, 1)

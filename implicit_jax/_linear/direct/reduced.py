@@ -1,0 +1,81 @@
+"""Dense optimality conditions with more constraints than unknowns, in time linear in their number.
+
+The matrix is `[[H, Jᵀ], [J, D]]` with a diagonal `D`. No more than `n` constraints can be
+independent, so the `n` that bind most stay in the matrix, and the others are eliminated into `H`.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import only_where
+from implicit_jax._linear.algebra import Operator, vectors
+from implicit_jax._linear.direct import lu
+from implicit_jax._linear.direct.columns import all_columns
+from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+
+_times = functools.partial(jnp.matmul, precision="highest")
+
+
+class _Data(NamedTuple):
+    """`pivots` holds `1 / D` for the eliminated constraints, and zero for those `kept`."""
+
+    core: Any
+    kept: jax.Array
+    pivots: jax.Array
+    normals: jax.Array
+    coupled: jax.Array
+
+
+@dataclass(frozen=True)
+class Reduced(DirectMethod):
+    name = "Dense"
+    unknowns: int
+    chunk_size: int | None
+
+    def decompose(self, operator: Operator) -> MatrixFactors:
+        n, space = self.unknowns, operator.domain
+        product = operator.flat_product(not operator.supports(False))
+
+        def padded(v: jax.Array) -> jax.Array:
+            return product(jnp.pad(v, (0, space.size - n)))
+
+        columns = all_columns(padded, n, space.dtype, self.chunk_size)
+        hessian, normals = columns[:, :n].T, columns[:, n:]
+        diagonal = product((jnp.arange(space.size) >= n).astype(space.dtype))[n:]
+        lengths = vectors.largest_along(normals, 0)
+        binding = jnp.where(lengths > 0, lengths * (lengths / jnp.abs(diagonal)), 0)
+        kept = lax.top_k(binding, n)[1]
+        pivots = (1 / diagonal).at[kept].set(0)
+        coupled = jnp.any((pivots != 0) & (lengths > 0))
+        hessian = only_where(
+            coupled, lambda: hessian - _times(normals * pivots[None], normals.T), hessian
+        )
+        border = normals[:, kept]
+        core = lu.decompose(jnp.block([[hessian, border], [border.T, jnp.diag(diagonal[kept])]]))
+        rows = vectors.reciprocal(
+            jnp.concatenate(
+                [vectors.largest_along(columns, 1), jnp.maximum(lengths, jnp.abs(diagonal))]
+            )
+        )
+
+        def absolute_product(v: jax.Array) -> jax.Array:
+            below = _times(v[:n], jnp.abs(normals)) + jnp.abs(diagonal) * v[n:]
+            return jnp.concatenate([_times(jnp.abs(columns), v), below])
+
+        data = _Data(core.data, kept, pivots, normals, coupled)
+        return MatrixFactors(data, rows, lambda: rows, absolute_product)
+
+    def solve_flat(self, data: _Data, b: jax.Array, transpose: bool) -> jax.Array:
+        n = self.unknowns
+        top, bottom = b[:n], b[n:]
+        top = only_where(
+            data.coupled, lambda: top - _times(data.normals, data.pivots * bottom), top
+        )
+        x = lu.solve(data.core, jnp.concatenate([top, bottom[data.kept]]), transpose)
+        rest = only_where(data.coupled, lambda: bottom - _times(x[:n], data.normals), bottom)
+        return jnp.concatenate([x[:n], (data.pivots * rest).at[data.kept].set(x[n:])])

@@ -1,0 +1,91 @@
+"""Optimality conditions whose active constraints may be dependent.
+
+The multipliers are then not unique, but `y` still is. A tiny shift of their zero block makes the
+matrix regular without hiding any freedom in `y`, and refinement takes the shift out again.
+"""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from implicit_jax._base import any_member, on_mesh, only_where
+from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
+from implicit_jax._linear.direct.refinement import refine
+from implicit_jax._linear.method import Factors, Findings, Question
+from implicit_jax._linear.singular import shifted as shifting
+
+
+def shift_size(eps: float) -> float:
+    """Rounding divided by this is still small beside the multipliers."""
+    return eps ** (2 / 3)
+
+
+@dataclass(frozen=True)
+class Redundant(shifting.AroundShifted):
+    """The multipliers are the last array of the state.
+
+    The operator's `solver_constants` are two vectors: the shift, which is zero if the constraints
+    are independent, and weights for the rows. An iteration needs neither.
+    """
+
+    @property
+    def direct(self) -> bool:
+        return self.inner.direct
+
+    def tolerance(self, eps: float) -> float | None:
+        return super().tolerance(eps) if self.direct else self.inner.tolerance(eps)
+
+    def may_be_redundant(self, operator: Operator) -> jax.Array:
+        return vectors.some([_constants(operator)[0][-1] != 0]) | (not self.direct)
+
+    def factor(
+        self, operator: Operator, question: Question | None
+    ) -> tuple[Factors, Findings | None]:
+        shift, weights = _constants(operator)
+        if self.direct:
+            inner, findings = self.inner.factor(shifting.shifted(operator, shift), question)
+            return Factors(inner, weights, weights), findings
+        inner, findings = self.inner.factor(operator, question)
+        # A constraint on entries that are all at their bounds has an empty row.
+        return inner, findings and findings._replace(condition=jnp.zeros_like(findings.condition))
+
+    def solve(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        if not self.direct:
+            return self.inner.solve(operator, factors, b, transpose, rtol)
+        eps, inverse = operator.domain.eps, self._inverse(operator, factors, transpose)
+        product = operator.product(transpose if operator.supports(transpose) else not transpose)
+        x = shifting.converge(product, inverse, b, b, factors.weights(transpose), eps**0.85)[0]
+        at_risk = vectors.is_spread(x[:-1], eps, zeros_count=False)
+        at_risk &= ~self.may_be_redundant(operator)
+        return only_where(at_risk, lambda: refine(product, inverse, b, x, eps), x)
+
+    def estimate(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
+    ) -> Vector:
+        """What `A` cannot match of `b` gives huge multipliers. Solving again for `Ax` drops them."""
+        if not self.direct:
+            return self.inner.estimate(operator, factors, b, transpose, rtol)
+        inverse = self._inverse(operator, factors, transpose)
+        product = operator.product(not operator.supports(False))
+        passes = 1 + any_member(self.may_be_redundant(operator)).astype(jnp.int32)
+
+        def again(_: Any, carried: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
+            x = inverse(carried[1])
+            return x, product(x)
+
+        return lax.fori_loop(0, passes, again, on_mesh((b, b)))[0]
+
+    def _inverse(self, operator: Operator, factors: Factors, transpose: bool) -> LinearMap:
+        shifted = shifting.shifted(operator, _constants(operator)[0])
+        return functools.partial(self.inner.estimate, shifted, factors.data, transpose=transpose)
+
+
+def _constants(operator: Operator) -> tuple[Vector, Vector]:
+    both, count = list(operator.solver_constants), len(operator.root)
+    return both[:count], both[count:]
