@@ -43,7 +43,8 @@ class Race:
         host: The contenders to call as they are, without `jit`.
         cold: Whether a first call is what counts. Each is then timed in a fresh process.
         tolerance: The relative error within which an answer is correct.
-        max_gigabytes: A limit on the peak memory of the process that runs ours cold.
+        max_gigabytes: A limit on our peak memory: that of the whole process, if ours runs cold.
+        finish: For a contender that is timed on part of the job, the rest of it.
     """
 
     contenders: dict[str, Callable[..., Any]]
@@ -54,6 +55,7 @@ class Race:
     cold: tuple[str, ...] = ()
     tolerance: float = 1e-8
     max_gigabytes: float | None = None
+    finish: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
 
 
 def run(row: str, race: Race) -> dict[str, Any]:
@@ -68,8 +70,8 @@ def run(row: str, race: Race) -> dict[str, Any]:
     _interleave_cold(row, race, results)
     verdicts = [_judge(target, results, race.tolerance) for target in race.targets]
     if race.max_gigabytes is not None:
-        used = results[OURS].get("process_bytes", np.inf) / 1e9
-        label = f"process under {race.max_gigabytes:g} GB"
+        used = results[OURS].get("process_bytes", results[OURS].get("bytes", np.inf)) / 1e9
+        label = f"under {race.max_gigabytes:g} GB"
         verdicts.append(
             {"label": label, "found": f"{used:.2f} GB", "met": used < race.max_gigabytes}
         )
@@ -99,7 +101,7 @@ def first_call(
         "first": time.perf_counter() - compiled,
         "bytes": max(planned, _status("VmHWM") - resident),
         "earlier_peak": earlier_peak,
-        "error": relative_error(answer, expected),
+        "error": relative_error(race.finish.get(name, np.asarray)(answer), expected),
     }
     return result, lambda: jax.block_until_ready(fn(*race.arguments))
 

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, eig, families, small, sparse, why
+from benchmarks import dense, eig, families, meshes, minima, small, sparse, why
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -26,6 +26,14 @@ TARGETS = {
     "order-8": partial(dense.high_order, 8),
     "order-20": partial(dense.high_order, 20),
     "time-stepping": sparse.time_stepping,
+    "mesh": meshes.mesh,
+    "power-flow": meshes.power_flow,
+    "composite": meshes.composite,
+    "elasticity": meshes.elasticity,
+    "pde-1024": meshes.large_pde,
+    "pairwise": minima.pairwise,
+    "qp-layer": minima.qp_layer,
+    "bounds": minima.bounds,
 }
 
 

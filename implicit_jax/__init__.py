@@ -9,7 +9,7 @@ from implicit_jax._linear.solvers.auto import Auto
 from implicit_jax._linear.solvers.dense_options import Cholesky, Dense, LeastSquares
 from implicit_jax._linear.solvers.krylov_options import CG, GMRES, BiCGStab
 from implicit_jax._linear.solvers.protocol import LinearOperator, LinearSolver
-from implicit_jax._linear.solvers.sparse import Sparse
+from implicit_jax._linear.solvers.sparse import Multigrid, Sparse
 from implicit_jax._problems.eig.eig import implicit_eig
 from implicit_jax._problems.fixed_point import implicit_fixed_point
 from implicit_jax._problems.linear import factorize, implicit_linear
@@ -31,6 +31,7 @@ __all__ = [
     "LeastSquares",
     "LinearOperator",
     "LinearSolver",
+    "Multigrid",
     "Report",
     "Sparse",
     "Status",

@@ -9,6 +9,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
+from implicit_jax._base.devices import on_mesh
+
 # One entry per `vmap` that a primitive has been through, outermost first. Each says which
 # operands have that level's axis in front.
 Levels = tuple[tuple[bool, ...], ...]
@@ -53,6 +55,17 @@ def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) ->
         return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), compute(), otherwise)
 
     return lax.cond(any_member(needed), select, lambda: otherwise)
+
+
+def where_or_zeros(needed: jax.Array, compute: Callable[[], Any]) -> Any:
+    """`only_where`, with zeros like the result for the other members."""
+    closed, like = jax.make_jaxpr(compute, return_shape=True)()
+    tree = jax.tree.structure(like)
+    return only_where(
+        needed,
+        lambda: jax.tree.unflatten(tree, core.jaxpr_as_fun(closed)()),
+        on_mesh(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)),
+    )
 
 
 def record_levels(primitive: core.Primitive) -> None:

@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from implicit_jax._base.devices import is_split, per_device
 from implicit_jax._base.members import Levels, record_levels
+from implicit_jax._base.program import merge, select, stage
 
 _MOST_CHUNKS, _FEWEST_MEMBERS = 16, 4096
 
@@ -29,6 +30,36 @@ def in_turns(
     """
     leaves, tree = jax.tree.flatten(operands)
     return _turns_p.bind(like, *leaves, task=(fn, static, tree), count=1, levels=())[0]
+
+
+def one_by_one(fn: Callable[[Any], Any], side: Any) -> Any:
+    """`fn(side)`. A `vmap` over what `fn` closes over becomes a loop, and one over `side` does not."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(side)
+    closed, rebuild = stage(lambda *side: fn(tree.unflatten(side)), list(map(jax.typeof, leaves)))
+    run = _looping(lambda constants, side: jax.core.eval_jaxpr(closed.jaxpr, constants, *side))
+    return rebuild(run(list(map(jnp.asarray, closed.consts)), leaves))
+
+
+def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., list[Any]]:
+    looping = jax.custom_batching.custom_vmap(fn)
+
+    @looping.def_vmap
+    def rule(size: int, batched: list[Any], constants: list[Any], side: list[Any]) -> Any:
+        mapped, operands, count = [*batched[0], *batched[1]], [*constants, *side], len(constants)
+
+        def member(own: list[Any]) -> list[Any]:
+            values = merge(mapped, own, operands)
+            return looping(values[:count], values[count:])
+
+        if any(batched[0]):
+            results = lax.map(member, select(operands, mapped))
+        else:
+            axes = [0 if each else None for each in batched[1]]
+            results = _looping(jax.vmap(fn, (None, axes)))(constants, side)
+        return results, [True] * len(results)
+
+    return looping
 
 
 def _over_level(fn: Callable[..., jax.Array], level: tuple[bool, ...], *operands: Any) -> jax.Array:

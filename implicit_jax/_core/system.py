@@ -53,10 +53,10 @@ class Check:
 
 
 class Unplanned(NamedTuple):
-    """A built-in solver, and the integer arrays that it may read to find the pattern."""
+    """A built-in solver, and what it may read of the constants to find the pattern."""
 
     solver: BuiltIn
-    integers: tuple[Snapshot | None, ...]
+    known: tuple[Snapshot | None, ...]
 
 
 @dataclass(frozen=True, repr=False)

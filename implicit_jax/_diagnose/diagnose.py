@@ -1,5 +1,6 @@
 """Running every check on one call of a decorated solver."""
 
+import contextlib
 import dataclasses
 import inspect
 import math
@@ -10,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from implicit_jax._base import is_tracer, stopped
+from implicit_jax._base import is_array, is_tracer, partition, stopped
 from implicit_jax._core import Point, System
 from implicit_jax._core.derivative.planning import choice_for, planned, structure_at
 from implicit_jax._core.entry.solution import RECIPES, Recipe, Solution
@@ -18,6 +19,7 @@ from implicit_jax._core.failures import Cause, ImplicitDiffWarning
 from implicit_jax._diagnose.comparison import compare
 from implicit_jax._diagnose.inspection import measure
 from implicit_jax._diagnose.report import Report
+from implicit_jax._linear.algebra import Pattern
 
 _MAX_DIFFERENCE_ERROR = 1e-2
 _MAX_PATTERN_ENTRIES = 10_000_000
@@ -63,6 +65,7 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
         try:
             solution = run(data)
             system = _inspect(solution, found, problems)
+            found.update(_method_under_jit(run, data, found["pattern"]))
             steps, errors = compare(
                 lambda data: solution.align(run(data).value()),
                 data,
@@ -102,16 +105,36 @@ def _recipe_of(solve: Any) -> Recipe:
     return RECIPES[inner]
 
 
+def _method_under_jit(run: Callable[[Any], Solution], data: Any, pattern: Any) -> dict[str, Any]:
+    """The method for a call whose arrays are arguments of `jit`, if the solver can be traced."""
+    arrays, rebuild = partition(data, is_array)
+    found: dict[str, Any] = {}
+
+    def record(system: System, point: Point) -> None:
+        square = pattern is not None and pattern.shape[0] == pattern.shape[1]
+        found.update(_method_of(system, Pattern.of(pattern) if square else None))
+
+    with contextlib.suppress(Exception):  # Python code that needs values can fail in any way.
+        jax.eval_shape(lambda arrays: run(rebuild(arrays)).each(record), arrays)
+    return found
+
+
+def _method_of(system: System, pattern: Pattern | None = None) -> dict[str, Any]:
+    method, reason = choice_for(system)
+    return {
+        "linear_solver": f"{method.name_for(pattern)} ({reason})",
+        "calls_host": method.calls_host,
+    }
+
+
 def _inspect(solution: Solution, found: dict[str, Any], problems: list[str]) -> System:
     """Fill in `found` and `problems` for the worst of the solution's equations."""
     systems = []
 
     def inspect_one(system: System, point: Point) -> Any:
-        method, reason = choice_for(system)
         found.update(
+            _method_of(system),
             unknowns=system.state.entries,
-            linear_solver=f"{method.name} ({reason})",
-            calls_host=method.calls_host,
             pattern=structure_at(system, point).detect(_MAX_PATTERN_ENTRIES),
         )
         systems.append(planned(system))

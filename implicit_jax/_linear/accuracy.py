@@ -51,8 +51,9 @@ def excess_residual(
     def beyond_rounding() -> jax.Array:
         terms = vectors.term_sizes(product, x)
         # A huge `x` from a singular `A` must not excuse its own residual. A direct method has a
-        # separate test for that.
-        most_excused = _MOST_EXCUSED if method.direct else eps**0.25
+        # separate test for that, and the host has judged its own solve in float64.
+        tested = method.direct or method.solved_on_host(factors)
+        most_excused = jnp.where(tested, _MOST_EXCUSED, eps**0.25)
         neglected = _neglected(
             residual, terms, b, gauges[0].tolerance ** 0.5, oddness > WILD_SPREAD
         )

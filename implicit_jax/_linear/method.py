@@ -2,11 +2,12 @@
 
 import abc
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
 
-from implicit_jax._linear.algebra import Operator, Space, Vector
+from implicit_jax._linear.algebra import Operator, Pattern, Space, Vector
 
 # `A` is singular to working precision when rounding alone may change a solution by this share.
 SINGULAR_SHARE = 0.1
@@ -79,8 +80,8 @@ class NullSpaces(NamedTuple):
 class Advice(NamedTuple):
     """What a method adds to the messages on a failed solve, and on a singular `A`."""
 
-    not_converged: str
-    singular: str = ""
+    not_converged: Hashable
+    singular: Hashable = ""
 
 
 class Method(abc.ABC):
@@ -90,6 +91,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def name(self) -> str:
         """What messages call it. A subclass may set this, and the flags below, as attributes."""
+
+    def name_for(self, pattern: Pattern | None) -> str:
+        """`name`, from a method that learns its pattern only at run time."""
+        return self.name
 
     @property
     def calls_host(self) -> bool:
@@ -151,6 +156,9 @@ class Method(abc.ABC):
     def plain_tolerance(self) -> float | None:
         """A further limit, on the residual without weights."""
         return None
+
+    def solved_on_host(self, factors: Factors) -> jax.Array | bool:
+        return False
 
     def may_be_redundant(self, operator: Operator) -> jax.Array | None:
         """Whether the equations of the last array may be dependent. `None` if it cannot take that."""

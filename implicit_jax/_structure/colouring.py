@@ -13,6 +13,8 @@ from implicit_jax._structure.first_fit import complete_colouring, recolour
 
 # Formulas are tried on this many entries before one is applied to the whole pattern.
 _SAMPLE_ENTRIES = 2048
+# Products on more entries than this, in all, are taken in turn to save memory.
+_CHUNK_ENTRIES = 2**21
 
 
 def colour_columns(pattern: Any, *, max_colours: int | None = None) -> np.ndarray | None:
@@ -54,21 +56,34 @@ def coloured_entries(
     colours: np.ndarray,
     dtype: Any,
 ) -> jax.Array:
-    """The entries `A[rows, columns]` of the matrix behind `matvec`, from one batched call.
+    """The entries `A[rows, columns]` of the matrix behind `matvec`.
 
     Row i of `A` meets each colour at most once, so `A[i, j]` is entry i of the product of `A`
     with the indicator of j's colour.
     """
-    count = int(colours.max(initial=0)) + 1
-    small = colours.astype(np.min_scalar_type(count))
-    # The barrier keeps XLA from folding the seeds into a large constant, which is slow to compile.
-    labels = jax.lax.optimization_barrier(jnp.asarray(small))
-    seeds = labels[None] == jax.lax.broadcasted_iota(small.dtype, (count, 1), 0)
-    products = jax.vmap(matvec)(seeds.astype(dtype))
+    products = coloured_products(matvec, colours, dtype)
     places: Any = (colours[columns].astype(np.int32), np.asarray(rows, np.int32))
     if index_dtype(products.size) is np.int32:
         places, products = places[0] * products.shape[1] + places[1], products.ravel()
     return products.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def coloured_products(
+    matvec: Callable[[jax.Array], jax.Array], colours: np.ndarray, dtype: Any
+) -> jax.Array:
+    """The product with the indicator of each colour, on the first axis."""
+    count = int(colours.max(initial=0)) + 1
+    small = colours.astype(np.min_scalar_type(count))
+    # The barrier keeps XLA from folding the seeds into a large constant, which is slow to compile.
+    labels = jax.lax.optimization_barrier(jnp.asarray(small))
+
+    def product(colour: jax.Array) -> jax.Array:
+        return matvec((labels == colour).astype(dtype))
+
+    each = jnp.arange(count, dtype=small.dtype)
+    if count * len(colours) <= _CHUNK_ENTRIES:
+        return jax.vmap(product)(each)
+    return jax.lax.map(product, each)
 
 
 def _canonical(pattern: Any) -> sparse.csr_array:

@@ -1,7 +1,8 @@
 """The sparsity pattern of a Jacobian, read from the jaxpr of the function's JVP."""
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -81,14 +82,15 @@ def jacobian_pattern(
     fn: Callable[[list[Any], list[Any]], Sequence[Any]],
     state: Sequence[Any],
     arguments: Sequence[Any],
+    given: Mapping[int, np.ndarray] | None = None,
     *,
     max_entries: int | None = None,
 ) -> sparse.csr_array | None:
     """The pattern of the Jacobian of `fn(state, arguments)` in `state`, as canonical CSR.
 
-    `state` holds shapes and dtypes. An argument is a concrete integer or boolean array, whose
-    values are used, or anything else with a shape and dtype, whose values are not. The result is
-    None if the pattern, or that of an intermediate value, would pass `max_entries`.
+    `state` and `arguments` hold shapes and dtypes. `given` has what is known of an argument, by
+    its position: the values of integers, or where floating-point values are not zero. The result
+    is None if the pattern, or that of an intermediate value, would pass `max_entries`.
     """
 
     def push_forward(tangents: list[Any], state: list[Any], arguments: list[Any]) -> list[Any]:
@@ -102,15 +104,17 @@ def jacobian_pattern(
     closed, count = core.ClosedJaxpr(jaxpr, closed.consts), len(state)
     shapes = [shape_of(variable) for variable in jaxpr.invars[:count]]
     sizes = [math.prod(shape_of(output)) for output in jaxpr.outvars]
-    given = [
+    values: list[Any] = [
         known.constant(value, variable) if isinstance(value, _CONCRETE) else None
         for value, variable in zip(arguments, jaxpr.invars[2 * count :], strict=True)
     ]
+    for position, value in (given or {}).items():
+        values[position] = known.Known(functools.partial(np.asarray, value))
     limit = math.inf if max_entries is None else max_entries
     try:
         tangents = seeds(shapes, limit)
         try:
-            outputs = Interpreter(limit).run(closed, [*tangents, *[None] * count, *given])
+            outputs = Interpreter(limit).run(closed, [*tangents, *[None] * count, *values])
         except HiddenFlow:
             outputs = [union([everything(tangents)], (size,)) for size in sizes]
         if not dependent(outputs):

@@ -1,7 +1,7 @@
 """Values that are the same for every floating-point input: indices, masks and counters.
 
 A known integer or boolean array holds its value. A known floating array holds only its support,
-a mask of where it can be nonzero, and that derives from integers alone (`jnp.eye`, a cast mask).
+a mask of where it can be nonzero, which derives from integers (`jnp.eye`, a cast mask) or is given.
 """
 
 import dataclasses
@@ -124,7 +124,8 @@ def _support(equation: core.JaxprEqn, *operands: np.ndarray | None) -> list[np.n
 
 _SUPPORTS: dict[str, Callable[..., np.ndarray]] = {
     "add": np.logical_or,
-    "convert_element_type": np.asarray,
+    "complex": np.logical_or,
+    **dict.fromkeys(["abs", "conj", "convert_element_type", "imag", "real"], np.asarray),
     "div": lambda numerator, _: numerator,
     "mul": np.logical_and,
     "neg": np.asarray,

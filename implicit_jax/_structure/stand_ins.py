@@ -49,7 +49,7 @@ def _bcoo_product(
     shared = (*dense_batch, *dense_contracted)
     dense = jnp.moveaxis(dense, shared, range(len(shared)))[None]
     slices = dense.at[first, *(coordinates[axis] for axis in (*batch, *contracted))].get(
-        mode="fill"
+        mode="fill", fill_value=0
     )
     terms = slices * jnp.expand_dims(data, range(data.ndim, slices.ndim))
     free = [axis for axis in range(len(shape)) if axis not in (*batch, *contracted)]

@@ -7,27 +7,31 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 import scipy.sparse
 from jax.extend import core
 
-from implicit_jax._base import all_equations, is_tracer, shape_of
+from implicit_jax._base import all_equations, is_inexact, is_tracer, per_device, shape_of
 from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._base.program import cached
-from implicit_jax._core.equation import Equation, Point
+from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
+from implicit_jax._linear.host.pieces import is_local
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.singular.bordered import fit_bordered
 from implicit_jax._linear.singular.gauge import fit_gauge
 from implicit_jax._linear.singular.redundant import Redundant
 from implicit_jax._structure import jacobian_pattern
 
+# A constant of at least so many entries is sparse if at most this share of them is not zero.
+_MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
 
 
 def planned(system: System) -> System:
-    """`system` with a `Method`. Systems whose integers give the same pattern become equal."""
+    """`system` with a `Method`. Systems whose known arrays give the same pattern become equal."""
     return _planned(system) if isinstance(system.solver, Unplanned) else _interned(system)
 
 
@@ -38,22 +42,36 @@ def choice_for(system: System) -> Choice:
     return Choice(system.method, "given as linear_solver")
 
 
-def known_integers(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
-    """Copies of the concrete integer and boolean arrays. Other values never shape a pattern."""
+def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
+    """What shapes a pattern: concrete integers, and the support of a constant that is mostly zeros."""
 
-    def known(value: Any) -> bool:
-        concrete = not is_tracer(value) and getattr(value, "is_fully_addressable", True)
-        return concrete and getattr(jax.typeof(value).dtype, "kind", None) in ("b", "i", "u")
+    def known(value: Any) -> Snapshot | None:
+        if is_tracer(value) or not getattr(value, "is_fully_addressable", True):
+            return None
+        kind = getattr(jax.typeof(value).dtype, "kind", None)
+        if kind in ("b", "i", "u"):
+            return Snapshot.of(value)
+        if kind not in ("f", "c") or np.ndim(value) < 2 or np.size(value) < _MATRIX_ENTRIES:
+            return None
+        array = np.asarray(value)
+        # A sample turns a full matrix down without a pass over it.
+        if np.mean(array.flat[:: array.size // 61 | 1] != 0) > 5 * _SPARSE_SHARE:
+            return None
+        support = array != 0
+        return (
+            Snapshot.of(support)
+            if np.count_nonzero(support) <= _SPARSE_SHARE * array.size
+            else None
+        )
 
-    values = point.extras.jacobian if system.given == "sparse" else point.arguments
-    return tuple(Snapshot.of(value) if known(value) else None for value in values)
+    return tuple(map(known, point.extras.jacobian if system.given == "sparse" else point.arguments))
 
 
 def structure_at(system: Equation, point: Point) -> Structure:
-    return _structure(system, known_integers(system, point))
+    return _structure(system, known_arrays(system, point))
 
 
-def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structure:
+def _structure(system: Equation, known: Sequence[Snapshot | None]) -> Structure:
     return Structure(
         domain=system.state,
         outputs=system.outputs,
@@ -64,7 +82,9 @@ def _structure(system: Equation, integers: Sequence[Snapshot | None]) -> Structu
         largest_value=_largest_value(system),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         multipliers=system.multipliers,
-        detect=functools.cache(functools.partial(_detect, system, integers)),
+        singular=False,
+        can_cut=functools.cache(functools.partial(_can_cut, system)),
+        detect=functools.cache(functools.partial(_detect, system, known)),
     )
 
 
@@ -76,7 +96,7 @@ def _planned(system: System) -> System:
 @cached(64)
 def _choose(system: System) -> Choice:
     assert isinstance(system.solver, Unplanned)
-    choose, structure = system.solver.solver._choose, _structure(system, system.solver.integers)
+    choose, structure = system.solver.solver._choose, _structure(system, system.solver.known)
     if system.gauge:
         return fit_gauge(choose, structure)
     if system.slack:
@@ -95,7 +115,7 @@ def _interned(system: System) -> System:
 
 
 def _detect(
-    system: Equation, integers: Sequence[Snapshot | None], max_entries: int
+    system: Equation, known: Sequence[Snapshot | None], max_entries: int
 ) -> scipy.sparse.csr_array | None:
     space = system.state
     if system.given == "sparse":
@@ -113,9 +133,31 @@ def _detect(
         def fn(vector: list[jax.Array], values: list[jax.Array]) -> list[jax.Array]:
             return system.outputs.pack(system.residual(values, space.unpack(vector)))
 
-    known = {k: each.array for k, each in enumerate(integers) if each is not None}
-    arguments = [known.get(k, aval) for k, aval in enumerate(avals)]
-    return jacobian_pattern(fn, space.vector_avals, arguments, max_entries=max_entries)
+    given = {k: each.array for k, each in enumerate(known) if each is not None}
+    # On the way to a product with a sparse constant, values may be as large as it is.
+    room = max((4 * avals[k].size for k in given if is_inexact(avals[k])), default=0)
+    pattern = jacobian_pattern(
+        fn, space.vector_avals, avals, given, max_entries=max(max_entries, room)
+    )
+    return None if pattern is None or pattern.nnz > max_entries else pattern
+
+
+def _can_cut(system: Equation) -> bool:
+    indexing = ("gather", "scatter", "dynamic", "bcoo", "bcsr")
+    if system.given or not any(
+        name.startswith(indexing) for name in system.residual.primitive_names
+    ):
+        return False
+
+    verdicts = []
+
+    def examine(root: list[Any], arguments: list[Any]) -> None:
+        operator = system.operator(Point(root, arguments, Extras([], [], [])))
+        verdicts.append(is_local(operator))
+
+    if system.supports(False):
+        jax.eval_shape(per_device(examine), list(system.state.avals), system.argument_avals)
+    return any(verdicts)
 
 
 def _refuse_coupling(system: System) -> None:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from implicit_jax._base import merge, select
+from implicit_jax._base import is_tracer, merge, select
 from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.members import Levels, over_levels, record_levels
 from implicit_jax._core import Cause, Point, System, Verdict
@@ -165,7 +165,13 @@ def _solve_all(task: Task, levels: Levels, *operands: Any) -> tuple[Vector, Verd
 
 
 def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
-    x, verdict = _solve_all(task, levels, *operands)
+    # A constant `b`, as from the loss `sum(y)`, would have XLA fold the checks while it compiles.
+    b = (
+        jax.lax.optimization_barrier(operands[:count])
+        if is_tracer(operands[0])
+        else operands[:count]
+    )
+    x, verdict = _solve_all(task, levels, *b, *operands[count:])
     if verdict is None:
         return x
     method = task.system.method

@@ -13,7 +13,7 @@ from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import FAMILY_ADVICE, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
 from implicit_jax._core.derivative.levels import level_checks
-from implicit_jax._core.derivative.planning import known_integers, structure_at
+from implicit_jax._core.derivative.planning import known_arrays, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
 from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry.arguments import explaining_numpy
@@ -118,7 +118,7 @@ def describe(
         fitted = Gauge(fitted) if options.gauge else fitted
     else:
         detects = built_in._detects(state.size)
-        fitted = Unplanned(built_in, known_integers(equation, point) if detects else ())
+        fitted = Unplanned(built_in, known_arrays(equation, point) if detects else ())
     system = System(
         **functions,
         name=name,

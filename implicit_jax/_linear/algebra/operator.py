@@ -31,6 +31,8 @@ class Structure:
         mixes: Whether the residual has an operation that usually couples entries.
         multipliers: If `A` is symmetric and its last block diagonal, as in optimality conditions,
             the size of that block.
+        singular: Whether `A` is a singular matrix with a tiny shift.
+        can_cut: Whether `A` falls into sparse pieces if it is cut where it indexes.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
     """
 
@@ -43,6 +45,8 @@ class Structure:
     largest_value: int
     mixes: bool
     multipliers: int
+    singular: bool
+    can_cut: Callable[[], bool]
     detect: Callable[[int], scipy.sparse.csr_array | None]
 
     @property

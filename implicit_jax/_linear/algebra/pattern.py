@@ -8,10 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.sparse import csgraph
 
 from implicit_jax._linear.algebra.matrix import is_sparse, read
 from implicit_jax._linear.algebra.space import Space
+
+# Past these, an ordering by minimum degree takes seconds.
+_ORDERABLE_WIDTH, _ORDERABLE_ENTRIES = 10_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,10 @@ class Pattern:
 
     @classmethod
     def of(cls, pattern: Any) -> "Pattern":
+        """The stored entries of a sparse matrix."""
         matrix = scipy.sparse.csc_array(pattern, dtype=bool, copy=True)
         matrix.sum_duplicates()
+        matrix.data[:] = True
         digest = hashlib.sha256(repr(matrix.shape).encode())
         for indices in (matrix.indptr, matrix.indices):
             digest.update(np.ascontiguousarray(indices, np.int32).data)
@@ -51,10 +57,37 @@ class Pattern:
     def bandwidth(self) -> int:
         return int(np.abs(self.offsets).max(initial=0))
 
+    @cached_property
+    def crowded_rows(self) -> np.ndarray:
+        """Marks rows such as a constraint on the sum of `y`."""
+        return np.bincount(self.rows, minlength=self.size) > 10 * np.sqrt(self.size)
+
+    def require_full_rank(self) -> None:
+        """Raise if no values can make the matrix regular. SuperLU may crash on such a one."""
+        if self._rank < self.size:
+            raise ValueError(f"the pattern has rank {self._rank:,} of {self.size:,}")
+
+    @cached_property
+    def _rank(self) -> int:
+        if np.count_nonzero(self.rows == self.columns) == self.size:
+            return self.size
+        return int(csgraph.structural_rank(self.matrix.T))
+
+    @cached_property
+    def elimination_order(self) -> np.ndarray:
+        """An order of both rows and columns, by minimum degree, that keeps the factors sparse."""
+        # SciPy returns an ordering only with factors, so ask for ones that drop every entry.
+        stand_in = 1e-9 * self.matrix + scipy.sparse.eye_array(self.size)
+        found = scipy.sparse.linalg.spilu(
+            stand_in.tocsc(), 1, 1, permc_spec="MMD_AT_PLUS_A", panel_size=1, relax=1
+        )
+        return np.argsort(found.perm_c)
+
+    @cached_property
     def separator_size(self) -> int:
-        """The bandwidth once reordered: about the size of the dense core of a sparse LU."""
+        """About the size of the dense core of a sparse LU."""
         # A few crowded rows, such as a constraint on the sum of `y`, are eliminated last.
-        graph = scipy.sparse.csr_array(self.matrix + self.matrix.T)
+        whole = graph = scipy.sparse.csr_array(self.matrix + self.matrix.T)
         ordinary = np.diff(graph.indptr) <= 10 * np.sqrt(self.size)
         if not ordinary.all():
             graph = graph[ordinary][:, ordinary]
@@ -62,10 +95,26 @@ class Pattern:
             return int(np.sum(~ordinary))
         rank = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
         distances = np.repeat(rank, np.diff(graph.indptr)) - rank[graph.indices]
-        return int(distances.max() + np.sum(~ordinary))
+        width = int(distances.max() + np.sum(~ordinary))
+        # A few long edges widen that band far more than the factors. Look closer if it is cheap.
+        if 4 * self.size**0.5 < width <= _ORDERABLE_WIDTH and whole.nnz <= _ORDERABLE_ENTRIES:
+            return min(width, _widest_front(whole, self.elimination_order))
+        return width
 
     def __repr__(self) -> str:
         return f"Pattern({self.size} × {self.matrix.shape[1]}, {self.matrix.nnz} entries)"
+
+
+def _widest_front(graph: scipy.sparse.csr_array, order: np.ndarray) -> int:
+    """Eliminating a connected set of nodes couples all its neighbours. Sample the most of those."""
+    graph, widest = graph[order][:, order], 0
+    for left in np.unique(np.geomspace(min(32, len(order) - 1), len(order) - 1, 16).astype(int)):
+        done = len(order) - left
+        count, parts = csgraph.connected_components(graph[:done, :done], directed=False)
+        edges = graph[done:, :done].tocoo()
+        pairs = np.unique(parts[edges.col].astype(np.int64) * left + edges.row)
+        widest = max(widest, int(np.bincount(pairs // left, minlength=count).max()))
+    return widest
 
 
 def user_pattern(pattern: Any) -> Pattern:

@@ -1,31 +1,69 @@
 """The seam for a sparse factorisation on the host. Each back end is one file beside this."""
 
+import enum
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
+from implicit_jax._linear.algebra import Pattern
+
+
+class Kind(enum.IntEnum):
+    """What a back end has made of one matrix."""
+
+    NOTHING = 0
+    ITERATION = 1
+    FACTORS = 2
+
 
 class HostFactors(Protocol):
     """The factors of one matrix. The weights are as in `MatrixFactors`."""
 
+    kind: Kind
     row_weights: np.ndarray
     column_weights: np.ndarray
     bytes: int
 
-    def solve(self, b: np.ndarray, transpose: bool) -> np.ndarray:
-        """Solve for each row of `b`."""
+    def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        """Solve for each row of `b`. An iteration stops at `rtol`, and gives NaN if it cannot."""
 
 
-class HostBackend(Protocol):
-    """Factors one matrix. It is hashable, and equal back ends share compiled code."""
+class HostBackend:
+    """Factors one matrix. Subclasses are frozen dataclasses: equal ones share compiled code."""
 
-    @property
-    def own_thread(self) -> bool:
-        """Whether its factors must be made, used and freed on one thread."""
+    # Whether its factors must be made, used and freed on one thread, as SciPy's SuperLU must.
+    own_thread = True
+    # Whether it always gives a factorisation.
+    direct = True
 
-    def factor(self, matrix: scipy.sparse.csc_array) -> HostFactors:
-        """A singular matrix is no error: its solves give NaN or infinity."""
+    def name_for(self, pattern: Pattern | None) -> str:
+        return "Sparse"
+
+    def rtol(self, eps: float) -> float:
+        """The residual that an iteration aims for, if the results have this precision."""
+        return 1e-10 if eps < 1e-10 else 1e-7
+
+    def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
+        """`matrix` is finite, and stores the entries of `pattern`. Any error becomes a failure."""
+        raise NotImplementedError
+
+
+class Weighted:
+    """The weights of a matrix, and no factors: every solve gives NaN. Back ends build on it."""
+
+    kind = Kind.NOTHING
+
+    def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
+        rows, size = pattern.rows, pattern.size
+        self.row_weights = line_weights(rows, matrix.data, size)
+        self.column_weights = line_weights(
+            pattern.columns, matrix.data * self.row_weights[rows], size
+        )
+        self.bytes = 2**14 + 40 * size
+
+    def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        return np.full(b.shape, np.nan)
 
 
 def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:
@@ -33,3 +71,10 @@ def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     largest = np.zeros(count, values.dtype)
     np.maximum.at(largest, lines, np.abs(values))
     return np.fmax(1 / np.where(largest <= np.finfo(largest.dtype).tiny, 1, largest), 0)
+
+
+def is_symmetric(matrix: scipy.sparse.sparray) -> bool:
+    """To rounding, row by row, judged by a product with a fixed scattered vector."""
+    trial = np.sin(np.arange(1, matrix.shape[0] + 1) ** 1.5)
+    gap = np.abs(matrix @ trial - matrix.T @ trial)
+    return bool(np.all(gap <= 1e-12 * (abs(matrix) @ np.ones_like(trial))))

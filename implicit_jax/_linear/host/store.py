@@ -8,10 +8,11 @@ import functools
 import hashlib
 import itertools
 import os
+import queue
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,7 @@ import numpy as np
 
 from implicit_jax._linear.host.backend import HostFactors
 from implicit_jax._linear.host.batch import each_member, sharing
+from implicit_jax._linear.host.guard import Maker
 
 HANDLE_SHAPE = (4,)
 
@@ -29,9 +31,6 @@ _OLDER_CALLS = 128
 _OLDER_BYTES = 2**25
 
 
-Make = Callable[..., HostFactors]
-
-
 class Store:
     """With `own_thread`, all factors are made, used and freed on one worker thread."""
 
@@ -40,20 +39,20 @@ class Store:
         self._calls: OrderedDict[Hashable, _Kept] = OrderedDict()
         self._bytes = 0
 
-    def factor(self, make: Make, *arrays: np.ndarray) -> Sequence[Any]:
-        """Factor each member of a batch by `make(*arrays)`. Return handles and weights."""
+    def factor(self, make: Maker, *arrays: np.ndarray) -> Sequence[Any]:
+        """Factor each member of a batch by `make(*arrays)`. Return handles, kinds and weights."""
         call, numbers = os.urandom(12), itertools.count()
 
         def factor_one(*own: np.ndarray) -> list[Any]:
             factors, number = make(*own), next(numbers)
             self._keep(call, number, factors)
             handle = np.frombuffer(call + np.uint32(number).tobytes(), np.uint32)
-            return [handle, factors.row_weights, factors.column_weights]
+            return [handle, np.int8(factors.kind), factors.row_weights, factors.column_weights]
 
         return self._run(each_member, factor_one, *arrays)
 
     def solve(
-        self, make: Make, transpose: bool, b: np.ndarray, *data: np.ndarray
+        self, make: Maker, transpose: bool, rtol: float, b: np.ndarray, *data: np.ndarray
     ) -> list[np.ndarray]:
         """Solve for each member of a batch. `data` is the handles, then the arrays for `make`."""
 
@@ -67,7 +66,7 @@ class Store:
             if factors is None:
                 factors = make(*own)
                 self._keep(call, number, factors)
-            return factors.solve(sides, transpose)
+            return make.solve(factors, sides, transpose, rtol)
 
         return [self._run(sharing, solve_one, b, data)]
 
@@ -76,7 +75,11 @@ class Store:
             with self._lock, np.errstate(all="ignore"):
                 return fn(*args)
 
-        return _worker(os.getpid()).submit(locked).result() if self._own_thread else locked()
+        if not self._own_thread or (jobs := _worker(os.getpid())) is None:
+            return locked()
+        result: Future[Any] = Future()
+        jobs.put((locked, result))
+        return result.result()
 
     def _keep(self, call: Hashable, number: int, factors: HostFactors) -> None:
         """Add to the factors of a call, which becomes the newest, and drop older ones."""
@@ -103,5 +106,22 @@ def _digest(array: np.ndarray) -> bytes:
 
 
 @functools.cache
-def _worker(process: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(1, "implicit_jax_superlu")
+def _worker(process: int) -> queue.SimpleQueue[Any] | None:
+    """The queue of a daemon thread. An executor would refuse work once the main thread has ended."""
+    jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def serve(job: Callable[[], Any], result: Future[Any]) -> None:
+        try:
+            result.set_result(job())
+        except BaseException as error:
+            result.set_exception(error)
+
+    def work() -> None:
+        while True:
+            serve(*jobs.get())
+
+    try:
+        threading.Thread(target=work, name="implicit_jax_host", daemon=True).start()
+    except RuntimeError:  # Some versions of Python start no thread after the main one has ended.
+        return None
+    return jobs

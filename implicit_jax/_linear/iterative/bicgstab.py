@@ -1,7 +1,7 @@
 """The stabilised biconjugate gradient method."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +13,36 @@ from implicit_jax._linear.iterative.krylov import KrylovMethod, Round
 
 
 class _State(NamedTuple):
+    """`mark` is the norm when it was last halved, at the step `marked_at`."""
+
     x: Vector
     residual: Vector
     direction: Vector
     alignment: jax.Array
     norm: jax.Array
     steps: jax.Array
+    mark: jax.Array
+    marked_at: jax.Array
 
 
 @dataclass(frozen=True)
 class BiCGStabMethod(KrylovMethod):
     name = "BiCGStab"
+    # Whether to go on to `max_steps` while the residual stands still.
+    patient: ClassVar[bool] = True
 
     def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
         product, b, recover = problem.right_preconditioned()
-        z, steps = bicgstab(product, b, problem.target, problem.max_steps)
+        z, steps = bicgstab(product, b, problem.target, problem.max_steps, self.patient)
         return recover(z), steps
 
 
 def bicgstab(
-    product: LinearMap, b: Vector, target: jax.Array, max_steps: jax.Array | int
+    product: LinearMap,
+    b: Vector,
+    target: jax.Array,
+    max_steps: jax.Array | int,
+    patient: bool = True,
 ) -> tuple[Vector, jax.Array]:
     """Iterate from zero until the residual's norm is `target`. Return `x`, and the steps taken."""
     initial = vectors.norm(b)
@@ -41,9 +51,13 @@ def bicgstab(
     shadow = vectors.add_scaled(vectors.scale(1 / initial, b), noise, vectors.probe(b))
     # Once the residual has grown this large, its rounding error exceeds `b` itself.
     hopeless = initial / jnp.finfo(initial.dtype).eps
+    # A source takes about this many steps to cross a mesh, and until then nothing is gained.
+    plateau = 500 + 2 * int(sum(part.size for part in b) ** 0.5)
 
     def unfinished(now: _State) -> jax.Array:
         sound = (now.norm < hopeless) & (jnp.abs(now.alignment) > 0)
+        if not patient:
+            sound &= now.steps < 2 * now.marked_at + plateau
         return (now.norm > target) & (now.steps < max_steps) & sound
 
     def step(now: _State) -> _State:
@@ -57,16 +71,23 @@ def bicgstab(
         alignment = vectors.dot(shadow, residual)
         carried = _ratio(alignment, now.alignment) * _ratio(length, smoothing)
         previous = vectors.add_scaled(now.direction, -smoothing, image)
+        norm = vectors.norm(residual)
+        halved = norm < now.mark / 2
         return _State(
             vectors.add_scaled(x, smoothing, halfway),
             residual,
             vectors.add_scaled(residual, carried, previous),
             jnp.where(smoothing == 0, 0, alignment),
-            vectors.norm(residual),
+            norm,
             now.steps + 1,
+            jnp.where(halved, norm, now.mark),
+            jnp.where(halved, now.steps, now.marked_at),
         )
 
-    start = _State(vectors.zeros_like(b), b, b, vectors.dot(shadow, b), initial, jnp.int32(0))
+    zero = jnp.int32(0)
+    start = _State(
+        vectors.zeros_like(b), b, b, vectors.dot(shadow, b), initial, zero, initial, zero
+    )
     end = lax.while_loop(unfinished, step, on_mesh(start))
     return end.x, end.steps
 

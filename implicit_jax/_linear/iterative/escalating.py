@@ -10,8 +10,16 @@ from implicit_jax._linear.method import Factors
 
 
 @dataclass(frozen=True)
+class BriskGMRES(GMRESMethod):
+    """It stops at a rate of progress that could not reach the tolerance in the steps allowed."""
+
+    required_progress = 0.98
+
+
+@dataclass(frozen=True)
 class Escalating(BiCGStabMethod):
     name = "BiCGStab, then GMRES"
+    patient = False
     fallback: GMRESMethod
 
     def estimate(

@@ -17,9 +17,9 @@ from jax import lax
 
 from implicit_jax._base import on_mesh
 from implicit_jax._base.members import any_member, member_count, only_where
-from implicit_jax._linear.algebra import Entries, Operator, Pattern, Vector, peaks_and_sums
+from implicit_jax._linear.algebra import Operator, Pattern, Vector, peaks_and_sums
 from implicit_jax._linear.direct.direct import measured
-from implicit_jax._linear.host.host_sparse import HostSparse
+from implicit_jax._linear.host.host_sparse import HostSparse, OnPattern, Stored
 from implicit_jax._linear.host.store import HANDLE_SHAPE
 from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
 from implicit_jax._linear.shortcuts import chebyshev
@@ -85,9 +85,11 @@ class IterationFirst(Method):
             factors = Factors(factors.data, *map(space.unflatten, (rows, jnp.ones_like(rows))))
 
         def on_host() -> tuple[Factors, Findings | None]:
-            found = self.host.decompose_entries(self._entries(splitting))
+            found = self.host.decompose_arrays(
+                operator, OnPattern(self.pattern), [self._values(splitting)]
+            )
             factors, findings = self.host.conclude(operator, found, question)
-            return factors._replace(data=factors.data[0]), findings
+            return factors._replace(data=factors.data.handle), findings
 
         factors, findings = lax.cond(
             any_member(~iterates), on_host, lambda: on_mesh((factors, findings))
@@ -129,7 +131,9 @@ class IterationFirst(Method):
         )
 
         def on_host() -> Vector:
-            stored = Factors((handle, self._entries(splitting).values))
+            stored = Factors(
+                Stored(handle, None, OnPattern(self.pattern), [self._values(splitting)])
+            )
             return fallback(operator, stored, b, transpose)
 
         return only_where(~solved, on_host, space.unflatten(x))
@@ -142,11 +146,10 @@ class IterationFirst(Method):
         values = self.host.read_at(operator, np.tile(rows, len(stored)), columns.ravel())
         return jnp.where(stored, values.reshape(stored.shape), 0)
 
-    def _entries(self, splitting: chebyshev.Splitting) -> Entries:
+    def _values(self, splitting: chebyshev.Splitting) -> jax.Array:
         places = np.ravel_multi_index(self._places, splitting.diagonals.shape).astype(np.int32)
         held = splitting.diagonals.ravel().at[places]
-        values = held.get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return Entries(values, jnp.asarray(self.pattern.rows), jnp.asarray(self.pattern.columns))
+        return held.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:

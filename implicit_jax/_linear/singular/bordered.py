@@ -38,7 +38,11 @@ def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, wi
 
     inner, reason = choose(
         dataclasses.replace(
-            structure, domain=core, outputs=core, detect=shifting.with_diagonal(detect)
+            structure,
+            domain=core,
+            outputs=core,
+            detect=shifting.with_diagonal(detect),
+            singular=True,
         )
     )
     if isinstance(inner, DenseLU) or inner.pseudo_inverse or not inner.direct:

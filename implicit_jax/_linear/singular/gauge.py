@@ -14,6 +14,7 @@ from jax import lax
 from implicit_jax._base import any_member, on_mesh, only_where
 from implicit_jax._linear.algebra import LinearMap, Operator, Space, Structure, Vector, vectors
 from implicit_jax._linear.algebra.scaling import scale_map
+from implicit_jax._linear.iterative.matrix_free import MatrixFreeMethod
 from implicit_jax._linear.method import Choice, Factors, Findings, Question
 from implicit_jax._linear.singular import shifted as shifting
 from implicit_jax._linear.singular.shifted import converge, least_shift, weighted_sum
@@ -32,10 +33,10 @@ def fit_gauge(choose: Callable[[Structure], Choice], structure: Structure) -> Ch
         )
         detect = functools.partial(_pattern_of_square, structure.detect)
         structure = dataclasses.replace(
-            structure, domain=space, outputs=space, given=None, detect=detect
+            structure, domain=space, outputs=space, given=None, detect=detect, can_cut=bool
         )
     detect_shifted = shifting.with_diagonal(structure.detect)
-    inner, reason = choose(dataclasses.replace(structure, detect=detect_shifted))
+    inner, reason = choose(dataclasses.replace(structure, detect=detect_shifted, singular=True))
     return Choice(Gauge(inner.for_many_solves()), f"{reason}; shifted, for a gauge")
 
 
@@ -73,7 +74,7 @@ class Gauge(shifting.AroundShifted):
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
-        reuses = not self.direct and operator.domain is operator.codomain
+        reuses = isinstance(self.inner, MatrixFreeMethod) and operator.domain is operator.codomain
         if reuses:
             # An iteration's factors are only its weights, which the shift leaves alone.
             inner = self.inner.factor(operator, None)[0]

@@ -5,6 +5,7 @@ matrix regular without hiding any freedom in `y`, and refinement takes the shift
 """
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,38 +30,33 @@ class Redundant(shifting.AroundShifted):
     """The multipliers are the last array of the state.
 
     The operator's `solver_constants` are two vectors: the shift, which is zero if the constraints
-    are independent, and weights for the rows. An iteration needs neither.
+    are independent, and weights for the rows.
     """
 
     @property
     def direct(self) -> bool:
         return self.inner.direct
 
-    def tolerance(self, eps: float) -> float | None:
-        return super().tolerance(eps) if self.direct else self.inner.tolerance(eps)
-
     def may_be_redundant(self, operator: Operator) -> jax.Array:
-        return vectors.some([_constants(operator)[0][-1] != 0]) | (not self.direct)
+        return vectors.some([_constants(operator)[0][-1] != 0])
 
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
         shift, weights = _constants(operator)
-        if self.direct:
-            inner, findings = self.inner.factor(shifting.shifted(operator, shift), question)
-            return Factors(inner, weights, weights), findings
-        inner, findings = self.inner.factor(operator, question)
-        # A constraint on entries that are all at their bounds has an empty row.
-        return inner, findings and findings._replace(condition=jnp.zeros_like(findings.condition))
+        inner, findings = self.inner.factor(shifting.shifted(operator, shift), question)
+        return Factors(inner, weights, weights), findings
 
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
+        eps, how = operator.domain.eps, self.inner.estimate if self.direct else self.inner.solve
+        inverse = _inverse(how, operator, factors, transpose, rtol)
+        product = operator.product(not operator.supports(False))
+        aim = eps**0.85 if self.direct else max(rtol, self.inner.tolerance(eps) or 0)
+        x = shifting.converge(product, inverse, b, b, factors.weights(transpose), aim)[0]
         if not self.direct:
-            return self.inner.solve(operator, factors, b, transpose, rtol)
-        eps, inverse = operator.domain.eps, self._inverse(operator, factors, transpose)
-        product = operator.product(transpose if operator.supports(transpose) else not transpose)
-        x = shifting.converge(product, inverse, b, b, factors.weights(transpose), eps**0.85)[0]
+            return x
         at_risk = vectors.is_spread(x[:-1], eps, zeros_count=False)
         at_risk &= ~self.may_be_redundant(operator)
         return only_where(at_risk, lambda: refine(product, inverse, b, x, eps), x)
@@ -68,10 +64,8 @@ class Redundant(shifting.AroundShifted):
     def estimate(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
-        """What `A` cannot match of `b` gives huge multipliers. Solving again for `Ax` drops them."""
-        if not self.direct:
-            return self.inner.estimate(operator, factors, b, transpose, rtol)
-        inverse = self._inverse(operator, factors, transpose)
+        """A part of `b` that `A` cannot match gives huge multipliers. A solve for `Ax` has none."""
+        inverse = _inverse(self.inner.estimate, operator, factors, transpose, rtol)
         product = operator.product(not operator.supports(False))
         passes = 1 + any_member(self.may_be_redundant(operator)).astype(jnp.int32)
 
@@ -81,9 +75,12 @@ class Redundant(shifting.AroundShifted):
 
         return lax.fori_loop(0, passes, again, on_mesh((b, b)))[0]
 
-    def _inverse(self, operator: Operator, factors: Factors, transpose: bool) -> LinearMap:
-        shifted = shifting.shifted(operator, _constants(operator)[0])
-        return functools.partial(self.inner.estimate, shifted, factors.data, transpose=transpose)
+
+def _inverse(
+    solve: Callable[..., Vector], operator: Operator, factors: Factors, transpose: bool, rtol: float
+) -> LinearMap:
+    shifted = shifting.shifted(operator, _constants(operator)[0])
+    return functools.partial(solve, shifted, factors.data, transpose=transpose, rtol=rtol)
 
 
 def _constants(operator: Operator) -> tuple[Vector, Vector]:

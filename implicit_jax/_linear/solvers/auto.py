@@ -1,16 +1,19 @@
 """Choosing a linear solver from the size and the structure of the Jacobian."""
 
+import dataclasses
 from dataclasses import dataclass
 
 from implicit_jax._base import is_split
 from implicit_jax._linear.algebra import Pattern, Structure
 from implicit_jax._linear.direct.blocks import Blocks
-from implicit_jax._linear.host.banded import is_narrow
+from implicit_jax._linear.host.adaptive import Adaptive, can_factor, suits_multigrid
+from implicit_jax._linear.host.banded import Banded, is_narrow
 from implicit_jax._linear.host.host_sparse import HostSparse
-from implicit_jax._linear.iterative.escalating import Escalating
-from implicit_jax._linear.iterative.gmres import GMRESMethod
-from implicit_jax._linear.method import Choice
+from implicit_jax._linear.host.superlu import SuperLU
+from implicit_jax._linear.iterative.escalating import BriskGMRES, Escalating
+from implicit_jax._linear.method import Choice, Method
 from implicit_jax._linear.shortcuts.dominant import IterationFirst, is_stencil
+from implicit_jax._linear.shortcuts.fallback import Rescued, TrialFirst
 from implicit_jax._linear.shortcuts.float32 import Float32First
 from implicit_jax._linear.solvers import sparse
 from implicit_jax._linear.solvers.dense_options import Dense
@@ -20,9 +23,9 @@ from implicit_jax._linear.solvers.protocol import BuiltIn
 _ALWAYS_DENSE = 16  # unless they are elementwise;
 _DENSE_BEFORE_HOST = 200  # if the pattern would need a host call;
 _DENSE_WITHOUT_PATTERN = 1024  # if there is no usable pattern;
-_DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway.
+_DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway;
+_DENSE_AS_RESCUE = 5000  # if there is none, and an iteration has stalled.
 
-_MAX_ENTRIES_PER_ROW = 64
 _FALLBACK_BASIS_ENTRIES = 2**21
 
 
@@ -30,9 +33,9 @@ _FALLBACK_BASIS_ENTRIES = 2**21
 class Auto(BuiltIn):
     """Choose how to solve `Ax = b` from the size and the detected structure of `A`.
 
-    Small systems get `Dense`, and sparse ones `Sparse`. A large system with no usable pattern is
-    solved matrix-free, by BiCGStab and then, if that stalls, by GMRES. `diagnose` tells which
-    was chosen, and why.
+    Small systems get `Dense`, sparse ones `Sparse`, and large meshes `Multigrid`. A large system
+    with no usable pattern is solved matrix-free. An iteration that stalls hands over to a direct
+    solve, if one fits. `diagnose` tells which was chosen, and why.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -48,36 +51,33 @@ class Auto(BuiltIn):
         size = structure.domain.size
         if size <= _ALWAYS_DENSE:
             return _elementwise(structure) or _dense(structure, "small")
-        if structure.given == "dense":
+        # A matrix of the library's own may be a constant that is nearly all zeros.
+        if structure.given == "dense" and not (structure.trusted and size > _DENSE_BEFORE_HOST):
             return _dense(structure, "the matrix is given dense")
         if structure.core_size < size and structure.core_size <= 2 * _DENSE_BEFORE_HOST:
             return _dense(structure, "few unknowns")
-        if any(map(is_split, structure.domain.avals)):
-            return _matrix_free(size, "the state is sharded")
-        detected = structure.detect(min(_MAX_ENTRIES_PER_ROW * size, sparse.MAX_ENTRIES))
-        pattern = None if detected is None else Pattern.of(detected)
+        if structure.given != "dense" and any(map(is_split, structure.domain.avals)):
+            return Choice(Float32First(_iteration(size)), "matrix-free: the state is sharded")
+        pattern = sparse.usual_pattern(structure)
         if pattern is not None and (choice := sparse.inside_xla(pattern, structure)):
             one_block = isinstance(choice.method, Blocks) and choice.method.largest == size
             return _dense(structure, "all unknowns are coupled") if one_block else choice
         if size <= _DENSE_BEFORE_HOST:
             return _dense(structure, "small")
-        if pattern is None and structure.given == "sparse":
-            return sparse.given_entries(structure)
-        obstacle = "no sparse pattern"
-        if pattern is not None:
-            if _fills_in(pattern):
-                obstacle = "sparse factors would fill in"
-            elif choice := sparse.on_host(pattern, structure, banded=is_narrow(pattern)):
-                return _iterating_first(choice)
-            else:
-                obstacle = "too many colours"
+        if choice := _factored_on_host(pattern, structure):
+            return choice
+        core, unknowns = structure.core_size, size - structure.multipliers
         beside_arguments = (
-            structure.core_size <= _DENSE_BESIDE_ARGUMENTS
-            and 2 * structure.largest_array >= (size - structure.multipliers) ** 2
+            core <= _DENSE_BESIDE_ARGUMENTS and 2 * structure.largest_array >= unknowns**2
         )
-        if structure.core_size <= _DENSE_WITHOUT_PATTERN or beside_arguments:
+        obstacle = "no sparse pattern" if pattern is None else "too many colours, or too much fill"
+        if (
+            core <= _DENSE_WITHOUT_PATTERN
+            or beside_arguments
+            or (structure.given == "dense" and pattern is None)
+        ):
             return _dense(structure, obstacle)
-        return _matrix_free(size, obstacle)
+        return _decided_at_run_time(pattern, structure) or _matrix_free(structure, obstacle)
 
 
 def _elementwise(structure: Structure) -> Choice | None:
@@ -91,17 +91,36 @@ def _elementwise(structure: Structure) -> Choice | None:
     return sparse.inside_xla(pattern, structure)
 
 
-def _fills_in(pattern: Pattern) -> bool:
-    """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU too slow."""
-    affordable = max(1000, 4 * pattern.size**0.5)
-    return pattern.bandwidth > affordable and pattern.separator_size() > affordable
-
-
-def _iterating_first(choice: Choice) -> Choice:
-    host = choice.method
-    if not (isinstance(host, HostSparse) and host.pattern is not None and is_stencil(host.pattern)):
+def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice | None:
+    """For a pattern whose factors are sure to be cheap, or a small matrix given by its entries."""
+    if pattern is None:
+        small = structure.given == "sparse" and structure.domain.size <= _DENSE_BESIDE_ARGUMENTS
+        return sparse.on_host(None, structure, SuperLU(), "SuperLU") if small else None
+    if not can_factor(pattern) or (suits_multigrid(pattern) and not structure.singular):
+        return None
+    banded = is_narrow(pattern) and structure.given != "sparse"
+    choice = sparse.on_host(
+        pattern, structure, *((Banded(), "banded LU") if banded else (SuperLU(), "SuperLU"))
+    )
+    host = choice and choice.method
+    if not (choice and isinstance(host, HostSparse) and host.pattern and is_stencil(host.pattern)):
         return choice
     return Choice(IterationFirst(host), f"{choice.reason}; an iteration if the diagonal dominates")
+
+
+def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choice | None:
+    """For a sparse matrix whose values, or whose indices too, decide which method is best."""
+    how = "SuperLU, or PyAMG on a large mesh" if pattern is None else "PyAMG, then SuperLU"
+    choice = sparse.on_host(pattern, structure, Adaptive(last_resort=False), how)
+    if choice is None or not isinstance(host := choice.method, HostSparse):
+        return None
+    rescue = dataclasses.replace(host, backend=Adaptive(last_resort=True))
+    device = Rescued(_iteration(structure.domain.size), rescue)
+    if pattern is not None and not suits_multigrid(pattern):
+        return Choice(device, "matrix-free: sparse factors would fill in")
+    if structure.singular:
+        return Choice(device, "matrix-free: a singular matrix is iterated first")
+    return Choice(TrialFirst(host, device), f"{choice.reason}; BiCGStab if a few steps suffice")
 
 
 def _dense(structure: Structure, why: str) -> Choice:
@@ -109,7 +128,14 @@ def _dense(structure: Structure, why: str) -> Choice:
     return Choice(method, f"{how}: {why}")
 
 
-def _matrix_free(size: int, why: str) -> Choice:
+def _matrix_free(structure: Structure, why: str) -> Choice:
+    size = structure.domain.size
+    method: Method = (iteration := Float32First(_iteration(size)))
+    if structure.core_size <= _DENSE_AS_RESCUE:
+        method = Rescued(iteration, Dense()._choose(structure).method)
+    return Choice(method, f"matrix-free: {why}")
+
+
+def _iteration(size: int) -> Escalating:
     restart = min(max(_FALLBACK_BASIS_ENTRIES // size, 30), 200, size)
-    method = Escalating(None, None, GMRESMethod(None, None, restart))
-    return Choice(Float32First(method), f"matrix-free: {why}")
+    return Escalating(None, None, BriskGMRES(None, None, restart))

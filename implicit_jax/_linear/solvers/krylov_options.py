@@ -9,7 +9,7 @@ from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
 from implicit_jax._linear.iterative.cg import CGMethod
 from implicit_jax._linear.iterative.gmres import GMRESMethod
 from implicit_jax._linear.method import Choice
-from implicit_jax._linear.solvers.protocol import BuiltIn, require_count, require_tolerance
+from implicit_jax._linear.solvers.protocol import BuiltIn, require_count, require_rtol
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +19,8 @@ class _KrylovSolver(BuiltIn):
     preconditioner: Callable[[Any], Any] | None = None
 
     def __post_init__(self) -> None:
-        require_tolerance("rtol", self.rtol)
+        require_rtol(self.rtol)
         require_count("max_steps", self.max_steps)
-        if self.rtol is not None and self.rtol >= 0.5:
-            raise ValueError(f"rtol={self.rtol} would accept any answer. Use a value below 0.5.")
         if self.preconditioner is not None and not callable(self.preconditioner):
             raise TypeError(
                 "preconditioner must be a function v -> A⁻¹v (approximately), not "

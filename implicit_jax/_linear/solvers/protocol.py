@@ -149,6 +149,12 @@ def require_tolerance(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be greater than zero, not {value}.")
 
 
+def require_rtol(rtol: Any) -> None:
+    require_tolerance("rtol", rtol)
+    if rtol is not None and rtol >= 0.5:
+        raise ValueError(f"rtol={rtol} would accept any answer. Use a value below 0.5.")
+
+
 def as_built_in(solver: Any) -> BuiltIn | None:
     """The built-in solver that `solver` amounts to, unless it has its own `factor` or `solve`."""
     if not isinstance(solver, BuiltIn):

@@ -251,11 +251,12 @@ def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Sear
     if not problem.system.multipliers:
         return ActiveSet(space.unflatten(sides), solution, [], [], [], verdict)
     primal, held = problem.is_primal, ~problem.is_primal & (sides == 0)
-    shift = jnp.where(held & end.shifted, -shift_size(space.eps) / (units.weights * units.sizes), 0)
-    weights = jnp.where(sides == 0, units.weights, 1 / units.sizes)
+    limits = jnp.finfo(space.dtype)
+    stiffness = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
+    shift = jnp.where(held & end.shifted, -shift_size(space.eps) * stiffness, 0)
     probe = vectors.probe([sides])[0]
     bounds_moved = jnp.where(primal & (sides != 0) & ~problem.is_fixed, probe * units.sizes, 0)
     nudge = symmetric_product(problem.operator(start.z))(bounds_moved)
     nudge = jnp.where(held, nudge + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0)
-    sides_by_part, *others = map(space.unflatten, (sides, shift, weights, nudge))
+    sides_by_part, *others = map(space.unflatten, (sides * stiffness, shift, units.weights, nudge))
     return ActiveSet(sides_by_part, solution, others[0], others[1], others[2], verdict)

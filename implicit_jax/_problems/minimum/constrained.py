@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base import is_tracer, stopped, trace
-from implicit_jax._core import Point, System
+from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Options, Solution, SolverCall
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe, read_root
@@ -74,7 +74,7 @@ def pose_constrained(
             # The search has polished the root already, but knows no conservation laws.
             dataclasses.replace(options, polish=options.polish and options.conserved is not None),
             root,
-            problem.on_active_set(sides, lower, upper),
+            problem.on_active_set(sides, lower, upper, found.verdict.cause != Cause.NONE),
             checks=checks,
             measured=len(leaves),
             advice=_ADVICE,

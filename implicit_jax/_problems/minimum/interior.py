@@ -18,10 +18,15 @@ _MARGIN = 0.1
 
 
 class Path(NamedTuple):
-    """`gaps` and `pressures` have a row for each limit. `left` is the share of the first misfit."""
+    """`gaps` and `pressures` have a row for each limit. `left` is the share of the first misfit.
+
+    A limit is `held` if the last step shrank its gap more than its pressure. That tells a tiny gap
+    from none long before the two values do.
+    """
 
     gaps: jax.Array
     pressures: jax.Array
+    held: jax.Array
     left: jax.Array
     centring: jax.Array
 
@@ -38,7 +43,7 @@ def enter(
     limited = _limited(problem)
     gaps = jnp.where(limited, problem.gaps(z) / units.sizes[None], 1)
     one = jnp.ones_like(units.energy)
-    return z, Path(gaps, jnp.where(limited, _MARGIN / gaps, 0), one, one / 2)
+    return z, Path(gaps, jnp.where(limited, _MARGIN / gaps, 0), limited, one, one / 2)
 
 
 def barrier_of(problem: Complementarity, path: Path, used: jax.Array) -> Barrier:
@@ -57,6 +62,7 @@ def advance(problem: Complementarity, path: Path, move: jax.Array) -> tuple[jax.
     return share, Path(
         path.gaps + share * opening,
         path.pressures + share * rise,
+        limited & (opening / path.gaps < rise / path.pressures),
         (1 - share) * path.left,
         jnp.clip((1 - share) ** 2, 0.05, 0.5),
     )
@@ -64,11 +70,11 @@ def advance(problem: Complementarity, path: Path, move: jax.Array) -> tuple[jax.
 
 def has_arrived(problem: Complementarity, path: Path) -> jax.Array:
     products = vectors.largest([path.gaps * path.pressures])
-    return jnp.maximum(products, path.left) < problem.space.eps**0.75
+    return jnp.maximum(products, path.left) < problem.space.eps**0.85
 
 
 def sides_of(problem: Complementarity, path: Path) -> jax.Array:
-    at_lower, at_upper = path.pressures > path.gaps
+    at_lower, at_upper = path.held
     nearer_lower = path.gaps[0] <= path.gaps[1]
     at_lower = problem.is_fixed | (at_lower & (nearer_lower | ~at_upper))
     return jnp.where(at_lower, 1, jnp.where(at_upper, -1, 0)).astype(path.gaps.dtype)

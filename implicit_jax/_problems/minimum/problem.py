@@ -36,26 +36,33 @@ class Problem(NamedTuple):
         (balance,) = pull((jnp.ones_like(values[0]), -multipliers))
         return jax.tree.map(jnp.conj, balance), -values[1]
 
-    def on_active_set(self, sides: Any, lower: Any, upper: Any) -> Callable[[Any], Any]:
+    def on_active_set(
+        self, sides: Any, lower: Any, upper: Any, failed: jax.Array
+    ) -> Callable[[Any], Any]:
         """The conditions, where each entry that `sides` pins has the equation `entry = limit`.
 
-        A side is 1 for the lower limit, -1 for the upper, 0 for neither, and `None` in a leaf with
-        no limits. Sides are floats: a mask would shape the pattern, and each set compile anew.
+        A side is positive for the lower limit, negative for the upper, zero for neither, and `None`
+        in a leaf with no limits. Its size scales that equation. A mask in its place would shape
+        the pattern, and each new set would compile anew.
         """
 
-        def where_pinned(pinned: Callable[..., Any], otherwise: Any, unknown: Any) -> Any:
-            def one(free: Any, entry: Any, side: Any, low: Any, high: Any) -> Any:
-                if side is None:
-                    return free
-                limit = jnp.where(side > 0, low, jnp.where(side < 0, high, 0))
-                return jnp.where(side == 0, free, pinned(entry, limit))
+        def place(entry: Any, side: Any, low: Any, high: Any) -> Any:
+            if side is None:
+                return entry
+            return jnp.where(side > 0, low, jnp.where(side < 0, high, entry))
 
-            return jax.tree.map(one, otherwise, unknown, sides, lower, upper)
+        def equation(entry: Any, placed: Any, force: Any, side: Any, *limits: Any) -> Any:
+            if side is None:
+                return force
+            # If the search has failed, the NaN that says so must reach what a wrong set would hide.
+            hidden = force + sum(jnp.where(jnp.isfinite(limit), limit, 0) for limit in limits)
+            own = jnp.where(side == 0, force, jnp.abs(side) * (entry - placed))
+            return own + jnp.where(failed, 0 * hidden, 0)
 
         def residual(unknown: Any) -> Any:
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
-            placed = where_pinned(lambda _, limit: limit, unknown, unknown)
-            return where_pinned(jnp.subtract, self.conditions(placed), unknown)
+            placed = jax.tree.map(place, unknown, sides, lower, upper)
+            return jax.tree.map(equation, unknown, placed, self.conditions(placed), sides, lower, upper)
 
         return residual
 

@@ -70,8 +70,9 @@ def test_an_assignment_is_verified_although_its_vertex_is_degenerate(dtype):
     plans = np.array([by_highs(cost, ones) for cost in COSTS], dtype)
     value = jax.jit(jax.vmap(jax.grad(lambda cost, plan: cost @ solve(plan, cost, ones))))
     np.testing.assert_allclose(value(COSTS.astype(dtype), plans), plans, atol=1e-4)
-    others = np.roll(plans, 1, axis=0)
-    assert np.isnan(value(COSTS.astype(dtype), others)).all()
+    others = np.roll(plans, SIZE, axis=1)
+    check = jax.vmap(ij.with_status(solve), (0, 0, None))
+    assert not jax.jit(check)(others, COSTS.astype(dtype), ones)[1].ok.any()
 
 
 @pytest.mark.slow

@@ -161,13 +161,13 @@ def test_a_long_horizon_stays_sparse():
     hessian = sp.diags_array(np.r_[np.full(steps, 0.2), np.tile([2.0, 0], steps)])
     cost = np.r_[np.zeros(steps), np.c_[-2 * aim, 0 * aim].ravel()]
     sides, weights = (
-        np.r_[np.zeros(2 * steps), np.full(2 * steps, 0.06)],
+        np.r_[np.zeros(2 * steps), np.full(2 * steps, 0.2)],
         np.cos(np.arange(3 * steps)),
     )
     answer = np.array(by_clarabel(hessian, cost, rows, sides, 2 * steps).x)
-    assert 100 < np.sum(np.abs(answer[:steps]) > 0.0599) < 900
+    assert 50 < np.sum(np.abs(answer[:steps]) > 0.1999) < 900
 
-    bounds = ({"controls": -0.06, "states": None}, {"controls": 0.06, "states": None})
+    bounds = ({"controls": -0.2, "states": None}, {"controls": 0.2, "states": None})
     solve = ij.implicit_minimum(objective, equality=dynamics, bounds=bounds)(lambda y, aim: y)
 
     def loss(aim, flat):

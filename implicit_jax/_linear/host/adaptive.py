@@ -1,0 +1,95 @@
+"""The back end of `Auto`: multigrid where factors would fill in, and SuperLU where that stalls.
+
+It chooses on the host, since with traced indices the pattern is known only there.
+"""
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+
+from implicit_jax._linear.algebra import Pattern
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Weighted, line_weights
+from implicit_jax._linear.host.multigrid import Multilevel, has_pyamg
+from implicit_jax._linear.host.superlu import SuperLU
+
+# Multigrid overtakes SuperLU on meshes of about these sizes, in three and in two dimensions.
+_SOLID, _FLAT = 8000, 400_000
+# The widest separators that are factored: by choice, and when all else has failed.
+_CHEAP, _BEARABLE = 1000, 2500
+# A diagonal entry should be at least this share of the largest in its row.
+_STRONG_DIAGONAL = 0.2
+# What multigrid spends on one right-hand side, in steps.
+_USUAL_STEPS = 15
+
+
+def can_factor(pattern: Pattern, widest: int = _CHEAP) -> bool:
+    """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU slow."""
+    affordable = max(widest, 4 * pattern.size**0.5)
+    return pattern.bandwidth <= affordable or pattern.separator_size <= affordable
+
+
+def suits_multigrid(pattern: Pattern) -> bool:
+    """Whether this is a large mesh. A network has wider separators, and its levels fill in."""
+    size = pattern.size
+    if size < _SOLID or pattern.bandwidth <= 64 or not has_pyamg():
+        return False
+    if np.count_nonzero(pattern.rows == pattern.columns) < size:
+        return False
+    if size >= _FLAT and pattern.bandwidth <= 4 * size**0.5:
+        return 4 * pattern.bandwidth >= size**0.5
+    width = pattern.separator_size
+    return (0.25 if size >= _FLAT else 4) * size**0.5 <= width <= 6 * size ** (2 / 3)
+
+
+@dataclass(frozen=True)
+class Adaptive(HostBackend):
+    """Unless it is the `last_resort`, it makes nothing of a matrix that it is not made for."""
+
+    direct = False
+    last_resort: bool
+
+    def name_for(self, pattern: Pattern | None) -> str:
+        return "Multigrid" if pattern is not None and suits_multigrid(pattern) else "Sparse"
+
+    def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
+        matrix = matrix.astype(np.float64, copy=False)
+        if suits_multigrid(pattern):
+            strength = np.abs(matrix.diagonal()) * line_weights(
+                pattern.rows, matrix.data, pattern.size
+            )
+            if np.mean(strength < _STRONG_DIAGONAL) < 1e-3:
+                with contextlib.suppress(ValueError, RuntimeError, np.linalg.LinAlgError):
+                    return _MultigridFirst(matrix, pattern)
+        if can_factor(pattern, _BEARABLE if self.last_resort else _CHEAP):
+            return SuperLU().factor(matrix, pattern)
+        return Weighted(matrix, pattern)
+
+
+class _MultigridFirst(Multilevel):
+    def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
+        self.factorable = can_factor(pattern, _BEARABLE)
+        # What a factorisation costs, counted in steps of multigrid.
+        width = (
+            pattern.bandwidth
+            if pattern.bandwidth**2 <= 2 * pattern.size
+            else pattern.separator_size
+        )
+        self.factor_steps = width**3 // (3 * matrix.nnz)
+        budget = min(max(self.factor_steps, 2 * _USUAL_STEPS), 1000) if self.factorable else None
+        super().__init__(matrix, pattern, None, budget)
+        self.matrix, self.pattern = matrix.copy(), pattern
+
+    def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        many = _USUAL_STEPS * len(b) > 2 * max(self.factor_steps, 2 * _USUAL_STEPS)
+        if not (self.factorable and (many or "_factors" in vars(self))):
+            x = super().solve(b, transpose, rtol)
+            if not (self.factorable and self.has_stalled):
+                return x
+        return self._factors.solve(b, transpose, rtol)
+
+    @cached_property
+    def _factors(self) -> HostFactors:
+        return SuperLU().factor(self.matrix, self.pattern)

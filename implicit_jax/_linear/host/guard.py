@@ -1,0 +1,69 @@
+"""Running a back end so that its errors become our failures: NaN solves, and words for the message."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+
+from implicit_jax._base.program import cached
+from implicit_jax._linear.algebra import Pattern
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted
+
+# By the hash of the back end, which may hold the user's function.
+_last_errors: dict[int, str] = {}
+
+
+@dataclass(frozen=True)
+class LastError:
+    """Formats as `words`, and then what the back end last raised."""
+
+    backend: HostBackend
+    words: str = ""
+
+    def __str__(self) -> str:
+        error = _last_errors.get(hash(self.backend))
+        return self.words + (f" The factorisation's last error was {error}." if error else "")
+
+
+@dataclass(frozen=True)
+class Maker:
+    """From the arrays of one member to its factors. `pattern` is `None` if it may change."""
+
+    backend: HostBackend
+    assemble: Callable[..., scipy.sparse.csc_array]
+    pattern: Pattern | None
+    size: int
+
+    def __call__(self, *arrays: np.ndarray) -> HostFactors:
+        matrix = None
+        try:
+            matrix = self.assemble(*arrays)
+            pattern = self.pattern or _remembered(Pattern.of(matrix))
+            if np.isfinite(matrix.data).all():
+                return self.backend.factor(matrix, pattern)
+        except Exception as error:
+            self._note(error)
+        failed = scipy.sparse.eye_array(self.size, format="csc") if matrix is None else matrix
+        factors = Weighted(failed, Pattern.of(failed))
+        # Only a matrix that could not be built may yet be solved another way.
+        factors.kind = Kind.NOTHING if matrix is None else Kind.FACTORS
+        return factors
+
+    def solve(
+        self, factors: HostFactors, b: np.ndarray, transpose: bool, rtol: float
+    ) -> np.ndarray:
+        try:
+            return factors.solve(b, transpose, rtol)
+        except Exception as error:
+            self._note(error)
+            return np.full(b.shape, np.nan)
+
+    def _note(self, error: Exception) -> None:
+        _last_errors[hash(self.backend)] = f"{type(error).__name__}: {str(error).strip():.300}"
+
+
+@cached(4)
+def _remembered(pattern: Pattern) -> Pattern:
+    """The first of all equal patterns, which holds what has been worked out about them."""
+    return pattern

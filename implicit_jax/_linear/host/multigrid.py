@@ -1,0 +1,147 @@
+"""A Krylov iteration on the host, preconditioned by algebraic multigrid."""
+
+import functools
+import importlib.util
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+
+from implicit_jax._base.fingerprint import Snapshot
+from implicit_jax._linear.algebra import Pattern
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted, is_symmetric
+from implicit_jax._linear.host.hierarchy import Hierarchy
+
+_MAX_STEPS = 1000
+# An iteration is given up after so many steps, and as many as it has taken, without a tenfold gain.
+_PATIENCE = 40
+# A larger residual is no longer put down to rounding: a singular matrix leaves one.
+_MOST_EXCUSED = 1e-4
+
+
+def has_pyamg() -> bool:
+    try:
+        return importlib.util.find_spec("pyamg") is not None
+    except (ImportError, ValueError):
+        return False
+
+
+@dataclass(frozen=True)
+class AlgebraicMultigrid(HostBackend):
+    direct = False
+    near_nullspace: Snapshot | None = None
+    own_rtol: float | None = None
+    max_steps: int | None = None
+
+    def name_for(self, pattern: Pattern | None) -> str:
+        return "Multigrid"
+
+    def rtol(self, eps: float) -> float:
+        return self.own_rtol or super().rtol(eps)
+
+    def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
+        modes = None if self.near_nullspace is None else np.array(self.near_nullspace.array)
+        return Multilevel(matrix.astype(np.float64, copy=False), pattern, modes, self.max_steps)
+
+
+class Multilevel(Weighted):
+    """`SA = core + coupling`, where the signs `S` make the diagonal positive.
+
+    A boundary condition is a row with one entry. `coupling` holds the rest of those columns, which
+    would make a symmetric matrix look unsymmetric.
+    """
+
+    kind = Kind.ITERATION
+
+    def __init__(
+        self,
+        matrix: scipy.sparse.csc_array,
+        pattern: Pattern,
+        near_nullspace: np.ndarray | None,
+        max_steps: int | None,
+    ) -> None:
+        super().__init__(matrix, pattern)
+        diagonal, self.max_steps = matrix.diagonal(), max_steps or _MAX_STEPS
+        if not diagonal.all():
+            raise ValueError(
+                f"multigrid needs a diagonal with no zeros, and {np.sum(diagonal == 0):,} are"
+            )
+        self.signs, self.diagonal = np.sign(diagonal), np.abs(diagonal)
+        rows, columns, values = pattern.rows, pattern.columns, matrix.data
+        if (diagonal < 0).any():
+            values = values * self.signs[rows]
+        alone = np.bincount(rows[values != 0], minlength=pattern.size) == 1
+        apart = alone[columns] & (rows != columns)
+        self.coupling = scipy.sparse.coo_array(
+            (values[apart], (rows[apart], columns[apart])), matrix.shape
+        )
+        kept = np.where(apart, 0, values), pattern.rows, matrix.indptr.astype(np.int32)
+        self.core = scipy.sparse.csc_array(kept, matrix.shape).tocsr()
+        self.core.eliminate_zeros()
+        self.symmetric = is_symmetric(self.core)
+        self.hierarchy = Hierarchy(self.core, self.symmetric, near_nullspace)
+        self.bytes += self.hierarchy.bytes
+        self.has_stalled = False
+
+    def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        return np.array([self.solve_one(side, transpose, rtol) for side in b.astype(np.float64)])
+
+    def solve_one(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        weights = self.column_weights if transpose else self.row_weights
+        size = np.abs(weights * b).max()
+        if size == 0 or not np.isfinite(size):
+            return b * size
+        b = b / size
+        aim = rtol * np.linalg.norm(weights * b)
+        if transpose:
+            x = self._iterate(b, True, weights, aim, rtol)
+            return size * self.signs * (x - self.coupling.T @ x / self.diagonal)
+        b = self.signs * b
+        return size * self._iterate(
+            b - self.coupling @ (b / self.diagonal), False, weights, aim, rtol
+        )
+
+    def _iterate(
+        self, b: np.ndarray, transpose: bool, weights: np.ndarray, aim: float, rtol: float
+    ) -> np.ndarray:
+        """Conjugate gradients if the matrix is symmetric, and BiCGStab if not or if they fail."""
+        matrix = self.core.T if transpose and not self.symmetric else self.core
+        cycle = functools.partial(self.hierarchy.cycle, transpose=transpose)
+        preconditioner = scipy.sparse.linalg.LinearOperator(matrix.shape, cycle, dtype=float)
+        most_excused = max(_MOST_EXCUSED, rtol) * aim / rtol
+        best, steps = (np.inf, np.zeros_like(b)), 0
+
+        def watch(x: np.ndarray) -> None:
+            nonlocal best, steps, mark
+            left, steps = np.linalg.norm(weights * (b - matrix @ x)), steps + 1
+            rounding = 8 * np.finfo(float).eps * np.linalg.norm(weights * self.diagonal * x)
+            if left <= max(aim, min(rounding, most_excused)):
+                raise _Stop(x)
+            if left < best[0]:
+                best = left, x.copy()
+            if left < mark[0] / 10:
+                mark = left, steps
+            if steps >= self.max_steps or steps > _PATIENCE + 2 * mark[1] or not np.isfinite(left):
+                raise _Stop(None)
+
+        methods: Any = [scipy.sparse.linalg.cg] * self.symmetric + [scipy.sparse.linalg.bicgstab]
+        # The recurrences drift from the true residual, so the last has a second start.
+        for method in [*methods, methods[-1]] * (not self.has_stalled):
+            before, mark = best[0], (np.inf, steps // 2)
+            try:
+                start = best[1].copy()
+                watch(method(matrix, b, start, rtol=1e-17, M=preconditioner, callback=watch)[0])
+            except _Stop as stop:
+                if stop.solution is not None:
+                    return stop.solution
+            if steps >= self.max_steps or not best[0] < min(before, aim / rtol) / 10:
+                break
+        self.has_stalled = True
+        return np.full_like(b, np.nan)
+
+
+class _Stop(Exception):
+    def __init__(self, solution: np.ndarray | None) -> None:
+        self.solution = solution
