@@ -152,9 +152,9 @@ def pull(fn, cotangent):
 def choice(residual, root, *args, **options):
     """The name of the method that a derivative would use, and the reason for it."""
     from implicit_jax._core.derivative.planning import choice_for
-    from implicit_jax._core.entry.solution import RECIPES
+    from implicit_jax._core.entry.solution import recipe_of
 
-    recipe = RECIPES[planted(residual, **options)]
+    recipe = recipe_of(planted(residual, **options))
     solution = recipe.run(recipe.options, (root, *args), {})[0]
     method, reason = solution.each(lambda system, _: choice_for(system))
     return f"{method.name}: {reason}"

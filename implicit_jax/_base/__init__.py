@@ -2,7 +2,7 @@
 
 from implicit_jax._base.devices import is_split, on_mesh, per_device
 from implicit_jax._base.jaxprs import all_equations, bind_equation
-from implicit_jax._base.layout import Shape, shape_of
+from implicit_jax._base.layout import Shape, nominal, shape_of
 from implicit_jax._base.members import across_members, any_member, only_where
 from implicit_jax._base.program import (
     is_array,
@@ -14,3 +14,5 @@ from implicit_jax._base.program import (
     stopped,
     trace,
 )
+from implicit_jax._base.sealed import compiled
+from implicit_jax._base.settings import own_settings

@@ -83,6 +83,12 @@ def is_split(aval: Any) -> bool:
     return any(axis is not None for axis in aval.sharding.spec)
 
 
+def allows_host_calls(aval: Any) -> bool:
+    """JAX has none under a `shard_map` that is manual over only some axes."""
+    mesh = aval.sharding.mesh
+    return len(mesh.manual_axes) in (0, len(mesh.axis_names))
+
+
 def replicate(value: jax.Array) -> jax.Array:
     """Give every device of an explicit mesh the whole of `value`."""
     aval = jax.typeof(value)

@@ -20,6 +20,7 @@ def host_call(
     result_like: Sequence[Any],
     *operands: Any,
     vectorized: bool = False,
+    instead: Callable[[str], Any] | None = None,
 ) -> list[jax.Array]:
     """Return `fn(*operands)`, computed on the host from NumPy arrays. It has no derivative.
 
@@ -35,9 +36,11 @@ def host_call(
             true, it runs once, on views it must not change. Each has a leading axis per `vmap`,
             outermost first and of size 1 where it is not batched. The results have them in full.
             Results are copied, so `fn` may use their memory again.
+        instead: Where a program can have no host call, this gets the reason, at most once for each
+            program, and the results are ones.
     """
     results = tuple(array_type(like) for like in result_like)
-    call = _HostCall(fn, results, vectorized, jax.enable_x64.value)
+    call = _HostCall(fn, results, vectorized, jax.enable_x64.value, instead)
     return list(_host_call_p.bind(*operands, call=call))
 
 
@@ -67,6 +70,7 @@ class _HostCall:
     results: tuple[ArrayType, ...]
     vectorized: bool
     x64: bool  # `jax.enable_x64` holds for one thread, and a callback may run on another.
+    instead: Callable[[str], Any] | None = None
     batch_shape: tuple[int, ...] = ()
     batch_axes: tuple[tuple[int | None, ...], ...] = ()
 
@@ -133,9 +137,17 @@ def _batch(
 def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> Any:
     if not call.results:
         return []
-    device = jax.local_devices(backend="cpu")[0]
+    module, device = ctx.module_context, _cpu_device()
+    if call.instead is not None and (obstacle := _obstacle(module, device)):
+        if _last_warned[0] is not module.host_callbacks:
+            _last_warned[0] = module.host_callbacks
+            call.instead(obstacle)
+        return mlir.lower_fun(lambda *_: [np.ones(a.shape, a.dtype) for a in ctx.avals_out])(
+            ctx, *operands
+        )
 
-    def callback(*arrays: np.ndarray) -> tuple[np.ndarray, ...]:
+    def callback(*arrays: Any) -> tuple[np.ndarray, ...]:
+        arrays = tuple(map(np.asarray, arrays))
         # The thread may be the caller's, whose mesh and default device are not meant for `fn`.
         with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(device):
             # Python frames above this one mean that the program runs synchronously, in its caller.
@@ -146,15 +158,40 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> An
                 return call(*arrays)
 
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
+    before = len(module.host_callbacks)
     with jax.enable_x64(call.x64):
         emit = mlir.lower_fun(lambda *arrays: jax.pure_callback(callback, types, *arrays))
         results = emit(ctx, *operands)
     # Keep the operation that `pure_callback` emits, with its sharding, but replace its Python
     # wrapper. The wrapper copies operands to a device, which can deadlock, and it rounds results
-    # to float32 unless x64 is on for the callback's thread.
-    ctx.module_context.host_callbacks[-1] = callback
+    # to float32 unless x64 is on for the callback's thread. For a TPU the entry is no function but
+    # an object that owns the channels, and it must stay.
+    if len(module.host_callbacks) == before + 1 and inspect.isfunction(module.host_callbacks[-1]):
+        module.host_callbacks[-1] = callback
     return results
 
+
+def _cpu_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def _obstacle(module: Any, cpu: Any) -> str | None:
+    """Why the program that is being lowered can have no host call."""
+    manual = getattr(module.axis_context, "manual_axes", None)
+    if manual and set(manual) != set(module.axis_context.mesh.axis_names):
+        return "a shard_map is manual over only some axes"
+    if module.lowering_parameters.for_export or len(module.platforms) > 1:
+        return "the program is being exported"
+    if module.platforms[0] not in ("cpu", "cuda", "rocm", "tpu"):
+        return f"JAX has none on {module.platforms[0]}"
+    return None if cpu is not None else "JAX has no CPU backend"
+
+
+# Names the program by a list that all of its lowering contexts share.
+_last_warned: list[Any] = [None]
 
 _host_call_p = core.Primitive("host_call")
 _host_call_p.multiple_results = True

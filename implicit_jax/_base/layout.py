@@ -6,6 +6,7 @@ They run on values, and on arrays of positions to find sparsity patterns.
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 from jax.extend import core
@@ -27,6 +28,11 @@ def move(equation: core.JaxprEqn, arrays: Sequence[np.ndarray]) -> list[np.ndarr
 
 def shape_of(variable: Any) -> Shape:
     return tuple(getattr(variable.aval, "shape", ()))
+
+
+def nominal(size: Any) -> int:
+    """A size to choose methods and limits by. One that is symbolic, for export, counts as large."""
+    return 2**20 if jax.export.is_symbolic_dim(size) else size
 
 
 def collapsed(shape: Shape, axes: Iterable[int]) -> Shape:

@@ -177,7 +177,7 @@ def merge(mask: Sequence[bool], selected: Sequence[Any], everything: Sequence[An
 def is_array(value: Any) -> bool:
     """Whether `value` is a JAX array, a tracer, or a numeric NumPy array or scalar."""
     if isinstance(value, (np.ndarray, np.generic)):
-        return value.dtype.kind in "biufc"
+        return value.dtype.kind in "biufc" or is_inexact(value)
     return isinstance(value, jax.Array)
 
 

@@ -17,6 +17,7 @@ from jax.interpreters import mlir
 from implicit_jax._base.devices import is_split, per_device
 from implicit_jax._base.members import Levels, record_levels
 from implicit_jax._base.program import merge, select, stage
+from implicit_jax._base.settings import own_settings
 
 _MOST_CHUNKS, _FEWEST_MEMBERS = 16, 4096
 
@@ -96,6 +97,7 @@ def _run_all(task: Any, levels: Levels, *operands: Any) -> jax.Array:
     return per_device(whole)(*operands)
 
 
+@own_settings()
 def _run(*operands: Any, task: Any, count: int, levels: Levels) -> list[jax.Array]:
     return [_run_all(task, levels, *operands)]
 

@@ -119,7 +119,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     if around.arguments:
         _, image, change = around.expand(1, step, None, scattered_change(around.arguments))
         # In a small system, the terms of one scattered direction can cancel by chance.
-        bound += max(4, 100 / system.state.size) * _share(change, image, member_count(size))
+        bound += max(4, 100 / system.state.nominal_size) * _share(change, image, member_count(size))
     gain = jnp.maximum(found.condition, 1)
     if not (system.method.direct and system.method.inverts):
         gain = jnp.maximum(_length_ratio(terms, residual), gain)
@@ -127,7 +127,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     above_noise = size > 16 * system.state.eps * gain * found.root_size
     contracts = _length_ratio(after, residual) < _kink_limit(step) / 2
     flat = jnp.bool_(True)
-    if system.state.size <= _FEW:
+    if system.state.nominal_size <= _FEW:
         turned = vectors.add_scaled(around.slope(end, step, None), 1, residual)
         flat = vectors.largest(_ratios(turned, terms)) * gain < 1e-3
     return jnp.where(above_noise & ~(contracts & flat), jnp.inf, gain * bound)
@@ -184,7 +184,7 @@ def _estimate(
     rtol = 0.0 if method.direct else _RTOL
     solve = functools.partial(method.estimate, operator, factors, transpose=False, rtol=rtol)
     has_small_digits = method.direct and method.inverts and not method.entrywise
-    if has_small_digits and system.state.size > 1 and operator.supports(False):
+    if has_small_digits and system.state.nominal_size > 1 and operator.supports(False):
         solve = functools.partial(
             refine, operator.product(False), solve, x=zeros, eps=system.state.eps
         )
@@ -239,10 +239,10 @@ def _estimate(
             blind | (is_power & ~finite),
         ), None
 
-    columns = zip(*_table(around, system.state.size), strict=True)
+    columns = zip(*_table(around, system.state.nominal_size), strict=True)
     types = (jnp.int32, dtype, dtype, jnp.int32, jnp.int32, bool)
     table = _Solve(*map(jnp.asarray, columns, types))  # type: ignore[arg-type]
-    slots = [zeros] * (_BEND + (system.state.size <= _FEW))
+    slots = [zeros] * (_BEND + (system.state.nominal_size <= _FEW))
     start = (slots, [vectors.largest(zeros)] * 2, jnp.bool_(True), jnp.bool_(not around.order))
     slots, growths, defined, blind = lax.scan(advance, on_mesh(start), on_mesh(table))[0]
     growth = jnp.sqrt(growths[0] * growths[1])
@@ -271,7 +271,7 @@ def _judge(
         sizes = functools.partial(vectors.term_sizes, operator.true_product(False))
         stack = [jnp.stack(parts) for parts in zip(*seen, strict=True)]
         # One vector at a time, since a batch of small systems makes each of them large.
-        probes = 4 if system.state.size <= _SMALL else 2
+        probes = 4 if system.state.nominal_size <= _SMALL else 2
         stack = lax.map(functools.partial(sizes, probes=probes), stack)
         seen = [[part[row] for part in stack] for row in range(len(seen))]
     first, second, noise, errors, truths, *bends = (vectors.each(jnp.abs, each) for each in seen)
@@ -307,13 +307,13 @@ def _share(errors: Vector, truths: Vector, members: jax.Array) -> jax.Array:
     # The units of the equations decide which of them `whole` sees, so alone it counts for half.
     # The mean over equations has no units, but alone it would count the far tail of a decay.
     size = sum(part.size for part in errors)
-    worst = vectors.largest(own) if size <= _FEW else whole
+    worst = vectors.largest(own) if vectors.count(errors) <= _FEW else whole
     return excused * jnp.maximum(worst / 2, jnp.minimum(4 * whole, vectors.total(own) / size))
 
 
 def _kink_limit(step: Vector) -> jax.Array:
     """The contraction that shows a kink. Among many unknowns, a few always cross one harmlessly."""
-    unknowns = sum(part.size for part in step) * member_count(vectors.largest(step))
+    unknowns = vectors.count(step) * member_count(vectors.largest(step))
     return jnp.where(unknowns <= _FEW, 0.01, 0.5)
 
 

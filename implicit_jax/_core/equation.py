@@ -8,12 +8,15 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from implicit_jax._base import merge, select
+from implicit_jax._base.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
+from implicit_jax._base.precision import HALVES, coarsest_half, run_in
 from implicit_jax._base.program import Program
 from implicit_jax._core.failures import Verdict
-from implicit_jax._core.linearise import Active, lacks_forward_rule, linear_map
+from implicit_jax._core.linearise import Active, lacks_forward_rule, lacks_reverse_rule, linear_map
 from implicit_jax._linear.algebra import (
     LinearMap,
     Operator,
@@ -22,6 +25,7 @@ from implicit_jax._linear.algebra import (
     matrix as matrices,
     vectors,
 )
+from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.method import Factors
 
 Joint = Callable[[Vector, list[Any]], Vector]
@@ -121,12 +125,45 @@ class Equation:
 
     def linearise(self, root: list[Any], arguments: list[Any], transpose: bool) -> LinearMap:
         """`x -> Ax` or `x -> Aᵀx`, differentiable in everything."""
-        return linear_map(
+        if transpose and self.forward_only:
+            return self._transposed_by_columns(root, arguments)
+        vector = self.state.pack(root)
+        product = linear_map(
             lambda vector: self.evaluate(self.state.unpack(vector), arguments),
-            self.state.pack(root),
+            vector,
             transpose=transpose,
             reverse_only=self.reverse_only,
         )
+        if not self.half_eps:
+            return product
+        # A product that rounds to half precision is not linear, and no iteration would converge.
+        like = self.evaluate(root, arguments) if transpose else vector
+        wide = dict.fromkeys(HALVES, np.dtype(np.float32))
+        return functools.partial(run_in, wide, jax.make_jaxpr(product)(like))
+
+    def _transposed_by_columns(self, root: list[Any], arguments: list[Any]) -> LinearMap:
+        source, target = self.state, self.codomain
+        require_few(source.size, "unknowns")
+        product = self.linearise(root, arguments, False)
+        columns = all_columns(
+            lambda flat: target.flatten(product(source.unflatten(flat))),
+            source.size,
+            source.dtype,
+            256,
+        )
+        return lambda u: source.unflatten(
+            jnp.matmul(columns, target.flatten(u), precision="highest")
+        )
+
+    @cached_property
+    def half_eps(self) -> float:
+        """The machine epsilon of any half precision in the residual, or zero."""
+        return coarsest_half(self.residual.jaxpr)
+
+    @property
+    def eps(self) -> float:
+        """How accurately the residual can be evaluated. Products with `A` have `state.eps`."""
+        return max(self.state.eps, self.half_eps)
 
     @property
     def argument_avals(self) -> list[Any]:
@@ -137,23 +174,26 @@ class Equation:
         """Whether `y` reaches the residual through a function with only a reverse rule."""
         return lacks_forward_rule(self.residual, (False,) * len(self.argument_avals))
 
+    @cached_property
+    def forward_only(self) -> bool:
+        """Whether `y` reaches the residual through a loop that JAX cannot reverse."""
+        mask = (False,) * len(self.argument_avals) + (True,) * len(self.state.avals)
+        return lacks_reverse_rule(self.residual, mask)
+
     def supports(self, transpose: bool) -> bool:
-        """Whether JAX can form `Aᵀx`, or `Ax`."""
-        return self._transposable or transpose == self.reverse_only
+        """Whether JAX can form `Aᵀx`, or `Ax`, at the cost of one product."""
+        return not self.forward_only if transpose else self._has_forward_product
 
     @cached_property
-    def _transposable(self) -> bool:
-        if not self.reverse_only and "while" not in self.residual.primitive_names:
-            return True
-        source = self.state if self.reverse_only else self.codomain
-
+    def _has_forward_product(self) -> bool:
         def product(root: list[Any], arguments: list[Any], x: Vector) -> Vector:
-            return self.linearise(root, arguments, not self.reverse_only)(x)
+            return self.linearise(root, arguments, False)(x)
 
         try:
-            jax.eval_shape(
-                product, list(self.state.avals), self.argument_avals, source.vector_avals
-            )
+            if self.reverse_only:
+                jax.eval_shape(
+                    product, list(self.state.avals), self.argument_avals, self.state.vector_avals
+                )
         except (ValueError, NotImplementedError, AssertionError, TypeError):
             return False
         return True

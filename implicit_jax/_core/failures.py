@@ -2,6 +2,8 @@
 
 import dataclasses
 import enum
+import itertools
+import operator
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
@@ -137,11 +139,12 @@ class Reporter:
         flag = jax.ShapeDtypeStruct((), bool)
         reported = lax.cond(
             failed,
-            lambda: host_call(self, [flag], _summarise(verdict))[0],
+            lambda: host_call(self, [flag], _summarise(verdict), instead=_warn_of_nan)[0],
             lambda: jnp.bool_(False),
         )
-        # `reported` is always false, but XLA cannot know that, so it keeps the call.
-        return [jnp.where(reported, jnp.nan, value) for value in values]
+        # `reported` is false if there is a host to report on. XLA cannot know, so it keeps the call.
+        marked = reported & (verdict.cause != Cause.NONE)
+        return [jnp.where(_over(marked, value), jnp.nan, value) for value in values]
 
     def message(self, cause: Cause, miss: float) -> str:
         template = dict(self.messages)[cause]
@@ -162,6 +165,22 @@ class Reporter:
             raise ImplicitDiffError(text)
         warnings.warn(text, ImplicitDiffWarning, stacklevel=2)
         return [False]
+
+
+def _warn_of_nan(obstacle: str) -> None:
+    warnings.warn(
+        f"A failure cannot be reported, because that takes a host call and {obstacle}. A derivative "
+        'that fails its checks will be NaN. Pass on_failure="nan" to say that you expect this.',
+        ImplicitDiffWarning,
+        stacklevel=2,
+    )
+
+
+def _over(marks: jax.Array, value: jax.Array) -> jax.Array:
+    """The marks of members, shaped for a value that has their axes in front."""
+    shared = len(list(itertools.takewhile(bool, map(operator.eq, marks.shape, value.shape))))
+    marks = jnp.any(marks, tuple(range(shared, marks.ndim)))
+    return marks.reshape(marks.shape + (1,) * (value.ndim - shared))
 
 
 def _worst(values: jax.Array, axis: int | None = None) -> jax.Array:

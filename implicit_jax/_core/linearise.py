@@ -9,6 +9,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import all_equations, is_inexact, select
+from implicit_jax._base.by_columns import reversible
 from implicit_jax._base.program import Program, cached, merge
 from implicit_jax._linear.algebra import Vector, vectors
 
@@ -52,6 +53,29 @@ def lacks_forward_rule(program: Program, active: Active) -> bool:
 
     jaxpr = jax.make_jaxpr(push)(*program.in_avals).jaxpr
     return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
+
+
+@cached(256)
+def lacks_reverse_rule(program: Program, mask: Active) -> bool:
+    """Whether the inputs that `mask` marks, constants included, pass a loop with no reverse."""
+    if "while" not in program.primitive_names:
+        return False
+
+    def pull(*values: jax.Array) -> Any:
+        fn, primals = of_active(lambda inputs: program((), inputs), values, mask)
+        image, back = jax.vjp(fn, primals)
+        return back(image)
+
+    try:
+        jax.eval_shape(pull, *program.in_avals)
+    except Exception:  # A missing rule can raise anything.
+        return True
+    return False
+
+
+def forward_push(fn: Callable[[list[Any]], Vector], primals: list[Any], dots: list[Any]) -> Vector:
+    """The jvp of a function that lacks a reverse rule, in a form that has one."""
+    return reversible(lambda dots: jax.jvp(fn, (primals,), (dots,))[1], dots)
 
 
 def mask_failed(tree: Any, sound: jax.Array, broken: Vector | None = None) -> Any:

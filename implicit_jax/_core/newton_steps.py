@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import any_member, on_mesh, only_where, per_device, stopped
+from implicit_jax._base import any_member, compiled, on_mesh, only_where, stopped
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
@@ -86,15 +86,12 @@ def polish(system: System, point: Point) -> Point:
     return point._replace(root=_polished(system, stopped(point)))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled(static=1)
 def _polished(system: System, point: Point) -> list[jax.Array]:
-    def refine(point: Point) -> list[jax.Array]:
-        space = system.state
-        start = Start(space.pack(point.root), 0, jnp.bool_(False))
-        y, verdict = damped_steps(system, space.eps, _POLISH_STEPS, point, start)
-        return space.unpack(vectors.select(verdict.cause == Cause.NONE, y, start.y))
-
-    return per_device(refine)(point)
+    space = system.state
+    start = Start(space.pack(point.root), 0, jnp.bool_(False))
+    y, verdict = damped_steps(system, system.eps, _POLISH_STEPS, point, start)
+    return space.unpack(vectors.select(verdict.cause == Cause.NONE, y, start.y))
 
 
 def damped_steps(
@@ -103,7 +100,7 @@ def damped_steps(
     """The last iterate, and the verdict on it. `point.root` is the user's guess."""
     space, method = system.state, system.method
     # Where no step makes progress, rounding in the residual is the likely cause.
-    attainable = max(tol, space.eps**0.5)
+    attainable = max(tol, system.eps**0.5)
     operator_at = functools.partial(system.operator_at, point)
 
     def advance(carried: tuple[int, _Iterate]) -> tuple[int, _Iterate]:
@@ -117,7 +114,7 @@ def damped_steps(
         if not method.direct:
             # An iteration stops once the large equations' noise is solved for, so take that out.
             side = only_where(
-                now.at_floor > 0, lambda: _unresolved(operator, now.residual, 8), side
+                now.at_floor > 0, lambda: _unresolved(operator, now.residual, 8 * system.eps), side
             )
         step = method.solve(operator, factors, side, False, LINEAR_RTOL)
         step = vectors.fill(vectors.largest(side) == 0, 0, step)
@@ -128,7 +125,7 @@ def damped_steps(
 
         # An entry that is zero in the root never gets relative accuracy.
         shrinking = size <= 0.75 * now.size
-        small = jnp.where(size == now.size, attainable, max(tol, space.eps**0.75)) * scale
+        small = jnp.where(size == now.size, attainable, max(tol, system.eps**0.75)) * scale
         stagnant = now.active & ~settled & ~shrinking & (size <= small)
         rounding = only_where(
             stagnant, lambda: _only_rounding(now, step, operator_at), jnp.bool_(False)
@@ -190,7 +187,7 @@ def damped_steps(
 
     def examined() -> tuple[Vector, Verdict]:
         allowed = jnp.where(end.active, tol, attainable)
-        y, verdict = _examine_end(end, space.pack(point.root), allowed, operator_at)
+        y, verdict = _examine_end(end, space.pack(point.root), allowed, system.eps, operator_at)
         broken = ~jnp.isfinite(vectors.largest(first.residual))
         return y, verdict.fail_if(broken, Cause.BAD_START, verdict.miss)
 
@@ -216,15 +213,19 @@ def is_step(system: System, step: Vector, residual: Vector) -> jax.Array:
     return (vectors.largest(step) > 0) | (vectors.largest(residual) == 0)
 
 
-def _unresolved(operator: Operator, residual: Vector, roundings: float) -> Vector:
-    """`residual`, with zeros for the equations that hold to so many roundings of their terms."""
+def _unresolved(operator: Operator, residual: Vector, share: float) -> Vector:
+    """`residual`, with zeros for the equations that hold to this share of their terms."""
     terms = vectors.term_sizes(operator.product(not operator.supports(False)), operator.root)
-    limits = vectors.scale(roundings * operator.domain.eps, terms)
+    limits = vectors.scale(share, terms)
     return vectors.zero_at(vectors.each(lambda r, at: jnp.abs(r) <= at, residual, limits), residual)
 
 
 def _examine_end(
-    end: _Iterate, guess: Vector, allowed: jax.Array, operator_at: Callable[[Vector], Operator]
+    end: _Iterate,
+    guess: Vector,
+    allowed: jax.Array,
+    eps: float,
+    operator_at: Callable[[Vector], Operator],
 ) -> tuple[Vector, Verdict]:
     """Judge an iteration that stalled or ran out of steps. It may be at a root all the same."""
     shares = vectors.each(lambda s, y: jnp.where(s == 0, 0, s / y), end.step, end.y)
@@ -234,7 +235,7 @@ def _examine_end(
     small = end.size <= allowed * reached
     y = vectors.zero_at([marks & small for marks in vanishing], end.y)
     operator = operator_at(y)
-    left = _unresolved(operator, operator.residual(), operator.domain.eps**-0.25)
+    left = _unresolved(operator, operator.residual(), eps**0.75)
     is_root = small & ((vectors.largest(left) == 0) | (~end.active & ~vectors.some(vanishing)))
 
     miss, no_step = vectors.largest(shares), ~jnp.isfinite(end.size)

@@ -14,7 +14,7 @@ import numpy as np
 from implicit_jax._base import is_array, is_tracer, partition, stopped
 from implicit_jax._core import Point, System
 from implicit_jax._core.derivative.planning import choice_for, planned, structure_at
-from implicit_jax._core.entry.solution import RECIPES, Recipe, Solution
+from implicit_jax._core.entry.solution import Recipe, Solution, recipe_of
 from implicit_jax._core.failures import Cause, ImplicitDiffWarning
 from implicit_jax._diagnose.comparison import compare
 from implicit_jax._diagnose.inspection import measure
@@ -93,16 +93,13 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
 
 
 def _recipe_of(solve: Any) -> Recipe:
-    def decorated(fn: Any) -> bool:
-        return inspect.isfunction(fn) and fn in RECIPES
-
-    inner = inspect.unwrap(solve, stop=decorated)
-    if not decorated(inner):
+    recipe = recipe_of(inspect.unwrap(solve, stop=recipe_of))
+    if recipe is None:
         raise TypeError(
             "diagnose takes the decorated solver itself, or the result of ij.newton, followed by "
             f"its arguments: ij.diagnose(solve, y0, x). It was given {solve!r}."
         )
-    return RECIPES[inner]
+    return recipe
 
 
 def _method_under_jit(run: Callable[[Any], Solution], data: Any, pattern: Any) -> dict[str, Any]:

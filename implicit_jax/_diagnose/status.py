@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from implicit_jax._base import is_tracer, per_device, select, stopped
+from implicit_jax._base import compiled, is_tracer, own_settings, select, stopped
 from implicit_jax._core import Active, Cause, Point, System, Verdict, newton_steps
 from implicit_jax._core.derivative import finite_b, solve
 from implicit_jax._core.derivative.factor import examine
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry.arguments import refuse_jet
-from implicit_jax._core.entry.solution import RECIPES, Solution
+from implicit_jax._core.entry.portable import Portable
+from implicit_jax._core.entry.solution import Solution, recipe_of
 from implicit_jax._core.failures import Reporter
 from implicit_jax._core.linearise import scattered_change
 from implicit_jax._core.variation import Variation
@@ -86,12 +87,11 @@ def with_status(solve: Callable[..., Any]) -> Callable[..., tuple[Any, Status]]:
     """
     if inspect.ismethod(solve):
         return functools.partial(with_status(solve.__func__), solve.__self__)
-    if not (inspect.isfunction(solve) and solve in RECIPES):
+    if (recipe := recipe_of(solve)) is None:
         raise TypeError(
             "with_status takes the decorated solver itself, or the result of ij.newton, not "
             f"{solve!r}. Apply jit, vmap or partial to what it returns."
         )
-    recipe = RECIPES[solve]
     options = dataclasses.replace(recipe.options, quiet=True)
 
     @functools.wraps(solve)
@@ -100,9 +100,10 @@ def with_status(solve: Callable[..., Any]) -> Callable[..., tuple[Any, Status]]:
         solution, as_result = recipe.run(options, args, kwargs)
         return as_result(solution.value()), _status_of(solution)
 
-    return solve_with_status
+    return Portable(solve_with_status, functools.partial(with_status, solve))
 
 
+@own_settings()
 def _status_of(solution: Solution) -> Status:
     reporters = []
 
@@ -140,21 +141,16 @@ def _judge_derivative(system: System, primals: Any, tangents: Any) -> tuple[_Jud
     return judged, zero_from_primal(judged, symbolic_zeros=True)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def _measure(system: System, active: Active, point: Point) -> _Judged:
     """Every check of the point, and stand-ins for those that are made beside a solve."""
 
-    def measure(point: Point) -> _Judged:
-        found = examine(system, point, active, reporting=True)
-        verdict, operator = found.verdict, system.operator(point)
-        if not (system.method.direct or system.gauge):
-            verdict = verdict.or_worse(
-                solve.probe_for_singular(system.method, operator, found.factors)
-            )
-        if any(active) and Variation(system, point, active).order:
-            b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
-            broken = ~jnp.isfinite(vectors.largest(b)) & (verdict.cause == Cause.NONE)
-            verdict = verdict.fail_if(broken, Cause.B_NOT_FINITE, jnp.ones(()))
-        return {name: found.figures[name] for name in _FIGURES}, verdict
-
-    return per_device(measure)(point)
+    found = examine(system, point, active, reporting=True)
+    verdict, operator = found.verdict, system.operator(point)
+    if not (system.method.direct or system.gauge):
+        verdict = verdict.or_worse(solve.probe_for_singular(system.method, operator, found.factors))
+    if any(active) and Variation(system, point, active).order:
+        b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
+        broken = ~jnp.isfinite(vectors.largest(b)) & (verdict.cause == Cause.NONE)
+        verdict = verdict.fail_if(broken, Cause.B_NOT_FINITE, jnp.ones(()))
+    return {name: found.figures[name] for name in _FIGURES}, verdict

@@ -33,6 +33,10 @@ def excess_residual(
     """
     eps, tolerance = operator.domain.eps, method.tolerance(operator.domain.eps)
     assert tolerance is not None
+    if transpose and not operator.supports(True) and method.direct and method.inverts:
+        # With no product to test `x` by, test the same factors the other way.
+        b = vectors.divide(vectors.probe(operator.residual()), factors.weights(False))
+        x, transpose = method.solve(operator, factors, b, False), False
     product = operator.true_product(transpose)
     residual = vectors.subtract(product(x), b)
     if method.direct and not method.pseudo_inverse:
@@ -46,7 +50,7 @@ def excess_residual(
     oddness = jnp.zeros_like(shares[0])
     if not at_least:
         oddness = spread(factors)
-    guessed = oddness > _ODD_SPREAD * operator.domain.size ** (2 / 3)
+    guessed = oddness > _ODD_SPREAD * operator.domain.nominal_size ** (2 / 3)
 
     def beyond_rounding() -> jax.Array:
         terms = vectors.term_sizes(product, x)
@@ -102,7 +106,7 @@ def singular_residual(method: Method, operator: Operator, factors: Factors) -> j
     b = vectors.divide(vectors.probe(operator.root, 3), factors.weights(transpose))
     if method.may_be_redundant(operator) is not None:
         b[-1] = jnp.zeros_like(b[-1])
-    rtol = 1e-3 / operator.domain.size**0.5
+    rtol = 1e-3 / operator.domain.nominal_size**0.5
     x = method.solve(operator, factors, b, transpose, rtol)
     return excess_residual(method, operator, factors, x, b, transpose, 2 * rtol)
 

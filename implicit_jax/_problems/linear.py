@@ -1,6 +1,8 @@
 """Linear systems. The solve is the core's own checked solve, so its factors serve every order."""
 
+import copy
 import dataclasses
+import functools
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -8,7 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base import is_array, stopped
+from implicit_jax._base import is_array, own_settings, stopped
+from implicit_jax._base.precision import in_single
 from implicit_jax._core import (
     Cause,
     Check,
@@ -45,7 +48,18 @@ class Factorization:
     def __repr__(self) -> str:
         return f"Factorization({type(self.matrix).__name__}, linear_solver={self._solver!r})"
 
+    def __deepcopy__(self, memo: Any) -> "Factorization":
+        return jax.tree.map(lambda leaf: copy.deepcopy(leaf, memo), self)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Programs and host factors belong to one process, so the matrix is factored again."""
+        if self._system is None or self._point is None or getattr(self.matrix, "ndim", 2) != 2:
+            return Factorization, (self.matrix, None, None, self._solver)
+        like = self._system.state.treedef.unflatten(self._point.root)
+        return functools.partial(factorize, linear_solver=self._solver, like=like), (self.matrix,)
+
+
+@own_settings()
 def implicit_linear(
     A: Any,
     b: Any,
@@ -83,17 +97,20 @@ def implicit_linear(
     else:
         A, b = _read_matrix(A, options), _read_sides(A, b)
         like = _unknown(A, b.dtype)
-    system, point = _reuse(ready, like, on_failure) or _factor(A, like, options)
+    wide, narrow = in_single(like)
+    system, point = _reuse(ready, wide, on_failure) or _factor(A, like, options)
 
     def solve_one(side: Any) -> Any:
         vector = system.codomain.adopt(system.outputs.pack(jax.tree.leaves(side)))
-        return system.state.to_tree(solve(system, point, vector, transpose=False, role="primal"))
+        y = system.state.to_tree(solve(system, point, vector, transpose=False, role="primal"))
+        return y if narrow is None else narrow(y)
 
     if not callable(A) and b.ndim == 2:
         return jax.vmap(solve_one, in_axes=1, out_axes=1)(b)
     return solve_one(b)
 
 
+@own_settings()
 def factorize(
     A: Any,
     *,
@@ -135,12 +152,12 @@ def factorize(
 
 
 def _factor(A: Any, like: Any, options: Options, *, kept: bool = False) -> tuple[System, Point]:
-    zero = jax.tree.map(jnp.zeros_like, stopped(like))
+    zero, narrow = in_single(jax.tree.map(jnp.zeros_like, stopped(like)))
     if callable(A):
         apply = explaining_numpy(
             "The function A is traced by JAX, so it cannot be NumPy code or a SciPy "
             "LinearOperator. Write it with jax.numpy, or give A as a matrix."
-        )(lambda y: A(y))
+        )(lambda y: A(y if narrow is None else narrow(y)))
         checks = {**STANDARD_CHECKS, _IsLinear(): None}
         system, point = describe(_NAME, options, zero, apply, checks=checks)
     else:
@@ -191,7 +208,7 @@ class _IsLinear(Check):
         gap = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
         gap += vectors.add_scaled(of_opposite, 1, of_u)
         miss = vectors.largest(gap) / vectors.largest([*of_u, *of_both, *of_opposite])
-        return Verdict.of(miss > system.state.eps**0.5, Cause.NOT_LINEAR, miss), {}
+        return Verdict.of(miss > system.eps**0.5, Cause.NOT_LINEAR, miss), {}
 
 
 def _read_matrix(A: Any, options: Options) -> Any:

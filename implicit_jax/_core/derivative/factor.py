@@ -1,12 +1,11 @@
 """Factoring `A` at the root, and running the system's checks on what that finds."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import per_device, stopped
+from implicit_jax._base import compiled, stopped
 from implicit_jax._base.program import cached, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.equation import CheckedFactors, Point
@@ -87,30 +86,26 @@ def _needed_by(system: System) -> set[Active]:
     return set()
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(static=3)
 def _prepare(
     system: System, active: Active, postponing: bool, point: Point
 ) -> tuple[CheckedFactors, jax.Array | None]:
-    def prepare(point: Point) -> tuple[CheckedFactors, jax.Array | None]:
-        if system.on_failure == "ignore":
-            return CheckedFactors(system.method.factor(system.operator(point), None)[0], None), None
-        found = examine(system, point, active, postponing=postponing)
-        checked = CheckedFactors(found.factors, found.verdict, found.broken)
-        return checked, found.figures.get("postponed")
+    # A constant root would have XLA work out the checks while it compiles.
+    point = point._replace(root=jax.lax.optimization_barrier(point.root))
+    if system.on_failure == "ignore":
+        return CheckedFactors(system.method.factor(system.operator(point), None)[0], None), None
+    found = examine(system, point, active, postponing=postponing)
+    checked = CheckedFactors(found.factors, found.verdict, found.broken)
+    return checked, found.figures.get("postponed")
 
-    return per_device(prepare)(point)
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def _recheck(system: System, active: Active, point: Point) -> Verdict:
-    def recheck(point: Point) -> Verdict:
-        assert point.prepared is not None and point.prepared.verdict is not None
-        factors, verdict = point.prepared.factors, point.prepared.verdict
-        no_findings: Any = None
-        evidence = Evidence(system, point, active, system.operator(point), factors, no_findings)
-        for check, data in zip(system.checks, point.extras.checks, strict=True):
-            if check.directional:
-                verdict = verdict.or_worse(check.run(evidence, data)[0])
-        return verdict
-
-    return per_device(recheck)(point)
+    assert point.prepared is not None and point.prepared.verdict is not None
+    factors, verdict = point.prepared.factors, point.prepared.verdict
+    no_findings: Any = None
+    evidence = Evidence(system, point, active, system.operator(point), factors, no_findings)
+    for check, data in zip(system.checks, point.extras.checks, strict=True):
+        if check.directional:
+            verdict = verdict.or_worse(check.run(evidence, data)[0])
+    return verdict

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from implicit_jax._base import per_device
+from implicit_jax._base import own_settings, per_device
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._core.failures import Reporter
@@ -65,6 +65,7 @@ def _judge(causes: int, *operands: jax.Array) -> Verdict:
     return per_device(judge)(*operands)
 
 
+@own_settings()
 def _run(*operands: Any, reporter: Reporter, causes: int, armed: bool) -> list[Any]:
     if not armed:
         return list(operands)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
+from implicit_jax._base import own_settings
 from implicit_jax._base.members import Levels, over_levels, over_levels_with
 from implicit_jax._core import Point, System
 from implicit_jax._core.derivative.factor import with_factors
@@ -32,6 +33,7 @@ class Implicit(NamedTuple):
     solve: Callable[[Sequence[Any]], Arrays]
 
 
+@own_settings()
 def as_implicit(
     equation: core.JaxprEqn, operands: Sequence[Any], active: Sequence[bool]
 ) -> Implicit | None:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jax.extend import core
 
-from implicit_jax._base import all_equations, is_inexact, is_tracer, per_device, shape_of
+from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
 from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._base.program import cached
 from implicit_jax._core.equation import Equation, Extras, Point
@@ -78,7 +78,9 @@ def _structure(system: Equation, known: Sequence[Snapshot | None]) -> Structure:
         given=system.given,
         trusted=system.trusted,
         reverse_only=system.reverse_only,
-        largest_array=max((math.prod(aval.shape) for aval in system.argument_avals), default=0),
+        largest_array=max(
+            (nominal(math.prod(aval.shape)) for aval in system.argument_avals), default=0
+        ),
         largest_value=_largest_value(system),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         multipliers=system.multipliers,
@@ -96,7 +98,13 @@ def _planned(system: System) -> System:
 @cached(64)
 def _choose(system: System) -> Choice:
     assert isinstance(system.solver, Unplanned)
-    choose, structure = system.solver.solver._choose, _structure(system, system.solver.known)
+    solver, size = system.solver.solver, system.state.size
+    if nominal(size) != size and not solver._accepts_symbolic:
+        raise ValueError(
+            f"{type(solver).__name__}() must know the size of y, which is the symbolic {size}. Use "
+            "ij.Auto() or a Krylov solver, or put the symbolic axis in a jax.vmap around the solver."
+        )
+    choose, structure = solver._choose, _structure(system, system.solver.known)
     if system.gauge:
         return fit_gauge(choose, structure)
     if system.slack:
@@ -163,14 +171,17 @@ def _can_cut(system: Equation) -> bool:
 def _refuse_coupling(system: System) -> None:
     """Refuse a residual that mixes the `y` of several devices or members: each solves alone."""
 
-    def collective(name: str) -> bool:
-        return name.startswith(_COLLECTIVES)
+    def collective(equation: core.JaxprEqn) -> bool:
+        # A `vmap` inside the residual leaves its sums over numbered axes, which couple nothing.
+        axes = equation.params.get("axes", [None])
+        return equation.primitive.name.startswith(_COLLECTIVES) and not all(
+            isinstance(axis, int) for axis in axes
+        )
 
-    if not any(map(collective, system.residual.primitive_names)):
+    if not any(name.startswith(_COLLECTIVES) for name in system.residual.primitive_names):
         return
     for equation, alone in _equations_of_y(system):
-        inner = (each.primitive.name for each in all_equations(alone))
-        if equation.primitive.name != "shard_map" and any(map(collective, inner)):
+        if equation.primitive.name != "shard_map" and any(map(collective, all_equations(alone))):
             raise ValueError(
                 f"{system.name}: the residual couples y across a mapped axis, with a collective "
                 "such as psum or ppermute, but each member is differentiated alone. Call the "
@@ -180,7 +191,9 @@ def _refuse_coupling(system: System) -> None:
 
 def _largest_value(system: Equation) -> int:
     inner = (each for _, alone in _equations_of_y(system) for each in all_equations(alone))
-    return max((math.prod(shape_of(value)) for each in inner for value in each.outvars), default=0)
+    return max(
+        (nominal(math.prod(shape_of(value))) for each in inner for value in each.outvars), default=0
+    )
 
 
 def _equations_of_y(system: Equation) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:

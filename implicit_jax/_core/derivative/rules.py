@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from implicit_jax._base import select, stopped
+from implicit_jax._base import own_settings, select, stopped
 from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, record_levels
@@ -28,7 +28,14 @@ from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import jvp_over_levels, solve
 from implicit_jax._core.equation import Repeated
-from implicit_jax._core.linearise import Active, lacks_forward_rule, mask_failed, of_active
+from implicit_jax._core.linearise import (
+    Active,
+    forward_push,
+    lacks_forward_rule,
+    lacks_reverse_rule,
+    mask_failed,
+    of_active,
+)
 from implicit_jax._linear.algebra import Vector, vectors
 
 
@@ -72,6 +79,7 @@ def _identity(system: System, tree: Any, *leaves: Any) -> list[jax.Array]:
     return root_p.bind(*leaves, system=system, tree=tree, count=len(system.state.avals), levels=())
 
 
+@own_settings()
 def _forward(
     system: System, tree: Any, leaves: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[list[jax.Array], list[jax.Array]]:
@@ -87,7 +95,7 @@ def _forward(
     along, moved = _Along(system, active, point.prepared is not None), select(dots, active)
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
-    if traced or not system.method.is_cheap(system.state.size):
+    if traced or not system.method.is_cheap(system.state.nominal_size):
         point = with_factors(system, point, active)
     if traced:
         point = point._replace(root=attach(system, point))
@@ -117,6 +125,7 @@ def _without_bystanders(point: Point) -> Point:
     return point._replace(extras=point.extras._replace(bystanders=(), repeated=None))
 
 
+@own_settings()
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
     system, active, higher = along
@@ -129,6 +138,7 @@ def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     )
 
 
+@own_settings()
 def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
     system, active, higher = along
@@ -151,6 +161,7 @@ class _Active:
     higher: bool
 
 
+@own_settings()
 def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], Any]:
     point: Point = tree.unflatten([primal.value for primal in primals])
     marks = tree.unflatten([primal.perturbed for primal in primals])
@@ -162,6 +173,7 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
     return root, (point._replace(root=root), active)
 
 
+@own_settings()
 def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
     """`A` is factored here, so the forward pass need not keep its factors."""
     point, active, bystanders = _without_bystanders(saved[0]), saved[1], saved[0].extras.bystanders
@@ -196,6 +208,12 @@ def _apply_b(
     # The solve gives a failed member NaN, or zero for a zero cotangent, so its `B` can be hidden.
     spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
     sound = None if cause is None else cause < spoiled
+    if lacks_reverse_rule(system.residual, active + (False,) * len(root)):
+        root = root if sound is None else mask_failed(root, sound, broken)
+        fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
+        push = functools.partial(forward_push, fn, primals)
+        image = jax.linear_transpose(push, primals)(vector)[0] if transpose else push(vector)
+        return vectors.scale(-1, image)
 
     def apply(root: list[Any], arguments: list[Any], vector: list[Any]) -> list[jax.Array]:
         fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)

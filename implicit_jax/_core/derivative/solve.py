@@ -16,13 +16,13 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
-from implicit_jax._base import is_tracer, merge, select
+from implicit_jax._base import is_tracer, merge, own_settings, select
 from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.members import Levels, over_levels, record_levels
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import families, pseudo_inverse
-from implicit_jax._core.linearise import mask_failed, of_active
+from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
 from implicit_jax._linear import accuracy
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors, Method
@@ -164,6 +164,7 @@ def _solve_all(task: Task, levels: Levels, *operands: Any) -> tuple[Vector, Verd
     return per_device(over_levels(one, levels))(*operands)
 
 
+@own_settings()
 def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
     # A constant `b`, as from the loss `sum(y)`, would have XLA fold the checks while it compiles.
     b = (
@@ -207,6 +208,7 @@ def _transpose(
     return wanted + [None] * (len(operands) - count)
 
 
+@own_settings()
 def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tuple[Vector, Vector]:
     """Differentiating `Mx = b`, for `M = A` or `Aᵀ`, gives `ẋ = M⁻¹(ḃ - Ṁx)`."""
     system, transpose = task.system, task.transpose
@@ -223,7 +225,10 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
 
     def product_dot(vector: Vector, flip: bool = False) -> Vector:
         fn, primals = of_active(lambda values: product(values, vector, flip), inputs, active)
-        return jax.jvp(fn, (primals,), ([dot for dot in input_dots if dot is not None],))[1]
+        dots = select(input_dots, active)
+        if lacks_reverse_rule(system.residual, (*active[roots:], *[True] * roots)):
+            return forward_push(fn, primals, dots)
+        return jax.jvp(fn, (primals,), (dots,))[1]
 
     x = inverse(b, role=task.role)
     role: Role = "tangent" if task.role == "primal" else task.role

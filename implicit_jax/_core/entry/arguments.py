@@ -16,7 +16,8 @@ _Parameter = inspect.Parameter
 class SolverCall(NamedTuple):
     """A solver's first argument, the others, and its defaults for those that were left out.
 
-    `captured` finds the traced values that the solver closes over.
+    `captured` finds the traced values that the solver closes over. A root in half precision is
+    held in float32, and `narrow` gives it back to the user's functions as it came.
     """
 
     first: Any
@@ -24,6 +25,7 @@ class SolverCall(NamedTuple):
     kwargs: dict[str, Any]
     defaults: dict[str, Any]
     captured: Callable[[], list[Any]] = list
+    narrow: Callable[[Any], Any] | None = None
 
     def bystanders(self, used: list[Any]) -> tuple[Any, ...]:
         """The traced values that enter the call, but are not among those `used` by the residual."""
@@ -58,7 +60,9 @@ class SolverCall(NamedTuple):
                 f"y0, here {len(self.args)} by position and the keywords {list(self.kwargs)}. Call "
                 "the solver with y0 first, and pass the solver's own options by keyword."
             ) from None
-        return lambda y: fn(*(y,) * count, *self.args, **kwargs)
+        if not takes_y:
+            return lambda _: fn(*self.args, **kwargs)
+        return lambda y: fn(y if self.narrow is None else self.narrow(y), *self.args, **kwargs)
 
     def unused(self, *fns: Callable[..., Any]) -> list[str]:
         """The keywords that none of `fns` takes."""

@@ -117,8 +117,9 @@ def describe(
         fitted, point = _trace_own_solver(options.linear_solver, equation, point)
         fitted = Gauge(fitted) if options.gauge else fitted
     else:
-        detects = built_in._detects(state.size)
+        detects = built_in._detects(state.nominal_size)
         fitted = Unplanned(built_in, known_arrays(equation, point) if detects else ())
+    root_tol, derivative_tol = options.tolerances(equation.half_eps)
     system = System(
         **functions,
         name=name,
@@ -126,8 +127,8 @@ def describe(
         checks=tuple(checks),
         rule=options.rule,
         on_failure=options.on_failure,
-        root_tol=options.root_tol,
-        derivative_tol=options.allowed_error,
+        root_tol=root_tol,
+        derivative_tol=derivative_tol,
         polish=options.polish,
         gauge=options.gauge,
         slack=slack,
@@ -198,7 +199,7 @@ def _root_leaf(name: str, leaf: Any) -> jax.Array:
         return array
     if jnp.issubdtype(array.dtype, jnp.inexact):
         raise TypeError(
-            f"{name} returned a root of dtype {array.dtype}, too coarse to check a derivative in. "
+            f"{name} returned a root of dtype {array.dtype}, which is not supported here. "
             "Solve in float32 or float64, and cast the result."
         )
     raise TypeError(

@@ -1,6 +1,7 @@
 """The options that every problem type shares, checked once when they are given."""
 
 import difflib
+import functools
 import inspect
 import typing
 from collections.abc import Callable, Collection, Mapping
@@ -16,6 +17,7 @@ SolverOption = LinearSolver | Callable[[Any, Any], Any]
 
 DerivativeTol = float | Literal["auto"] | None
 AUTO = Auto()
+_ROUNDINGS = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,13 +38,19 @@ class Options:
     conserved: Callable[..., Any] | None = None
     # Set by `with_status`, which hands back the failure of a plain call in place of raising it.
     quiet: bool = False
+    # Calls the public function again as it was called.
+    origin: Callable[[], Any] | None = None
 
-    @property
-    def allowed_error(self) -> float | None:
-        """`derivative_tol`, with `"auto"` worked out."""
-        if not isinstance(self.derivative_tol, str):
-            return self.derivative_tol
-        return None if self.root_tol is None else max(0.02, 20 * self.root_tol)
+    def tolerances(self, half_eps: float) -> tuple[float | None, float | None]:
+        """`root_tol` and `derivative_tol`. Their defaults make room for half precision."""
+        root_tol, floor = self.root_tol, _ROUNDINGS * half_eps
+        automatic = None if root_tol is None else max(0.02, 20 * root_tol, floor)
+        return (
+            max(root_tol, floor)
+            if root_tol is not None and root_tol == Options.root_tol
+            else root_tol,
+            automatic if isinstance(self.derivative_tol, str) else self.derivative_tol,
+        )
 
     def __post_init__(self) -> None:
         require_choice("rule", self.rule, typing.get_args(Rule))
@@ -74,8 +82,8 @@ class Options:
 
 def read_options(owner: Callable[..., Any], given: Mapping[str, Any]) -> Options:
     """The options among the `locals()` of a public function, whose `**unknown` must be empty."""
+    parameters = inspect.signature(owner).parameters.values()
     for name in given["unknown"]:
-        parameters = inspect.signature(owner).parameters.values()
         known = [each.name for each in parameters if each.kind == each.KEYWORD_ONLY]
         close = difflib.get_close_matches(name, known, n=1)
         hint = f" Did you mean {close[0]}?" if close else ""
@@ -83,7 +91,10 @@ def read_options(owner: Callable[..., Any], given: Mapping[str, Any]) -> Options
             f"{owner.__name__} has no option {name!r}.{hint} Its options are {', '.join(known)}."
         )
     return Options(
-        **{each.name: given[each.name] for each in fields(Options) if each.name in given}
+        **{each.name: given[each.name] for each in fields(Options) if each.name in given},
+        origin=functools.partial(
+            owner, **{p.name: given[p.name] for p in parameters if p.kind != p.VAR_KEYWORD}
+        ),
     )
 
 

@@ -15,6 +15,7 @@ from implicit_jax._base.program import (
     has_value,
     is_array,
     is_in_program,
+    is_inexact,
     is_staging,
     is_tracer,
     stage,
@@ -198,7 +199,8 @@ def _read_result(name: str, result: Any, treedef: Any, types: Sequence[Any]) -> 
     for leaf, expected in zip(leaves, types, strict=True):
         numeric = is_array(leaf) or isinstance(leaf, (int, float, complex))
         dtype = np.asarray(leaf).dtype if numeric else type(leaf).__name__
-        castable = numeric and np.can_cast(dtype, expected.dtype, "same_kind")
+        wanted = np.result_type(expected.dtype, np.float32 if is_inexact(expected) else bool)
+        castable = numeric and np.can_cast(dtype, wanted, "same_kind")
         if not castable or np.shape(leaf) != expected.shape:
             raise ValueError(
                 f"The external solver {name} returned {dtype} of shape {np.shape(leaf)}, but "

@@ -1,13 +1,15 @@
 """How a problem type hands its equation to the core, and how its solver gets decorated."""
 
 import functools
-import weakref
+import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, ParamSpec
 
 import jax
 
-from implicit_jax._base import is_tracer, stopped
+from implicit_jax._base import is_tracer, own_settings, stopped
+from implicit_jax._base.precision import in_single
 from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
@@ -21,6 +23,7 @@ from implicit_jax._core.entry.arguments import (
 from implicit_jax._core.entry.describe import describe
 from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import Options
+from implicit_jax._core.entry.portable import Portable, has_own_name
 from implicit_jax._core.entry.running import run_solver
 from implicit_jax._core.newton_steps import polish
 
@@ -46,7 +49,8 @@ class Solution(NamedTuple):
     verdict: Verdict | None = None
 
 
-class Recipe(NamedTuple):
+@dataclass(frozen=True)
+class Recipe:
     """A decorated solver, in a form that can be run again with other options.
 
     Attributes:
@@ -58,9 +62,6 @@ class Recipe(NamedTuple):
     options: Options
     run: Callable[[Options, tuple[Any, ...], dict[str, Any]], tuple[Solution, Callable[[Any], Any]]]
     first_is_data: bool = False
-
-
-RECIPES: weakref.WeakKeyDictionary[Any, Recipe] = weakref.WeakKeyDictionary()
 
 
 def single(
@@ -139,18 +140,56 @@ def make_decorator(
                 if result_like is None:
                     require_fit(solver, args, kwargs)
                 raise
-            return pose(name_of(solver), options, y, call._replace(captured=captured)), as_result
+            return posed(
+                pose, name_of(solver), options, y, call._replace(captured=captured), as_result
+            )
 
-        return functools.wraps(solver)(as_solver(Recipe(options, run, result_like is not None)))
+        solve = as_solver(Recipe(options, run, result_like is not None), solver)
+        # Under `@`, the result will take the solver's name, by which `pickle` finds it.
+        if inspect.isfunction(solver) and not has_own_name(solver):
+            return solve
+        return Portable(solve, functools.partial(_decorate_again, options.origin, solver))
 
     return decorate
 
 
-def as_solver(recipe: Recipe) -> Callable[..., Any]:
+def _decorate_again(origin: Callable[[], Decorator], solver: Callable[..., Any]) -> Any:
+    return origin()(solver)
+
+
+def posed(
+    pose: Callable[[str, Options, Any, SolverCall], Solution],
+    name: str,
+    options: Options,
+    y: Any,
+    call: SolverCall,
+    as_result: Callable[[Any], Any] = lambda y: y,
+) -> tuple[Solution, Callable[[Any], Any]]:
+    """What `Recipe.run` returns, once the solver has run."""
+    with own_settings():
+        y, narrow = in_single(y)
+        solution = pose(name, options, y, call._replace(narrow=narrow))
+    within = {part: own_settings()(getattr(solution, part)) for part in ("value", "each", "align")}
+    return solution._replace(**within), as_result if narrow is None else lambda y: as_result(
+        narrow(y)
+    )
+
+
+def as_solver(recipe: Recipe, like: Callable[..., Any]) -> Callable[..., Any]:
+    """The function that users call, with the name, docstring and signature of `like`."""
+
+    @functools.wraps(like)
     def solve(*args: Any, **kwargs: Any) -> Any:
         refuse_jet()
         solution, as_result = recipe.run(recipe.options, args, kwargs)
         return as_result(solution.value())
 
-    RECIPES[solve] = recipe
     return solve
+
+
+def recipe_of(solve: Any) -> Recipe | None:
+    """That of a decorated solver itself. It lives in the closure, which a copy takes along."""
+    solve = vars(solve)["__wrapped__"] if isinstance(solve, Portable) else solve
+    if not (inspect.isfunction(solve) and solve.__code__.co_qualname == "as_solver.<locals>.solve"):
+        return None
+    return inspect.getclosurevars(solve).nonlocals.get("recipe")

@@ -32,8 +32,6 @@ def in_chunks(
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(fn)
         def guarded(*args: Any) -> Any:
-            if jax.default_backend() != "cpu":
-                return fn(*args)
             return _guard((fn, for_stacks or fn), max(work(*args), 1), stacked=False)(*args)
 
         return jax.jit(guarded)
@@ -58,17 +56,28 @@ def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Ca
 
         sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
         symbolic = jax.export.is_symbolic_dim(size * work)
-        if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
-            results = over(size)(*args)
-        else:
-            chunk = max(k for k in range(1, max(_MAX_WORK // work, 1) + 1) if size % k == 0)
+
+        def chunked() -> Any:
+            most = max(_MAX_WORK // work, 1)
+            # Chunks that divide the batch need no padded copy of it, but tiny ones are slow.
+            chunk = max((k for k in range(most // 4 + 1, most + 1) if size % k == 0), default=most)
             moving = [
-                x.reshape(size // chunk, chunk, *x.shape[1:]) for x in compress(leaves, mapped)
+                jnp.pad(x, [(0, -size % chunk)] + [(0, 0)] * (x.ndim - 1)).reshape(
+                    -(-size // chunk), chunk, *x.shape[1:]
+                )
+                for x in compress(leaves, mapped)
             ]
             results = _map_in_place(
                 lambda parts: over(chunk)(*tree.unflatten(merge(mapped, parts, leaves))), moving
             )
-            results = jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), results)
+            return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], results)
+
+        if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
+            results = over(size)(*args)
+        else:
+            results = lax.platform_dependent(
+                cpu=chunked, default=lambda: jax.vmap(fns[0], axes)(*args)
+            )
         return results, jax.tree.map(lambda _: True, results)
 
     return guarded

@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from implicit_jax._base import nominal
+
 SHORT = 8
 
 
@@ -20,7 +22,7 @@ def peaks_and_sums(
     """The maximum norms of `peaks`, then the totals of `sums`. NaN counts as an infinite peak."""
     arrays = [*map(magnitude, peaks), *sums]
     operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
-    if 0 < arrays[0].shape[axis] <= SHORT:
+    if 0 < nominal(arrays[0].shape[axis]) <= SHORT:
         return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:

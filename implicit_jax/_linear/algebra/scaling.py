@@ -135,7 +135,7 @@ def level_of(sizes: Vector) -> tuple[jax.Array, jax.Array]:
 
 
 def _noise_floor(sizes: Vector) -> float:
-    return (0.01 / sum(part.size for part in sizes)) ** (1 / _PROBES)
+    return (0.01 / vectors.count(sizes)) ** (1 / _PROBES)
 
 
 def _any_zero(sizes: Vector) -> jax.Array:

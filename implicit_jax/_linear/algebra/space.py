@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from implicit_jax._base import nominal
 from implicit_jax._base.devices import replicate, shard_like
 
 # Real arrays of one dtype: one for each real leaf, and two for each complex leaf. Leaves keep
@@ -49,6 +50,10 @@ class Space:
     def size(self) -> int:
         """The number of real unknowns."""
         return sum(math.prod(aval.shape) for aval in self.parts)
+
+    @cached_property
+    def nominal_size(self) -> int:
+        return nominal(self.size)
 
     @cached_property
     def entries(self) -> int:

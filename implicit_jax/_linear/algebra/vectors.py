@@ -10,13 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from implicit_jax._base import is_split
+from implicit_jax._base import is_split, nominal
 from implicit_jax._linear.algebra.reductions import SHORT, magnitude, peaks_and_sums, written_out
 from implicit_jax._linear.algebra.space import Vector
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
     return list(map(fn, *vectors))
+
+
+def count(vector: Vector) -> int:
+    """The nominal number of entries."""
+    return nominal(sum(part.size for part in vector))
 
 
 def total(vector: Vector) -> jax.Array:
@@ -91,7 +96,7 @@ def is_zero(vector: Vector) -> jax.Array:
 def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        short = 0 < part.size <= SHORT and not is_split(jax.typeof(part))
+        short = 0 < nominal(part.size) <= SHORT and not is_split(jax.typeof(part))
         return written_out(pairwise, part.ravel()) if short else whole(part)
 
     return functools.reduce(pairwise, map(one, vector))

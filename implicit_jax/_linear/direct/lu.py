@@ -37,6 +37,9 @@ def decompose(matrix: jax.Array) -> MatrixFactors:
         inverse_determinant = math.prod(factors.lu[k][k] for k in range(size))
     else:
         factors, rows, inverse_determinant = _factor(matrix)
+        if size > _MAX_BOUNDED:
+            # This is a loop of its own, so a batch should take it once and not in chunks.
+            factors = factors._replace(rows=lax.linalg.lu_pivots_to_permutation(factors.rows, size))
     bound = None
     if size <= _MAX_BOUNDED:
         # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
@@ -74,9 +77,9 @@ def _row_weights(matrix: jax.Array) -> jax.Array:
 @in_chunks(lambda matrix: len(matrix) ** 3)
 def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
     size, rows = len(matrix), _row_weights(matrix)
-    lu, swaps, order = lax.linalg.lu(rows[:, None] * matrix)
+    lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
     if size > _MAX_BOUNDED:
-        return Pivoted(lu, order), rows, None
+        return Pivoted(lu, swaps), rows, None
     # JAX turns swaps into an order by a loop, which takes twice as long as so small an LU.
     order = jnp.arange(size, dtype=swaps.dtype)
     for k in reversed(range(size - 1)):

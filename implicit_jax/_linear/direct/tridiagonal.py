@@ -1,4 +1,4 @@
-"""A tridiagonal Jacobian: three products to find it, and XLA's pivoted solver."""
+"""A tridiagonal Jacobian: three products to find it, and a pivoted solver."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -42,7 +42,34 @@ class Tridiagonal(DirectMethod):
 
 @in_chunks(lambda bands, b: 16 * len(b))
 def _solve(bands: Bands, b: jax.Array) -> jax.Array:
-    return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
+    def by_library() -> jax.Array:
+        return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
+
+    # LAPACK and cuSPARSE pivot. On other platforms JAX's own loop does not.
+    libraries: Any = dict.fromkeys(("cpu", "cuda", "rocm"), by_library)
+    return lax.platform_dependent(**libraries, default=lambda: eliminate(bands, b))
+
+
+def eliminate(bands: Bands, b: jax.Array) -> jax.Array:
+    """Gaussian elimination with partial pivoting. A row is three entries and its side."""
+
+    def forward(above: jax.Array, below: jax.Array) -> tuple[jax.Array, jax.Array]:
+        swap = jnp.abs(below[0]) > jnp.abs(above[0])
+        pivot, other = jnp.where(swap, below, above), jnp.where(swap, above, below)
+        rest = other - other[0] / pivot[0] * pivot
+        return jnp.stack([rest[1], rest[2], jnp.zeros_like(rest[0]), rest[3]]), pivot
+
+    def backward(known: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = (row[3] - row[1] * known[0] - row[2] * known[1]) / row[0]
+        return jnp.stack([x, known[0]]), x
+
+    rows = jnp.stack([*bands, b], axis=1)
+    last, upper = lax.scan(
+        forward, jnp.stack([bands[1][0], bands[2][0], bands[0][0], b[0]]), rows[1:]
+    )
+    return lax.scan(
+        backward, jnp.zeros_like(b[:2]), jnp.concatenate([upper, last[None]]), reverse=True
+    )[1]
 
 
 def _read_bands(operator: Operator) -> Bands:

@@ -40,7 +40,9 @@ class _Ordering(NamedTuple):
     @classmethod
     def of(cls, pattern: Pattern) -> "_Ordering":
         stored, order = pattern.matrix, pattern.elimination_order
-        places = scipy.sparse.csc_array((np.arange(stored.nnz), stored.indices, stored.indptr), stored.shape)
+        places = scipy.sparse.csc_array(
+            (np.arange(stored.nnz), stored.indices, stored.indptr), stored.shape
+        )
         return cls(order, places[order][:, order].sorted_indices())
 
 

@@ -47,12 +47,12 @@ def bicgstab(
     """Iterate from zero until the residual's norm is `target`. Return `x`, and the steps taken."""
     initial = vectors.norm(b)
     # The usual shadow vector, `b` itself, breaks down on a point source in a flow.
-    noise = 0.1 / sum(part.size for part in b) ** 0.5
+    noise = 0.1 / vectors.count(b) ** 0.5
     shadow = vectors.add_scaled(vectors.scale(1 / initial, b), noise, vectors.probe(b))
     # Once the residual has grown this large, its rounding error exceeds `b` itself.
     hopeless = initial / jnp.finfo(initial.dtype).eps
     # A source takes about this many steps to cross a mesh, and until then nothing is gained.
-    plateau = 500 + 2 * int(sum(part.size for part in b) ** 0.5)
+    plateau = 500 + 2 * int(vectors.count(b) ** 0.5)
 
     def unfinished(now: _State) -> jax.Array:
         sound = (now.norm < hopeless) & (jnp.abs(now.alignment) > 0)

@@ -101,7 +101,7 @@ class KrylovMethod(MatrixFreeMethod):
         b = vectors.scale(vectors.reciprocal(size), b)
         initial = vectors.norm(vectors.multiply(rows, b))
         target = max(rtol, self.own_rtol(operator.domain.eps)) * initial
-        budget = self.max_steps or min(10 * operator.domain.size + 100, _MAX_DEFAULT_STEPS)
+        budget = self.max_steps or min(10 * operator.domain.nominal_size + 100, _MAX_DEFAULT_STEPS)
 
         def measure(x: Vector) -> tuple[Vector, Vector, jax.Array]:
             residual = vectors.subtract(b, product(x))

@@ -4,6 +4,7 @@ Products then take about half the time. Each round restarts from the true float6
 wrapped method finishes what the rounds leave, so no accuracy is lost.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,7 +16,8 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import on_mesh, only_where
-from implicit_jax._base.jaxprs import all_equations, bind_equation, interpret
+from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base.precision import converted, run_in
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
 from implicit_jax._linear.algebra.scaling import level_of, row_sizes_of
 from implicit_jax._linear.iterative.bicgstab import bicgstab
@@ -23,13 +25,13 @@ from implicit_jax._linear.iterative.escalating import Escalating
 from implicit_jax._linear.iterative.matrix_free import MatrixFreeMethod
 from implicit_jax._linear.method import Factors
 
-# Primitives that hold no program, and no dtype beyond those in `_DTYPE_PARAMETERS`.
+# Primitives that are sure to run in another dtype.
 _RETYPABLE = frozenset(
     """add add_any broadcast_in_dim concatenate conv_general_dilated convert_element_type copy
     cumsum div dot_general dynamic_slice dynamic_update_slice gather jit mul neg pad reduce_sum
     reshape rev select_n slice split squeeze stack sub transpose unstack""".split()  # noqa: SIM905
 )
-_DTYPE_PARAMETERS = ("new_dtype", "preferred_element_type", "out_dtype")
+_NARROW = {np.dtype(np.float64): np.dtype(np.float32)}
 # A round's tolerance, its most steps, and the factor by which it must shrink the residual.
 _ROUND_RTOL, _ROUND_STEPS, _ROUND_PROGRESS = 5e-6, 200, 1e-2
 
@@ -126,10 +128,8 @@ def _refine(
     return vectors.scale(size, end.x), end.norm <= target
 
 
-@np.errstate(all="ignore")
 def narrowed(values: Sequence[Any]) -> list[Any]:
-    """Float64 arrays as float32, with infinity for what is too large."""
-    return [jnp.asarray(x, jnp.float32) if jnp.result_type(x) == jnp.float64 else x for x in values]
+    return [converted(_NARROW, value) for value in values]
 
 
 def in_float32(linear: LinearMap, like: Vector) -> LinearMap | None:
@@ -140,20 +140,4 @@ def in_float32(linear: LinearMap, like: Vector) -> LinearMap | None:
         if equation.primitive.name not in _RETYPABLE or jnp.complex128 in dtypes:
             return None
     narrow = core.ClosedJaxpr(closed.jaxpr, narrowed(closed.consts))
-    return lambda vector: _run(narrow, vector)
-
-
-def _run(closed: core.ClosedJaxpr, inputs: Sequence[Any]) -> list[Any]:
-    return interpret(closed, inputs, _apply, lambda value, _: narrowed([value])[0])
-
-
-def _apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
-    params = dict(equation.params)
-    if equation.primitive.name == "jit":
-        return _run(params["jaxpr"], operands)
-    wide = [name for name in _DTYPE_PARAMETERS if params.get(name) == jnp.float64]
-    params.update(dict.fromkeys(wide, jnp.dtype(jnp.float32)))
-    if "precision" in params:
-        # An accelerator would otherwise multiply float32 with fewer digits still.
-        params["precision"] = (lax.Precision.HIGHEST,) * 2
-    return bind_equation(equation.replace(params=params), operands)
+    return functools.partial(run_in, _NARROW, narrow)

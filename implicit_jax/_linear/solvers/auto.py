@@ -3,7 +3,7 @@
 import dataclasses
 from dataclasses import dataclass
 
-from implicit_jax._base import is_split
+from implicit_jax._base.devices import allows_host_calls, is_split
 from implicit_jax._linear.algebra import Pattern, Structure
 from implicit_jax._linear.direct.blocks import Blocks
 from implicit_jax._linear.host.adaptive import Adaptive, can_factor, suits_multigrid
@@ -44,11 +44,15 @@ class Auto(BuiltIn):
         0.25
     """
 
+    _accepts_symbolic = True
+
     def _detects(self, size: int) -> bool:
         return size > _ALWAYS_DENSE
 
     def _choose(self, structure: Structure) -> Choice:
-        size = structure.domain.size
+        size = structure.domain.nominal_size
+        if size != structure.domain.size:
+            return Choice(_iteration(size), "matrix-free: the size is symbolic")
         if size <= _ALWAYS_DENSE:
             return _elementwise(structure) or _dense(structure, "small")
         # A matrix of the library's own may be a constant that is nearly all zeros.
@@ -64,7 +68,8 @@ class Auto(BuiltIn):
             return _dense(structure, "all unknowns are coupled") if one_block else choice
         if size <= _DENSE_BEFORE_HOST:
             return _dense(structure, "small")
-        if choice := _factored_on_host(pattern, structure):
+        has_host = all(map(allows_host_calls, structure.domain.avals))
+        if has_host and (choice := _factored_on_host(pattern, structure)):
             return choice
         core, unknowns = structure.core_size, size - structure.multipliers
         beside_arguments = (
@@ -77,7 +82,8 @@ class Auto(BuiltIn):
             or (structure.given == "dense" and pattern is None)
         ):
             return _dense(structure, obstacle)
-        return _decided_at_run_time(pattern, structure) or _matrix_free(structure, obstacle)
+        choice = _decided_at_run_time(pattern, structure) if has_host else None
+        return choice or _matrix_free(structure, obstacle)
 
 
 def _elementwise(structure: Structure) -> Choice | None:

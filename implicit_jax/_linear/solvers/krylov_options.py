@@ -14,6 +14,7 @@ from implicit_jax._linear.solvers.protocol import BuiltIn, require_count, requir
 
 @dataclass(frozen=True, kw_only=True)
 class _KrylovSolver(BuiltIn):
+    _accepts_symbolic = True
     rtol: float | None = None
     max_steps: int | None = None
     preconditioner: Callable[[Any], Any] | None = None
@@ -97,11 +98,11 @@ class GMRES(_KrylovSolver):
         require_count("restart", self.restart)
 
     def _choose(self, structure: Structure) -> Choice:
-        space = structure.domain
-        restart = min(self.restart or 50, space.size, self.max_steps or space.size)
+        space, size = structure.domain, structure.domain.nominal_size
+        restart = min(self.restart or 50, size, self.max_steps or size)
         require_memory(
-            (restart + 1) * (space.size + 2 * restart) * space.dtype.itemsize,
-            f"GMRES with restart={restart:,} on {space.size:,} unknowns",
+            (restart + 1) * (size + 2 * restart) * space.dtype.itemsize,
+            f"GMRES with restart={restart:,} on {size:,} unknowns",
             "Lower restart, or use ij.BiCGStab().",
         )
         method = GMRESMethod(self.rtol, self.max_steps, restart)

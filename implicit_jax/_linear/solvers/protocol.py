@@ -98,6 +98,8 @@ class BuiltIn(abc.ABC):
 
     # Whether the numbers of equations and of unknowns may differ.
     _accepts_rectangular: ClassVar[bool] = False
+    # Whether the size of `y` may be symbolic, as `jax.export` allows.
+    _accepts_symbolic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _choose(self, structure: Structure) -> Choice: ...

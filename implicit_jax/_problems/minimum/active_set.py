@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import any_member, on_mesh, only_where, per_device
+from implicit_jax._base import any_member, compiled, on_mesh, only_where
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import shift_size
@@ -58,31 +58,28 @@ class _Search(NamedTuple):
     changes: jax.Array
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def find_active(
     system: System, active_tol: float | None, point: Point, lower: Vector, upper: Vector
 ) -> ActiveSet:
     """`system` holds `Problem.conditions`. The limits broadcast to the parts of its unknown."""
 
-    def find(point: Point, *limits: Vector) -> ActiveSet:
-        space = system.state
-        full = (
-            [
-                jnp.broadcast_to(x, like.shape).astype(space.dtype)
-                for x, like in zip(side, space.parts, strict=True)
-            ]
-            for side in limits
-        )
-        problem = Complementarity(system, point, jnp.stack(list(map(space.flatten, full))))
-        forces = problem.forces(problem.start)
-        search = functools.partial(_search, problem, forces, active_tol)
-        if system.multipliers:
-            return search()
-        sides, exact = _as_given(problem, forces)
-        given = [space.unflatten(sides), space.unflatten(problem.start)]
-        return only_where(~exact, search, on_mesh(ActiveSet(*given, [], [], [], Verdict.passed())))
-
-    return per_device(find)(point, lower, upper)
+    space = system.state
+    full = (
+        [
+            jnp.broadcast_to(x, like.shape).astype(space.dtype)
+            for x, like in zip(side, space.parts, strict=True)
+        ]
+        for side in (lower, upper)
+    )
+    problem = Complementarity(system, point, jnp.stack(list(map(space.flatten, full))))
+    forces = problem.forces(problem.start)
+    search = functools.partial(_search, problem, forces, active_tol)
+    if system.multipliers:
+        return search()
+    sides, exact = _as_given(problem, forces)
+    given = [space.unflatten(sides), space.unflatten(problem.start)]
+    return only_where(~exact, search, on_mesh(ActiveSet(*given, [], [], [], Verdict.passed())))
 
 
 def _as_given(problem: Complementarity, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -93,7 +90,7 @@ def _as_given(problem: Complementarity, forces: jax.Array) -> tuple[jax.Array, j
         (below == 0) & ((above != 0) | (forces >= 0)), 1, jnp.where(above == 0, -1, 0)
     )
     sides = sides.astype(z.dtype)
-    still = jnp.abs(forces) <= 8 * problem.space.eps * problem.terms(z, z)
+    still = jnp.abs(forces) <= max(1e-11, 256 * problem.space.eps) * problem.terms(z, z, probes=4)
     return sides, jnp.all(
         jnp.where(sides == 0, still & (below > 0) & (above > 0), sides * forces >= 0)
     )
@@ -108,11 +105,8 @@ def _search(problem: Complementarity, forces: jax.Array, active_tol: float | Non
         barrier = interior.barrier_of(problem, now.path, inside)
         outcome = take_round(problem, units, now.z, sides, barrier, now.shifted)
         now = now._replace(rounds=now.rounds + 1)
-        after = choose(
-            inside,
-            _follow_path(problem, units, now, outcome),
-            _correct(problem, units, forces, now, outcome),
-        )
+        after = _correct(problem, units, forces, now, outcome)
+        after = only_where(inside, lambda: _follow_path(problem, units, now, outcome), after)
         return choose(now.phase < _SETTLED, after, now)
 
     start = _Search(
@@ -191,11 +185,14 @@ def _correct(
     lost = (now.rounds - after.repeats >= limit) | (after.repeats > 8)
     lost |= ~(distance < 1e3) & ~blind & ~retry & (changes > 0) | ~(distance < jnp.inf) & ~retry
     lost &= after.phase != _SETTLED
-    z, path = interior.enter(problem, units, restart, first_forces)
     zero = jnp.zeros_like(now.rounds)
-    inside = _Search(z, now.sides, path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes)
-    given_up = choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
-    return choose(lost, given_up, after)
+
+    def given_up() -> _Search:
+        z, path = interior.enter(problem, units, restart, first_forces)
+        inside = _Search(z, now.sides, path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes)
+        return choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
+
+    return only_where(lost, given_up, after)
 
 
 def _better_sides(
@@ -215,7 +212,7 @@ def _better_sides(
         pressure <= _TOUCHING * outcome.force_noise,
     )
     gaps = problem.gaps(outcome.z)
-    gap = jnp.min(gaps, axis=0)
+    gap = jnp.minimum(gaps[0], gaps[1])
     arrives = jnp.where(
         primal,
         gap <= _TOUCHING * outcome.z_noise,

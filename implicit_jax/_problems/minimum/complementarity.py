@@ -71,10 +71,10 @@ class Complementarity:
     def forces(self, z: jax.Array) -> jax.Array:
         return self.signs * self.space.flatten(self.operator(z).residual())
 
-    def terms(self, z: jax.Array, sizes: jax.Array) -> jax.Array:
+    def terms(self, z: jax.Array, sizes: jax.Array, probes: int = 3) -> jax.Array:
         """About `|K| sizes`, for the Jacobian `K` at `z`."""
         product = symmetric_product(self.operator(z))
-        return vectors.term_sizes(lambda x: [product(x[0])], [sizes], probes=3)[0] / 2
+        return vectors.term_sizes(lambda x: [product(x[0])], [sizes], probes)[0] / (probes - 1)
 
     def units(self, forces: jax.Array) -> Units:
         """They follow any change in the units of `y`, of the constraints or of the objective.

@@ -48,7 +48,7 @@ def enter(
 
 def barrier_of(problem: Complementarity, path: Path, used: jax.Array) -> Barrier:
     pushes = _target(problem, path) / path.gaps
-    stiffness = jnp.sum(path.pressures / path.gaps, axis=0)
+    stiffness = jnp.add(*(path.pressures / path.gaps))
     return Barrier(jnp.where(used, stiffness, 0), jnp.where(used, pushes[0] - pushes[1], 0), used)
 
 

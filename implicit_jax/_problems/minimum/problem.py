@@ -1,10 +1,13 @@
 """An objective and its constraints, as functions of `y` alone, and their optimality conditions."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+from implicit_jax._core.linearise import forward_push
 
 TRACED_ADVICE = (
     "The objective and the constraints are traced by JAX, even with external=True. Write them "
@@ -32,9 +35,8 @@ class Problem(NamedTuple):
         if (constraints := self.constraints) is None:
             return gradient(self.cost)(unknown)
         y, multipliers = unknown
-        values, pull = jax.vjp(lambda y: (self.cost(y), constraints(y)), y)
-        (balance,) = pull((jnp.ones_like(values[0]), -multipliers))
-        return jax.tree.map(jnp.conj, balance), -values[1]
+        balance = gradient(lambda y: self.cost(y) - jnp.sum(multipliers * constraints(y)))(y)
+        return balance, -constraints(y)
 
     def on_active_set(
         self, sides: Any, lower: Any, upper: Any, failed: jax.Array
@@ -62,11 +64,31 @@ class Problem(NamedTuple):
         def residual(unknown: Any) -> Any:
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
             placed = jax.tree.map(place, unknown, sides, lower, upper)
-            return jax.tree.map(equation, unknown, placed, self.conditions(placed), sides, lower, upper)
+            return jax.tree.map(
+                equation, unknown, placed, self.conditions(placed), sides, lower, upper
+            )
 
         return residual
 
 
 def gradient(fn: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
     """The direction of steepest ascent, which for complex `y` is the conjugate of `jax.grad`."""
-    return lambda y: jax.tree.map(jnp.conj, jax.grad(fn)(y))
+
+    def by_forward_products(y: Any) -> Any:
+        treedef: Any
+        leaves, treedef = jax.tree.flatten(y)
+        push = functools.partial(
+            forward_push, lambda leaves: [fn(treedef.unflatten(leaves))], leaves
+        )
+        return treedef.unflatten(jax.linear_transpose(push, leaves)([jnp.ones_like(fn(y))])[0])
+
+    def ascent(y: Any) -> Any:
+        try:
+            found = jax.grad(fn)(y)
+        except ValueError as error:
+            if "while_loop" not in str(error):
+                raise
+            found = by_forward_products(y)
+        return jax.tree.map(jnp.conj, found)
+
+    return ascent

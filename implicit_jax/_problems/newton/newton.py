@@ -1,19 +1,26 @@
 """Damped Newton, for users who have only a residual."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Never
 
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import on_mesh, only_where, per_device, stopped
+from implicit_jax._base import compiled, on_mesh, only_where, per_device, stopped
 from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
 from implicit_jax._core.derivative.planning import planned
-from implicit_jax._core.entry import AUTO, DerivativeTol, Options, Solution, SolverOption
+from implicit_jax._core.entry import (
+    AUTO,
+    DerivativeTol,
+    Options,
+    Solution,
+    SolverCall,
+    SolverOption,
+)
 from implicit_jax._core.entry.arguments import name_of, read_call
 from implicit_jax._core.entry.options import read_options, require_function
-from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, single
+from implicit_jax._core.entry.portable import Portable
+from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, posed, single
 from implicit_jax._core.newton_steps import MESSAGES, Start, damped_steps
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
@@ -80,7 +87,11 @@ def newton(
                 f"{name} got the keyword {unused[0]!r}, which the residual does not take. Check "
                 "its spelling. Options such as tol go to ij.newton(residual, ...) itself."
             )
-        guess = on_mesh(jax.tree.map(_floating, stopped(call.first)))
+        return posed(
+            pose, name, options, on_mesh(jax.tree.map(_floating, stopped(call.first))), call
+        )
+
+    def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
         system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
         verdict = None
         if system.state.size:
@@ -90,9 +101,10 @@ def newton(
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
             point = point._replace(root=root)
         solution = single(system, point, system.answer(point.root), call)
-        return solution._replace(verdict=verdict), lambda y: y
+        return solution._replace(verdict=verdict)
 
-    return functools.wraps(signature)(as_solver(Recipe(settings, run)))
+    assert settings.origin is not None
+    return Portable(as_solver(Recipe(settings, run), signature), settings.origin)
 
 
 def _floating(leaf: Any) -> Any:
@@ -104,24 +116,21 @@ def _floating(leaf: Any) -> Any:
     return leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else jnp.asarray(leaf, float)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@compiled(static=3)
 def _solve(
     system: System, tol: float | None, max_steps: int, point: Point
 ) -> tuple[list[jax.Array], Verdict]:
     space = system.state
-    tol = space.eps**0.75 if tol is None else max(tol, 16 * space.eps)
+    tol = system.eps**0.75 if tol is None else max(tol, min(16 * system.eps, system.eps**0.75))
 
-    def solve(point: Point) -> tuple[list[jax.Array], Verdict]:
-        def damped(start: Start) -> tuple[list[jax.Array], Verdict]:
-            y, verdict = damped_steps(system, tol, max_steps, point, start)
-            if system.on_failure == "nan":
-                y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
-            return space.unpack(y), verdict
+    def damped(start: Start) -> tuple[list[jax.Array], Verdict]:
+        y, verdict = damped_steps(system, tol, max_steps, point, start)
+        if system.on_failure == "nan":
+            y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
+        return space.unpack(y), verdict
 
-        if system.slack or not system.method.is_cheap(space.size):
-            return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
-        start = full_steps(system, tol, max_steps, point)
-        found = on_mesh((space.unpack(start.y), Verdict.passed()))
-        return only_where(~start.converged, lambda: damped(start), found)
-
-    return per_device(solve)(point)
+    if system.slack or not system.method.is_cheap(space.nominal_size):
+        return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
+    start = full_steps(system, tol, max_steps, point)
+    found = on_mesh((space.unpack(start.y), Verdict.passed()))
+    return only_where(~start.converged, lambda: damped(start), found)

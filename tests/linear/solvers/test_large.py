@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 from linear_problems import assert_close, choice, name_of, planted, pull
@@ -31,7 +32,7 @@ def scratch_bytes(fn, *args):
         (stencil, (4, 4), "Dense: LU: small"),
         (stencil, (12, 12), "Dense: LU: small"),
         (stencil, (30, 30), "SuperLU"),
-        (stencil, (36, 36, 36), "matrix-free: sparse factors would fill in"),
+        (stencil, (36, 36, 36), "Multigrid"),
         (mean_field, (500,), "Dense"),
         (mean_field, (5000,), "matrix-free: no sparse pattern"),
         (lambda y, x: jnp.diff(y, prepend=0) - x, (5000,), "tridiagonal"),
@@ -85,6 +86,26 @@ def test_auto_falls_back_to_gmres_where_bicgstab_stalls():
 
     assert np.isnan(cotangent(linear_solver=ij.BiCGStab(), on_failure="nan")).all()
     assert_close(pull(lambda y: residual(y, 0), cotangent()), v)
+
+
+@pytest.mark.slow
+def test_a_stalled_iteration_is_rescued_member_by_member():
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(40, 40)))[0]
+    one, v = np.eye(20), random.normal(size=(6, 40, 40))
+    springs = np.eye(20, k=1) + np.eye(20, k=-1) - 2 * one
+    drifts = np.array(
+        [
+            turn @ np.block([[0 * one, one], [springs, -k * one]]) @ turn.T
+            for k in np.linspace(0.01, 0.02, 6)
+        ]
+    )
+    solve = planted(lambda y, x, drift: drift @ y + y @ drift.T - x)
+    found, scratch = scratch_bytes(
+        jax.vmap(lambda v, drift: pull(lambda x: solve(0 * v, x, drift), v)), v, drifts
+    )
+    assert_close(found[5], scipy.linalg.solve_continuous_lyapunov(drifts[5].T, v[5]), rtol=1e-8)
+    assert scratch < 8 * 8 * 1600**2
 
 
 @pytest.mark.slow

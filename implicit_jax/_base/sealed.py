@@ -1,0 +1,87 @@
+"""Compiled stages that `checkify` does not look into.
+
+They divide by zero and make NaN in values that they then discard, which it would report.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import jax
+from jax.extend import core
+from jax.interpreters import batching, mlir, partial_eval
+
+from implicit_jax._base.devices import per_device
+from implicit_jax._base.program import merge, select, stage
+from implicit_jax._base.settings import own_settings
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def compiled(static: int) -> Callable[[_Function], _Function]:
+    """`jit` and `per_device` for a function whose first `static` arguments are hashable.
+
+    The function is not to be differentiated.
+    """
+
+    def decorate(fn: _Function) -> _Function:
+        @functools.partial(jax.jit, static_argnums=range(static))
+        @functools.wraps(fn)
+        def run(*args: Any) -> Any:
+            inner = jax.jit(functools.partial(fn, *args[:static]))
+            with own_settings():
+                return per_device(functools.partial(_seal, inner))(*args[static:])
+
+        return cast(_Function, run)
+
+    return decorate
+
+
+def _seal(fn: Callable[..., Any], *args: Any) -> Any:
+    tree: Any
+    leaves, tree = jax.tree.flatten(args)
+    closed, rebuild = stage(lambda *each: fn(*tree.unflatten(each)), list(map(jax.typeof, leaves)))
+    if closed.effects or closed.consts:
+        return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves))
+    return rebuild(_sealed_p.bind(*leaves, jaxpr=closed.jaxpr))
+
+
+def _run(*operands: Any, jaxpr: core.Jaxpr) -> list[Any]:
+    return jax.core.eval_jaxpr(jaxpr, (), *operands)
+
+
+def _batch(
+    axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], *, jaxpr: core.Jaxpr
+) -> Any:
+    if all(axis is None for axis in axes):
+        return _sealed_p.bind(*operands, jaxpr=jaxpr), [None] * len(jaxpr.outvars)
+    batched: list[bool] = []
+
+    def member(*operands: Any) -> tuple[list[Any], list[Any]]:
+        # A result that all members share, such as the factors of one matrix, must stay shared.
+        results = _run(*operands, jaxpr=jaxpr)
+        batched[:] = [getattr(each, "batch_dim", None) is not None for each in results]
+        return select(results, batched), select(results, [not each for each in batched])
+
+    own, shared = _seal(
+        jax.vmap(member, tuple(axes), (0, None), spmd_axis_name=axis_data.spmd_name), *operands
+    )
+    results = merge(batched, own, merge([not each for each in batched], shared, batched))
+    return results, [0 if each else None for each in batched]
+
+
+def _prune(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+    if not any(used):
+        return [False] * len(equation.invars), None
+    jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)
+    inputs, outputs = select(equation.invars, needed), select(equation.outvars, used)
+    return needed, equation.replace(invars=inputs, outvars=outputs, params={"jaxpr": jaxpr})
+
+
+_sealed_p = core.Primitive("sealed")
+_sealed_p.multiple_results = True
+_sealed_p.def_impl(_run)
+_sealed_p.def_abstract_eval(lambda *_, jaxpr: [atom.aval for atom in jaxpr.outvars])
+mlir.register_lowering(_sealed_p, mlir.lower_fun(_run), cacheable=False)
+batching.fancy_primitive_batchers[_sealed_p] = _batch
+partial_eval.dce_rules[_sealed_p] = _prune
