@@ -54,15 +54,6 @@ def dense(order):
     return Race(contenders, arguments, lambda: closed_form(*arguments)[order - 1], targets)
 
 
-def first_gradient():
-    arguments = planted(500, 16, 2.25)
-    contenders = {n: gradient(s) for n, s in (peers.ours(network) | peers.dense(network)).items()}
-    targets = [Target("Optimistix", "Optimistix", 1.5)]
-    return Race(
-        contenders, arguments, lambda: closed_form(*arguments)[0], targets, cold=tuple(contenders)
-    )
-
-
 def layer(z, weights, inputs):
     return z - jnp.tanh(z @ weights + inputs)
 

@@ -105,3 +105,24 @@ def pairwise(n=1000):
         lambda: newton_step(ratings, 1.0)[1, 0],
         max_gigabytes=1,
     )
+
+
+def horizon(steps):
+    """A controller with limits. Its solution is planted, by choosing the aim to fit it."""
+    pushes = np.clip(2 * np.sin(np.arange(steps) / 9), -1, 1)
+    advance = sp.diags_array([1.0, -0.9], offsets=[0, -1], shape=(steps, steps)).tocsc()
+    states, free = sp.linalg.spsolve(advance, pushes), np.abs(pushes) < 1
+    aim = states + advance.T @ (pushes + np.where(free, 0, pushes))
+
+    solve = ij.implicit_minimum(
+        lambda y, aim: jnp.sum((y[0] - aim) ** 2) + jnp.sum(y[1] ** 2),
+        equality=lambda y, aim: y[0] - 0.9 * jnp.pad(y[0][:-1], (1, 0)) - y[1],
+        bounds=((None, -1), (None, 1)),
+    )(lambda y, aim: y)
+
+    def reference():
+        inverse = sp.linalg.splu(advance @ advance.T + sp.diags_array(1.0 * free))
+        return 1 - advance.T @ inverse.solve(advance @ np.ones(steps))
+
+    gradient = jax.grad(lambda aim, y: solve(y, aim)[0].sum())
+    return Race({OURS: gradient}, jax.tree.map(jnp.array, (aim, (states, pushes))), reference)

@@ -13,7 +13,7 @@ TARGETS = {
     "scalar-rule": small.scalar_rule_only,
     "dense": partial(dense.dense, 1),
     "dense-hessian": partial(dense.dense, 2),
-    "first-gradient": dense.first_gradient,
+    **{f"first-call-{n}": partial(small.first_call, n) for n in (1, 3, 12, 50)},
     "no-jit": small.no_jit,
     **{f"pde-{side}": partial(sparse.pde, side) for side in (128, 256, 512)},
     "pde-jacobian": sparse.pde_jacobian,
@@ -42,13 +42,20 @@ def _ours_alone(build, size):
     return dataclasses.replace(race, contenders={OURS: race.contenders[OURS]}, targets=[])
 
 
-# The usual size, and ten times as many unknowns.
+# Two sizes, of which the second has about ten times the unknowns.
 _SIZES = {
     "batch": (partial(small.batch, 3), 50_000, 500_000),
     "elementwise": (sparse.elementwise, 100_000, 1_000_000),
     "tridiagonal": (sparse.tridiagonal, 100_000, 1_000_000),
     "pde": (sparse.pde, 128, 405),
     "matrix-free": (dense.equilibrium, 128, 1280),
+    "mesh": (meshes.mesh, 1500, 15_000),
+    "power-flow": (meshes.power_flow, 2, 20),
+    "composite": (meshes.composite, 30, 64),
+    "elasticity": (meshes.elasticity, 10, 21),
+    "large-pde": (meshes.large_pde, 324, 1024),
+    "pairwise": (minima.pairwise, 100, 1000),
+    "horizon": (minima.horizon, 1000, 10_000),
 }
 SCALING = {
     f"scale-{name}-{times}x": partial(_ours_alone, build, size)

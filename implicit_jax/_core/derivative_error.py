@@ -13,6 +13,7 @@ show that all three are far below the tolerance.
 """
 
 import functools
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -44,7 +45,11 @@ _FEW = 4
 _SMALL = 1000
 
 
+@dataclass(frozen=True)
 class IsAccurate(Check):
+    """`converged` says that `δ` is only rounding, as after `newton`. Then just `A` can change."""
+
+    converged: bool = False
     messages: ClassVar[Messages] = {
         Cause.INACCURATE: (
             "the derivative is inaccurate. The solver's answer is near a root, but the derivative "
@@ -69,9 +74,9 @@ class IsAccurate(Check):
             around = Variation(system, evidence.point, evidence.active)
             like = zero + found.residual_size.astype(zero.dtype)
             operands = (evidence.point, evidence.factors, member_count(like))
-            static = (system, evidence.active)
+            static = (system, evidence.active, self.converged)
             estimate = functools.partial(in_turns, _estimate, static, like, *operands)
-            if evidence.reporting or not around.order:
+            if evidence.reporting or self.converged or not around.order:
                 return estimate()
             assert tolerance is not None
             return only_where(
@@ -153,7 +158,13 @@ class _Solve(NamedTuple):
 _STEP, _SECOND, _ERRORS, _TRUTHS, _LAST, _BEND = range(6)
 
 
-def _table(around: Variation, size: int) -> list[_Solve]:
+def _table(around: Variation, size: int, converged: bool) -> list[_Solve]:
+    if converged:
+        return [
+            _Solve(_STEP, 0, (1, 0, 0)),
+            _Solve(_LAST, 0, (0, 0, 1)),
+            _Solve(_LAST, 0, (0, 0, 1), _LAST),
+        ]
     table = [
         _Solve(_STEP, 0, (1, 0, 0)),
         _Solve(_SECOND, _NEAR_END, (1, 0, 0)),
@@ -176,14 +187,14 @@ def _table(around: Variation, size: int) -> list[_Solve]:
 
 
 def _estimate(
-    static: tuple[System, Active], point: Point, factors: Factors, members: jax.Array
+    static: tuple[System, Active, bool], point: Point, factors: Factors, members: jax.Array
 ) -> jax.Array:
-    system, active = static
-    operator, around = system.operator(point), Variation(system, point, active)
+    system, active, converged = static
+    operator, around = system.operator(point), Variation(system, point, () if converged else active)
     method, dtype, zeros = system.method, system.state.dtype, vectors.zeros_like(operator.root)
     rtol = 0.0 if method.direct else _RTOL
     solve = functools.partial(method.estimate, operator, factors, transpose=False, rtol=rtol)
-    has_small_digits = method.direct and method.inverts and not method.entrywise
+    has_small_digits = method.direct and method.inverts and not (method.entrywise or converged)
     if has_small_digits and system.state.nominal_size > 1 and operator.supports(False):
         solve = functools.partial(
             refine, operator.product(False), solve, x=zeros, eps=system.state.eps
@@ -239,14 +250,23 @@ def _estimate(
             blind | (is_power & ~finite),
         ), None
 
-    columns = zip(*_table(around, system.state.nominal_size), strict=True)
+    columns = zip(*_table(around, system.state.nominal_size, converged), strict=True)
     types = (jnp.int32, dtype, dtype, jnp.int32, jnp.int32, bool)
     table = _Solve(*map(jnp.asarray, columns, types))  # type: ignore[arg-type]
     slots = [zeros] * (_BEND + (system.state.nominal_size <= _FEW))
     start = (slots, [vectors.largest(zeros)] * 2, jnp.bool_(True), jnp.bool_(not around.order))
     slots, growths, defined, blind = lax.scan(advance, on_mesh(start), on_mesh(table))[0]
     growth = jnp.sqrt(growths[0] * growths[1])
-    return _judge(system, operator, around, slots, growth, defined, blind, members)
+    if converged:
+        return magnitude(growth)
+    error = _judge(system, operator, around, slots, growth, defined, blind, members)
+    if not system.half_eps:
+        return error
+    # Half precision makes the residual a staircase, whose steps would pass for kinks.
+    on_a_stair = vectors.largest(slots[_STEP]) <= 8 * system.half_eps * vectors.largest(
+        operator.root
+    )
+    return jnp.where(on_a_stair, magnitude(growth), error)
 
 
 def _judge(

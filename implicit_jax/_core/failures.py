@@ -142,7 +142,8 @@ class Reporter:
             lambda: host_call(self, [flag], _summarise(verdict), instead=_warn_of_nan)[0],
             lambda: jnp.bool_(False),
         )
-        # `reported` is false if there is a host to report on. XLA cannot know, so it keeps the call.
+        # `reported` is false if there is a host to report on. XLA cannot know, so it keeps the
+        # call.
         marked = reported & (verdict.cause != Cause.NONE)
         return [jnp.where(_over(marked, value), jnp.nan, value) for value in values]
 
@@ -169,7 +170,8 @@ class Reporter:
 
 def _warn_of_nan(obstacle: str) -> None:
     warnings.warn(
-        f"A failure cannot be reported, because that takes a host call and {obstacle}. A derivative "
+        f"A failure cannot be reported, because that takes a host call and {obstacle}. A "
+        "derivative "
         'that fails its checks will be NaN. Pass on_failure="nan" to say that you expect this.',
         ImplicitDiffWarning,
         stacklevel=2,

@@ -125,7 +125,13 @@ def damped_steps(
 
         # An entry that is zero in the root never gets relative accuracy.
         shrinking = size <= 0.75 * now.size
-        small = jnp.where(size == now.size, attainable, max(tol, system.eps**0.75)) * scale
+        # A step that is no shorter than the last is noise, which an ill-conditioned `A` magnifies.
+        small = (
+            jnp.where(
+                (size >= now.size) | (now.at_floor > 0), attainable, max(tol, system.eps**0.75)
+            )
+            * scale
+        )
         stagnant = now.active & ~settled & ~shrinking & (size <= small)
         rounding = only_where(
             stagnant, lambda: _only_rounding(now, step, operator_at), jnp.bool_(False)
@@ -302,15 +308,11 @@ def _damp(
     measured on its own scale too. A member that is `going_on` but not `testing` takes it in full.
     """
 
-    def attempt(damping: jax.Array, pending: jax.Array) -> _Trial:
-        residual = residual_at(vectors.add_scaled(now.y, -damping, step))
-        unit = vectors.reciprocal(vectors.largest(now.residual))
-        before, after = (vectors.scale(unit, each) for each in (now.residual, residual))
-        required = (1 - SUFFICIENT_DECREASE * damping) ** 2 * vectors.dot(before, before)
-        return _Trial(damping, residual, pending & ~(vectors.dot(after, after) < required))
+    unit = vectors.reciprocal(vectors.largest(now.residual))
+    before = vectors.scale(unit, now.residual)
+    square = vectors.dot(before, before)
 
-    def backtrack(carried: tuple[int, _Trial]) -> tuple[int, _Trial]:
-        count, trial = carried
+    def judge(trial: _Trial) -> _Trial:
         following = correction(trial.residual)
 
         def is_shorter(sizes: Vector) -> jax.Array:
@@ -320,20 +322,21 @@ def _damp(
 
         own = vectors.each(lambda y, s: jnp.abs(y) + jnp.abs(s), now.y, step)
         common = [vectors.largest(step)] * len(step)
-        pending = trial.pending & ~(is_shorter(common) | (is_small & is_shorter(own)))
+        pending = ~(is_shorter(common) | (is_small & is_shorter(own)))
         shrink = jnp.where(jnp.isfinite(vectors.largest(following)), 0.5, 0.1)
-        return count + 1, attempt(
-            jnp.where(pending, shrink * trial.damping, trial.damping), pending
-        )
+        return _Trial(jnp.where(pending, shrink, 1) * trial.damping, trial.residual, pending)
+
+    def attempt(carried: tuple[int, _Trial]) -> tuple[int, _Trial]:
+        count, (damping, _, pending) = carried
+        residual = residual_at(vectors.add_scaled(now.y, -damping, step))
+        after = vectors.scale(unit, residual)
+        fallen = vectors.dot(after, after) < (1 - SUFFICIENT_DECREASE * damping) ** 2 * square
+        trial = _Trial(damping, residual, pending & ~fallen)
+        return count + 1, only_where(trial.pending, lambda: judge(trial), trial)
 
     def worth_trying(carried: tuple[int, _Trial]) -> jax.Array:
         count, trial = carried
-        return (count < _MAX_BACKTRACKS) & any_member(trial.pending)
+        return (count <= _MAX_BACKTRACKS) & any_member(trial.pending | (going_on & (count == 0)))
 
-    full = jnp.ones_like(now.size)
-    first = lax.cond(
-        any_member(going_on),
-        lambda: attempt(full, testing),
-        lambda: _Trial(full, now.residual, testing),
-    )
-    return lax.while_loop(worth_trying, backtrack, on_mesh((0, first)))[1]
+    first = _Trial(jnp.ones_like(now.size), now.residual, testing)
+    return lax.while_loop(worth_trying, attempt, on_mesh((0, first)))[1]

@@ -102,7 +102,8 @@ def _choose(system: System) -> Choice:
     if nominal(size) != size and not solver._accepts_symbolic:
         raise ValueError(
             f"{type(solver).__name__}() must know the size of y, which is the symbolic {size}. Use "
-            "ij.Auto() or a Krylov solver, or put the symbolic axis in a jax.vmap around the solver."
+            "ij.Auto() or a Krylov solver, or put the symbolic axis in a jax.vmap around the "
+            "solver."
         )
     choose, structure = solver._choose, _structure(system, system.solver.known)
     if system.gauge:

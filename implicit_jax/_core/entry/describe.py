@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base.devices import vary, varying_axes
+from implicit_jax._base.precision import in_single
 from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import FAMILY_ADVICE, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
@@ -241,7 +242,7 @@ def _residual_leaf(leaf: Any) -> jax.Array:
             f"of type {getattr(leaf, 'dtype', type(leaf).__name__)}. If it returns (value, aux), "
             "drop the aux: has_aux is for the solver. Write an equation a == b as a - b."
         )
-    return jnp.asarray(leaf)
+    return in_single(jnp.asarray(leaf))[0]
 
 
 def _require_square(name: str, state: Space, outputs: Space, any_shape: bool) -> None:

@@ -6,6 +6,7 @@ of reductions taken together. A short axis needs none, if it is written out.
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +30,17 @@ def peaks_and_sums(
         return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]
 
     return lax.reduce(arrays, [jnp.zeros((), array.dtype) for array in arrays], combine, (axis,))
+
+
+def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: Any) -> jax.Array:
+    """Reduce the whole array. XLA leaves a reduction of two arrays in one piece."""
+    first = jnp.asarray(start, array.dtype)
+    return lax.reduce(
+        (array, array),
+        (first, first),
+        lambda a, b: tuple(map(pairwise, a, b)),
+        tuple(range(array.ndim)),
+    )[0]
 
 
 def magnitude(array: jax.Array) -> jax.Array:

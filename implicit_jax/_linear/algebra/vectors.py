@@ -11,8 +11,17 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import is_split, nominal
-from implicit_jax._linear.algebra.reductions import SHORT, magnitude, peaks_and_sums, written_out
+from implicit_jax._linear.algebra.reductions import (
+    SHORT,
+    in_one_kernel,
+    magnitude,
+    peaks_and_sums,
+    written_out,
+)
 from implicit_jax._linear.algebra.space import Vector
+
+# XLA splits a longer reduction into several kernels. That pays only on far longer ones still.
+_ONE_KERNEL, _FEW_KERNELS = 32, 1024
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
@@ -82,7 +91,7 @@ def largest_along(array: jax.Array, axis: int) -> jax.Array:
 
 
 def every(flags: Vector) -> jax.Array:
-    return _reduce(lax.bitwise_and, jnp.all, flags)
+    return _reduce(lax.bitwise_and, jnp.all, flags, True)
 
 
 def some(flags: Vector) -> jax.Array:
@@ -93,11 +102,19 @@ def is_zero(vector: Vector) -> jax.Array:
     return every([part == 0 for part in vector])
 
 
-def _reduce(pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector) -> jax.Array:
+def _reduce(
+    pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector, start: Any = 0
+) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
         # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        short = 0 < nominal(part.size) <= SHORT and not is_split(jax.typeof(part))
-        return written_out(pairwise, part.ravel()) if short else whole(part)
+        size = 0 if is_split(jax.typeof(part)) else nominal(part.size)
+        if 0 < size <= SHORT:
+            return written_out(pairwise, part.ravel())
+        return (
+            in_one_kernel(pairwise, part, start)
+            if _ONE_KERNEL < size <= _FEW_KERNELS
+            else whole(part)
+        )
 
     return functools.reduce(pairwise, map(one, vector))
 

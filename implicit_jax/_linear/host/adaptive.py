@@ -16,16 +16,16 @@ from implicit_jax._linear.host.multigrid import Multilevel, has_pyamg
 from implicit_jax._linear.host.superlu import SuperLU
 
 # Multigrid overtakes SuperLU on meshes of about these sizes, in three and in two dimensions.
-_SOLID, _FLAT = 8000, 400_000
+SOLID, _FLAT = 8000, 400_000
 # The widest separators that are factored: by choice, and when all else has failed.
-_CHEAP, _BEARABLE = 1000, 2500
+CHEAP, BEARABLE = 1000, 2500
 # A diagonal entry should be at least this share of the largest in its row.
 _STRONG_DIAGONAL = 0.2
 # What multigrid spends on one right-hand side, in steps.
 _USUAL_STEPS = 15
 
 
-def can_factor(pattern: Pattern, widest: int = _CHEAP) -> bool:
+def can_factor(pattern: Pattern, widest: float = CHEAP) -> bool:
     """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU slow."""
     affordable = max(widest, 4 * pattern.size**0.5)
     return pattern.bandwidth <= affordable or pattern.separator_size <= affordable
@@ -34,7 +34,7 @@ def can_factor(pattern: Pattern, widest: int = _CHEAP) -> bool:
 def suits_multigrid(pattern: Pattern) -> bool:
     """Whether this is a large mesh. A network has wider separators, and its levels fill in."""
     size = pattern.size
-    if size < _SOLID or pattern.bandwidth <= 64 or not has_pyamg():
+    if size < SOLID or pattern.bandwidth <= 64 or not has_pyamg():
         return False
     if np.count_nonzero(pattern.rows == pattern.columns) < size:
         return False
@@ -46,10 +46,10 @@ def suits_multigrid(pattern: Pattern) -> bool:
 
 @dataclass(frozen=True)
 class Adaptive(HostBackend):
-    """Unless it is the `last_resort`, it makes nothing of a matrix that it is not made for."""
+    """It makes nothing of a matrix that is no mesh, if its separators are over `widest`."""
 
     direct = False
-    last_resort: bool
+    widest: float
 
     def name_for(self, pattern: Pattern | None) -> str:
         return "Multigrid" if pattern is not None and suits_multigrid(pattern) else "Sparse"
@@ -63,14 +63,14 @@ class Adaptive(HostBackend):
             if np.mean(strength < _STRONG_DIAGONAL) < 1e-3:
                 with contextlib.suppress(ValueError, RuntimeError, np.linalg.LinAlgError):
                     return _MultigridFirst(matrix, pattern)
-        if can_factor(pattern, _BEARABLE if self.last_resort else _CHEAP):
+        if can_factor(pattern, self.widest):
             return SuperLU().factor(matrix, pattern)
         return Weighted(matrix, pattern)
 
 
 class _MultigridFirst(Multilevel):
     def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
-        self.factorable = can_factor(pattern, _BEARABLE)
+        self.factorable = can_factor(pattern, BEARABLE)
         # What a factorisation costs, counted in steps of multigrid.
         width = (
             pattern.bandwidth

@@ -10,7 +10,8 @@ import scipy.sparse.linalg
 
 _COARSEST = 300
 _BLOCK_SIZES = (6, 4, 3, 2)
-# Full blocks may store this many numbers for each entry. On a scalar problem they store twice as many.
+# Full blocks may store this many numbers for each entry. On a scalar problem they store twice as
+# many.
 _MAX_BLOCK_WASTE = 1.6
 
 

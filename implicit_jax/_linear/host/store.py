@@ -4,6 +4,8 @@ A compiled program can hold only arrays, so it holds a handle to the factors, an
 If the factors have left the store by the time they are needed, they are computed again.
 """
 
+import atexit
+import contextlib
 import functools
 import hashlib
 import itertools
@@ -75,11 +77,7 @@ class Store:
             with self._lock, np.errstate(all="ignore"):
                 return fn(*args)
 
-        if not self._own_thread or (jobs := _worker(os.getpid())) is None:
-            return locked()
-        result: Future[Any] = Future()
-        jobs.put((locked, result))
-        return result.result()
+        return _worker(os.getpid()).run(locked) if self._own_thread else locked()
 
     def _keep(self, call: Hashable, number: int, factors: HostFactors) -> None:
         """Add to the factors of a call, which becomes the newest, and drop older ones."""
@@ -105,23 +103,41 @@ def _digest(array: np.ndarray) -> bytes:
     return hashlib.sha256(np.ascontiguousarray(array).data).digest()
 
 
-@functools.cache
-def _worker(process: int) -> queue.SimpleQueue[Any] | None:
-    """The queue of a daemon thread. An executor would refuse work once the main thread has ended."""
-    jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+class _Worker:
+    """One thread for all jobs. An executor would refuse them once the main thread has ended."""
 
-    def serve(job: Callable[[], Any], result: Future[Any]) -> None:
+    def __init__(self) -> None:
+        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._thread = threading.Thread(target=self._work, name="implicit_jax_host", daemon=True)
+        # Some versions of Python start no thread after the main one has ended.
+        with contextlib.suppress(RuntimeError):
+            self._thread.start()
+            # If Python itself ends the thread, SciPy's clean-up fails, and so does the exit.
+            atexit.register(self._stop)
+
+    def run(self, job: Callable[[], Any]) -> Any:
+        if not self._thread.is_alive():
+            return job()
+        result: Future[Any] = Future()
+        self._jobs.put((job, result))
+        return result.result()
+
+    def _work(self) -> None:
+        while self._serve(*self._jobs.get()):
+            pass
+
+    def _serve(self, job: Callable[[], Any] | None, result: Future[Any]) -> bool:
         try:
-            result.set_result(job())
+            result.set_result(job and job())
         except BaseException as error:
             result.set_exception(error)
+        return job is not None
 
-    def work() -> None:
-        while True:
-            serve(*jobs.get())
+    def _stop(self) -> None:
+        self._jobs.put((None, Future()))
+        self._thread.join()
 
-    try:
-        threading.Thread(target=work, name="implicit_jax_host", daemon=True).start()
-    except RuntimeError:  # Some versions of Python start no thread after the main one has ended.
-        return None
-    return jobs
+
+@functools.cache
+def _worker(process: int) -> _Worker:
+    return _Worker()

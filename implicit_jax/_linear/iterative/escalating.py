@@ -18,9 +18,12 @@ class BriskGMRES(GMRESMethod):
 
 @dataclass(frozen=True)
 class Escalating(BiCGStabMethod):
-    name = "BiCGStab, then GMRES"
     patient = False
-    fallback: GMRESMethod
+    fallback: GMRESMethod | None
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return "BiCGStab, then GMRES" if self.fallback else "BiCGStab"
 
     def estimate(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
@@ -37,6 +40,8 @@ class Escalating(BiCGStabMethod):
         guess: Vector | None = None,
     ) -> Vector:
         x, stalled = self.converge(operator, factors, b, transpose, rtol, guess)
+        if (fallback := self.fallback) is None:
+            return x
         return only_where(
-            stalled, lambda: self.fallback.converge(operator, factors, b, transpose, rtol, x)[0], x
+            stalled, lambda: fallback.converge(operator, factors, b, transpose, rtol, x)[0], x
         )

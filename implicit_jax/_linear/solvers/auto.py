@@ -1,12 +1,20 @@
 """Choosing a linear solver from the size and the structure of the Jacobian."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 from implicit_jax._base.devices import allows_host_calls, is_split
 from implicit_jax._linear.algebra import Pattern, Structure
 from implicit_jax._linear.direct.blocks import Blocks
-from implicit_jax._linear.host.adaptive import Adaptive, can_factor, suits_multigrid
+from implicit_jax._linear.host.adaptive import (
+    BEARABLE,
+    CHEAP,
+    SOLID,
+    Adaptive,
+    can_factor,
+    suits_multigrid,
+)
 from implicit_jax._linear.host.banded import Banded, is_narrow
 from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.host.superlu import SuperLU
@@ -27,6 +35,7 @@ _DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large 
 _DENSE_AS_RESCUE = 5000  # if there is none, and an iteration has stalled.
 
 _FALLBACK_BASIS_ENTRIES = 2**21
+_BY_INDICES = "SuperLU, or PyAMG on a large mesh"
 
 
 @dataclass(frozen=True)
@@ -98,10 +107,13 @@ def _elementwise(structure: Structure) -> Choice | None:
 
 
 def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice | None:
-    """For a pattern whose factors are sure to be cheap, or a small matrix given by its entries."""
+    """For a pattern whose factors are sure to be cheap, or a matrix given by its entries."""
     if pattern is None:
-        small = structure.given == "sparse" and structure.domain.size <= _DENSE_BESIDE_ARGUMENTS
-        return sparse.on_host(None, structure, SuperLU(), "SuperLU") if small else None
+        if structure.given != "sparse":
+            return None
+        if structure.domain.size < SOLID or structure.singular:
+            return sparse.on_host(None, structure, SuperLU(), "SuperLU")
+        return sparse.on_host(None, structure, Adaptive(math.inf), _BY_INDICES)
     if not can_factor(pattern) or (suits_multigrid(pattern) and not structure.singular):
         return None
     banded = is_narrow(pattern) and structure.given != "sparse"
@@ -116,11 +128,11 @@ def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice |
 
 def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choice | None:
     """For a sparse matrix whose values, or whose indices too, decide which method is best."""
-    how = "SuperLU, or PyAMG on a large mesh" if pattern is None else "PyAMG, then SuperLU"
-    choice = sparse.on_host(pattern, structure, Adaptive(last_resort=False), how)
+    how = _BY_INDICES if pattern is None else "PyAMG, then SuperLU"
+    choice = sparse.on_host(pattern, structure, Adaptive(CHEAP), how)
     if choice is None or not isinstance(host := choice.method, HostSparse):
         return None
-    rescue = dataclasses.replace(host, backend=Adaptive(last_resort=True))
+    rescue = dataclasses.replace(host, backend=Adaptive(BEARABLE))
     device = Rescued(_iteration(structure.domain.size), rescue)
     if pattern is not None and not suits_multigrid(pattern):
         return Choice(device, "matrix-free: sparse factors would fill in")
@@ -136,9 +148,12 @@ def _dense(structure: Structure, why: str) -> Choice:
 
 def _matrix_free(structure: Structure, why: str) -> Choice:
     size = structure.domain.size
-    method: Method = (iteration := Float32First(_iteration(size)))
+    method: Method = Float32First(_iteration(size))
     if structure.core_size <= _DENSE_AS_RESCUE:
-        method = Rescued(iteration, Dense()._choose(structure).method)
+        # Building the matrix takes one product for each unknown, and a step takes two.
+        method = Rescued(
+            Float32First(Escalating(None, size, None)), Dense()._choose(structure).method
+        )
     return Choice(method, f"matrix-free: {why}")
 
 

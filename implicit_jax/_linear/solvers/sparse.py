@@ -101,7 +101,8 @@ class Multigrid(BuiltIn):
     Args:
         pattern: As for `Sparse`.
         near_nullspace: Vectors that `A` nearly annihilates, such as the rigid motions of a body:
-            a concrete array with the entries of `y` on its leading axes and the vectors on its last.
+            a concrete array with the entries of `y` on its leading axes and the vectors on its
+            last.
         rtol: Stop at `‖Ax - b‖ ≤ rtol ‖b‖`. `None` is 1e-10 in float64 and 1e-7 in float32.
         max_steps: The most iterations. `None` is 1,000. One that stalls stops sooner.
 
@@ -128,7 +129,8 @@ class Multigrid(BuiltIn):
     ) -> None:
         if not has_pyamg():
             raise ImportError(
-                "Multigrid needs PyAMG: pip install pyamg. Without it, use ij.Auto() or ij.Sparse()."
+                "Multigrid needs PyAMG: pip install pyamg. Without it, use ij.Auto() or "
+                "ij.Sparse()."
             )
         require_rtol(rtol)
         require_count("max_steps", max_steps)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from implicit_jax._base import only_where
+from implicit_jax._base import compiled, only_where
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point, System, Verdict
 from implicit_jax._core.checks import IsRegular
 from implicit_jax._core.entry import Options
@@ -158,7 +158,7 @@ class Bordered(NamedTuple):
         return Entries(*map(jnp.concatenate, zip(*blocks, strict=True)))
 
 
-@jax.jit
+@compiled(static=0)
 def pinned_entries(rows: jax.Array, near: jax.Array) -> Entries:
     """A gauge of one entry for each vector. Full rows would fill a sparse LU.
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import any_member, is_array, is_tracer, per_device, stopped
+from implicit_jax._base import any_member, is_array, is_tracer, stopped
 from implicit_jax._base.order import derivative_order
 from implicit_jax._core import Point, Policy, Rule, System
 from implicit_jax._core.derivative.planning import planned
@@ -159,7 +159,7 @@ class _Problem:
         # Pairs that can be told apart must not share a border, or they would stay mixed.
         pencil, groups = stopped(pencil), groups._replace(near=groups.unresolved)
         shared = Bordered(
-            pencil, pairs.safe_rows, per_device(pinned_entries)(pairs.safe_rows, groups.near), None
+            pencil, pairs.safe_rows, pinned_entries(pairs.safe_rows, groups.near), None
         )
 
         def one(pair: Pair) -> list[jax.Array]:
@@ -182,19 +182,16 @@ class _Problem:
         A, B = self.matrices
         pencil = Pencil.of(A, B, jnp.finfo(self.rows.dtype).dtype)
         pairs = in_units(stopped(pencil), self.values, self.rows)
-        find = functools.partial(find_groups, root_tol=self.options.root_tol)
-        return pencil, pairs, per_device(find)(stopped(pencil), pairs)
+        return pencil, pairs, find_groups(self.options.root_tol, stopped(pencil), pairs)
 
     @functools.cached_property
     def _posed(self) -> tuple[Pairs, Groups, Bordered, Pair]:
         pencil, pairs, groups = self._survey()
         rows = pairs.safe_rows
         if self.whole:
-            shared = Bordered(
-                pencil, rows, *per_device(diagonalise)(stopped(pencil), rows, groups.residuals)
-            )
+            shared = Bordered(pencil, rows, *diagonalise(stopped(pencil), rows, groups.residuals))
         else:
-            shared = Bordered(pencil, rows, per_device(pinned_entries)(rows, groups.near), None)
+            shared = Bordered(pencil, rows, pinned_entries(rows, groups.near), None)
         return pairs, groups, shared, each_pair(pairs, groups)
 
 

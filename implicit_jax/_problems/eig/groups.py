@@ -1,13 +1,12 @@
 """Which eigenvalues lie together. It is decided from their values, so it works under `jit`."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import only_where
+from implicit_jax._base import compiled, only_where
 from implicit_jax._linear.method import SINGULAR_SHARE
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon, invert, matmul, overlaps
 
@@ -48,8 +47,8 @@ def has_company(mask: jax.Array) -> jax.Array:
     return (mask & ~jnp.eye(mask.shape[-1], dtype=bool)).any(axis=-1)
 
 
-@functools.partial(jax.jit, static_argnames="root_tol")
-def find_groups(pencil: Pencil, pairs: Pairs, root_tol: float | None) -> Groups:
+@compiled(static=1)
+def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
     rows, units = pairs.safe_rows, pairs.value_units
     lengths = jnp.where(pairs.sound, jnp.linalg.norm(rows, axis=1), 1)
     rows = rows / lengths[:, None]

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import only_where, trace
+from implicit_jax._base import compiled, only_where
+from implicit_jax._base.turns import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.method import Choice, Factors, Findings, Method, Question
@@ -33,7 +34,7 @@ class Spectrum(NamedTuple):
     error: jax.Array
 
 
-@jax.jit
+@compiled(static=0)
 def diagonalise(
     pencil: Pencil, rows: jax.Array, residuals: jax.Array
 ) -> tuple[jax.Array, Spectrum]:
@@ -123,14 +124,7 @@ def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
 def _in_turn(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`only_where`, but the members of a `vmap` take turns, so memory is needed for only one."""
 
-    def in_turn() -> Any:
-        program, constants, rebuild = trace(compute, [])
+    def member(_: Any) -> Any:
+        return lax.cond(needed, compute, lambda: otherwise)
 
-        @jax.custom_batching.sequential_vmap
-        def one(needed: jax.Array, constants: list[Any]) -> list[jax.Array]:
-            zeros = [jnp.zeros(aval.shape, aval.dtype) for aval in program.out_avals]
-            return lax.cond(needed, lambda: program(constants, []), lambda: zeros)
-
-        return rebuild(one(needed, constants))
-
-    return only_where(needed, in_turn, otherwise)
+    return only_where(needed, lambda: one_by_one(member, []), otherwise)

@@ -14,10 +14,10 @@ from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Vector, vectors
 
 _DEGENERATE = (
-    "the derivative is not unique. The active constraints are dependent, and {miss:.3g} of a change "
-    "in the arguments cannot keep them all, so the minimiser has a kink or no longer exists. Compute "
-    "what moves together from one argument inside the constraints, remove the redundant ones, or "
-    "perturb the data."
+    "the derivative is not unique. The active constraints are dependent, and {miss:.3g} of a "
+    "change in the arguments cannot keep them all, so the minimiser has a kink or no longer "
+    "exists. Compute what moves together from one argument inside the constraints, remove the "
+    "redundant ones, or perturb the data."
 )
 
 
@@ -25,9 +25,10 @@ class HasSettled(Recorded):
     messages: ClassVar[Messages] = {
         Cause.UNSETTLED: (
             "the active set did not settle, so the solver's answer is not a root of the optimality "
-            "conditions: no set was found that keeps every constraint and pushes outwards. The last "
-            "try changed {miss:.0f}. Check that the problem is feasible and bounded, that the solver "
-            "succeeded, and that it imposes inequality(y) >= 0. Then tighten it, or use float64."
+            "conditions: no set was found that keeps every constraint and pushes outwards. The "
+            "last try changed {miss:.0f}. Check that the problem is feasible and bounded, that the "
+            "solver succeeded, and that it imposes inequality(y) >= 0. Then tighten it, or use "
+            "float64."
         ),
         Cause.SINGULAR: (
             "the optimality conditions are singular, with a condition number of about {miss:.3g}. "

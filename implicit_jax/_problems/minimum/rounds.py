@@ -109,7 +109,8 @@ def take_round(
     reached, primal = origin + end.move, problem.is_primal
     solved = end.left <= 8 * eps * (1 + vectors.largest([reached / units.sizes]))
 
-    # Solve for two samples of the rounding in `F`, and for a side that a singular matrix cannot match.
+    # Solve for two samples of the rounding in `F`, and for a side that a singular matrix cannot
+    # match.
     rounding = eps * (problem.terms(z, reached) + jnp.abs(end.forces))
     probes = jax.vmap(lambda seed: vectors.probe([z], seed)[0])(jnp.arange(5, 8))
     trials = [jnp.where(primal | ~shifted, to_side(rounding), 0), to_side(rounding), kept]

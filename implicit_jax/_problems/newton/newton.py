@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from implicit_jax._base import compiled, on_mesh, only_where, per_device, stopped
 from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
 from implicit_jax._core.derivative.planning import planned
+from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry import (
     AUTO,
     DerivativeTol,
@@ -18,6 +19,7 @@ from implicit_jax._core.entry import (
     SolverOption,
 )
 from implicit_jax._core.entry.arguments import name_of, read_call
+from implicit_jax._core.entry.describe import STANDARD_CHECKS
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, posed, single
@@ -25,6 +27,10 @@ from implicit_jax._core.newton_steps import MESSAGES, Start, damped_steps
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
 from implicit_jax._problems.newton.plain import full_steps
+
+_AT_ROUNDING = dict.fromkeys(
+    IsAccurate(converged=True) if check == IsAccurate() else check for check in STANDARD_CHECKS
+)
 
 
 def newton(
@@ -92,7 +98,10 @@ def newton(
         )
 
     def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
-        system, point = describe_call(name, options, guess, call, call.bind(residual, "residual"))
+        checks = _AT_ROUNDING if tol is None else STANDARD_CHECKS
+        system, point = describe_call(
+            name, options, guess, call, call.bind(residual, "residual"), checks=checks
+        )
         verdict = None
         if system.state.size:
             fitted = planned(system)

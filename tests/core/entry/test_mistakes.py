@@ -43,7 +43,7 @@ MISTAKES = {
     "NumPy residual": (accept(lambda y, x: np.exp(y) - x), TypeError, "jax.numpy"),
     "missing argument": (accept(lambda y, x, z: y), TypeError, "does not fit"),
     "integer root": (solved_by(lambda y0, x: jnp.arange(2)), TypeError, "integer"),
-    "half precision": (solved_by(lambda y0, x: jnp.float16(y0)), TypeError, "float32"),
+    "eight bits": (solved_by(lambda y0, x: jnp.float8_e5m2(y0)), TypeError, "float32"),
     "no root": (solved_by(lambda y0, x: None), ValueError, "return the root"),
     "undeclared aux": (solved_by(lambda y0, x: (y0, "done")), TypeError, "has_aux=True"),
     "missing aux": (solved_by(lambda y0, x: y0, has_aux=True), TypeError, r"\(y, aux\)"),

@@ -43,7 +43,7 @@ def test_one_set_up_serves_both_directions(monkeypatch, dtype, error):
     fn = solution_of(matrix, dtype, linear_solver=ij.Multigrid())
     found = jax.jit(lambda v: push(jax.grad(lambda x: jnp.sum(fn(x) ** 2) / 2), v))(v)
     factors = sp.linalg.splu(matrix.tocsc())
-    assert_close(found, factors.solve(factors.solve(v.astype(float)), "T"), rtol=error)
+    assert_close(found, factors.solve(factors.solve(v.astype(float)), "T"), tolerance=error)
     assert len(calls) == 1
 
 
@@ -57,7 +57,7 @@ def test_elasticity_is_aggregated_by_nodes(monkeypatch, by_component):
     state = np.random.get_state()[1].copy()
     solver = ij.Multigrid(near_nullspace=modes[order] if by_component else None)
     found = jax.jit(lambda v: pull(solution_of(matrix, linear_solver=solver), v))(v)
-    assert_close(found, sp.linalg.spsolve(matrix.tocsc(), v), rtol=1e-8)
+    assert_close(found, sp.linalg.spsolve(matrix.tocsc(), v), tolerance=1e-8)
     assert calls[0].blocksize == (2, 2) and (np.random.get_state()[1] == state).all()
 
 
@@ -79,7 +79,7 @@ def test_auto_picks_multigrid_on_a_solid_and_factors_where_that_stalls(monkeypat
     gradient = jax.jit(lambda waves: pull(lambda x: planted(residual)(0 * v, x, waves), v))
     for waves, set_ups in ((-20.0, 0), (0.0, 1), (2.3, 2)):
         found = np.asarray(gradient(waves))
-        assert_close(solid.T @ found - waves * found, v, rtol=1e-7)
+        assert_close(solid.T @ found - waves * found, v, tolerance=1e-7)
         assert len(calls) == set_ups
 
 

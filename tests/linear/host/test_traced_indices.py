@@ -70,7 +70,7 @@ def test_new_indices_of_the_same_shape_give_their_own_answer(linear):
     gradient = jax.jit(lambda edges: pull(lambda x: solve(0 * V, x, edges), V))
     for edges in map(grid_edges, (0, 1)):
         matrix = np.array(jax.jacfwd(linear)(V, edges))
-        assert_close(gradient(edges), np.linalg.solve(matrix.T, V), rtol=1e-6)
+        assert_close(gradient(edges), np.linalg.solve(matrix.T, V), tolerance=1e-6)
 
 
 class Model(equinox.Module):
@@ -108,7 +108,7 @@ def test_each_member_of_a_batch_has_its_own_mesh_and_its_own_method():
         assert_close(
             each,
             sp.linalg.spsolve((as_matrix(edges) + mass * sp.eye_array(N)).T.tocsc(), V),
-            rtol=1e-6,
+            tolerance=1e-6,
         )
 
 
@@ -126,7 +126,7 @@ def test_a_singular_network_is_reported_and_a_gauge_solves_it():
     edges = grid_edges(5)
     assert np.isnan(jax.jit(gradient)(edges)).all()
     found = jax.jit(lambda edges: gradient(edges, gauge=True))(edges)
-    assert_close(laplacian(found, jnp.zeros(N), edges), V - V.mean(), rtol=1e-6)
+    assert_close(laplacian(found, jnp.zeros(N), edges), V - V.mean(), tolerance=1e-6)
 
 
 @pytest.mark.slow

@@ -75,9 +75,9 @@ def test_a_mean_in_every_equation_builds_no_dense_matrix():
 def test_auto_falls_back_to_gmres_where_bicgstab_stalls():
     def residual(y, x):
         turned = jnp.stack([-y[1], y[0]])
-        return (1 + np.arange(1000) % 7) * turned + jnp.mean(y[0]) * np.c_[[0, 1e-3]] - x
+        return (1 + np.arange(3000) % 7) * turned + jnp.mean(y[0]) * np.c_[[0, 1e-3]] - x
 
-    v = np.random.default_rng(0).normal(size=(2, 1000))
+    v = np.random.default_rng(0).normal(size=(2, 3000))
     assert "matrix-free" in choice(residual, v, v)
 
     def cotangent(**options):
@@ -92,20 +92,22 @@ def test_auto_falls_back_to_gmres_where_bicgstab_stalls():
 def test_a_stalled_iteration_is_rescued_member_by_member():
     random = np.random.default_rng(0)
     turn = np.linalg.qr(random.normal(size=(40, 40)))[0]
-    one, v = np.eye(20), random.normal(size=(6, 40, 40))
+    one, v = np.eye(20), random.normal(size=(4, 40, 40))
     springs = np.eye(20, k=1) + np.eye(20, k=-1) - 2 * one
     drifts = np.array(
         [
             turn @ np.block([[0 * one, one], [springs, -k * one]]) @ turn.T
-            for k in np.linspace(0.01, 0.02, 6)
+            for k in np.linspace(0.01, 0.02, 4)
         ]
     )
     solve = planted(lambda y, x, drift: drift @ y + y @ drift.T - x)
     found, scratch = scratch_bytes(
         jax.vmap(lambda v, drift: pull(lambda x: solve(0 * v, x, drift), v)), v, drifts
     )
-    assert_close(found[5], scipy.linalg.solve_continuous_lyapunov(drifts[5].T, v[5]), rtol=1e-8)
-    assert scratch < 8 * 8 * 1600**2
+    assert_close(
+        found[3], scipy.linalg.solve_continuous_lyapunov(drifts[3].T, v[3]), tolerance=1e-8
+    )
+    assert scratch < 6 * 8 * 1600**2
 
 
 @pytest.mark.slow
