@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
 # Our code computes with NaN and infinity on purpose, mixes dtypes and ranks, and needs its loops.
-_NEEDED = (
+_NEEDED: tuple[tuple[Any, Any], ...] = (
     (jax.debug_nans, False),
     (jax.debug_infs, False),
     (jax.disable_jit, False),
@@ -28,5 +29,5 @@ def own_settings() -> Iterator[None]:
         yield
 
 
-def _current(setting: object) -> object:
-    return jax.config.jax_disable_jit if setting is jax.disable_jit else setting.value  # type: ignore[attr-defined]
+def _current(setting: Any) -> Any:
+    return jax.config.jax_disable_jit if setting is jax.disable_jit else setting.value

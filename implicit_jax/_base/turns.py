@@ -34,7 +34,7 @@ def in_turns(
 
 
 def one_by_one(fn: Callable[[Any], Any], side: Any) -> Any:
-    """`fn(side)`. A `vmap` over what `fn` closes over becomes a loop, and one over `side` does not."""
+    """`fn(side)`. A `vmap` becomes a loop if it reaches anything that `fn` closes over."""
     tree: Any
     leaves, tree = jax.tree.flatten(side)
     closed, rebuild = stage(lambda *side: fn(tree.unflatten(side)), list(map(jax.typeof, leaves)))

@@ -161,7 +161,7 @@ class Method(abc.ABC):
         return False
 
     def may_be_redundant(self, operator: Operator) -> jax.Array | None:
-        """Whether the equations of the last array may be dependent. `None` if it cannot take that."""
+        """Whether the equations of the last array may be dependent. `None` if they must not be."""
         return None
 
     def null_spaces(self, domain: Space, codomain: Space, factors: Factors) -> NullSpaces:

@@ -161,7 +161,10 @@ def test_cloudpickle_takes_a_local_solver_to_another_process():
     def solve(y0, x):
         return x**0.5
 
-    code = "import sys, pickle, implicit_jax as ij; print(ij.diagnose(pickle.load(sys.stdin.buffer), 1.0, 4.0).ok)"
+    code = """
+import pickle, sys, implicit_jax as ij
+print(ij.diagnose(pickle.load(sys.stdin.buffer), 1.0, 4.0).ok)
+"""
     done = subprocess.run(
         [sys.executable, "-c", code],
         input=cloudpickle.dumps(solve),

@@ -43,7 +43,7 @@ def choice_for(system: System) -> Choice:
 
 
 def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
-    """What shapes a pattern: concrete integers, and the support of a constant that is mostly zeros."""
+    """What shapes a pattern: concrete integers, and where a sparse constant is not zero."""
 
     def known(value: Any) -> Snapshot | None:
         if is_tracer(value) or not getattr(value, "is_fully_addressable", True):

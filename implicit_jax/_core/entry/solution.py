@@ -154,7 +154,7 @@ def make_decorator(
     return decorate
 
 
-def _decorate_again(origin: Callable[[], Decorator], solver: Callable[..., Any]) -> Any:
+def _decorate_again(origin: Any, solver: Callable[..., Any]) -> Any:
     return origin()(solver)
 
 

@@ -1,4 +1,4 @@
-"""Running a back end so that its errors become our failures: NaN solves, and words for the message."""
+"""Running a back end so that its errors become our failures: NaN, and words for the message."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

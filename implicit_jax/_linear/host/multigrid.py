@@ -111,7 +111,10 @@ class Multilevel(Weighted):
         cycle = functools.partial(self.hierarchy.cycle, transpose=transpose)
         preconditioner = scipy.sparse.linalg.LinearOperator(matrix.shape, cycle, dtype=float)
         most_excused = max(_MOST_EXCUSED, rtol) * aim / rtol
-        best, steps = (np.inf, np.zeros_like(b)), 0
+        # The least residual with its iterate, and the last tenfold gain with its step.
+        best: tuple[Any, np.ndarray] = np.inf, np.zeros_like(b)
+        mark: tuple[Any, int] = np.inf, 0
+        steps = 0
 
         def watch(x: np.ndarray) -> None:
             nonlocal best, steps, mark

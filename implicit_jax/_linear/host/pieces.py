@@ -51,7 +51,7 @@ def _cut(operator: Operator) -> tuple[CutMap, list[Any]]:
 
 
 class _Piece(NamedTuple):
-    """How one output depends on the input `source`. `places` has each entry's place in the products."""
+    """How one output depends on the input `source`. `places` points into the products."""
 
     source: int
     places: scipy.sparse.csr_array

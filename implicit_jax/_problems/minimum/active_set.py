@@ -78,8 +78,9 @@ def find_active(
     if system.multipliers:
         return search()
     sides, exact = _as_given(problem, forces)
-    given = [space.unflatten(sides), space.unflatten(problem.start)]
-    return only_where(~exact, search, on_mesh(ActiveSet(*given, [], [], [], Verdict.passed())))
+    answer = space.unflatten(problem.start)
+    given = ActiveSet(space.unflatten(sides), answer, [], [], [], Verdict.passed())
+    return only_where(~exact, search, on_mesh(given))
 
 
 def _as_given(problem: Complementarity, forces: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -18,7 +18,7 @@ from implicit_jax._linear.algebra import Operator, Space, vectors
 
 
 class Units(NamedTuple):
-    """A typical size for each entry of `z`, and for the change in the objective over one of them."""
+    """A typical size for each entry of `z`, and the objective's change over one of them."""
 
     sizes: jax.Array
     energy: jax.Array
@@ -31,7 +31,7 @@ class Units(NamedTuple):
 
 @dataclass(frozen=True)
 class Complementarity:
-    """`system` has `Problem.conditions` as its residual. `limits` holds two rows: lower and upper."""
+    """`system` has `Problem.conditions` as its residual. `limits` has rows lower and upper."""
 
     system: System
     point: Point

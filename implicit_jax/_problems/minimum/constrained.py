@@ -1,4 +1,4 @@
-"""Posing a constrained minimum: first the search for its active set, then the equation of that set."""
+"""Posing a constrained minimum: the search for its active set, then the equation of that set."""
 
 import dataclasses
 import functools
@@ -119,7 +119,7 @@ def _traced_once(
 def _describe_search(
     name: str, options: Options, problem: Problem, unknown: Any, multipliers: int
 ) -> tuple[System, Point]:
-    """The search solves with other matrices, so a solver that may be made for `A` does not serve."""
+    """The search has other matrices, so it cannot use a solver that may be made for `A`."""
     solver: Any = as_built_in(options.linear_solver)
     if isinstance(solver, LeastSquares):
         solver = Dense()
@@ -137,9 +137,9 @@ def _describe_search(
 
 def _by_part(unknown: Any, limits: Any, missing: float) -> list[Any]:
     """A limit for each array of a `Vector`, in which a complex leaf has two."""
-    pairs = zip(
-        jax.tree.leaves(unknown), jax.tree.structure(unknown).flatten_up_to(limits), strict=True
-    )
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(unknown)
+    pairs = zip(leaves, treedef.flatten_up_to(limits), strict=True)
     return [
         missing if limit is None else limit
         for leaf, limit in pairs

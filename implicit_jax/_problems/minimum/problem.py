@@ -31,7 +31,7 @@ class Problem(NamedTuple):
         return unknown if self.constraints is None else unknown[0]
 
     def conditions(self, unknown: Any) -> Any:
-        """`∇f - Jᵀν` and `-c`, as though every constraint were held. Their Jacobian is symmetric."""
+        """`∇f - Jᵀν` and `-c`, as if every constraint were held. Their Jacobian is symmetric."""
         if (constraints := self.constraints) is None:
             return gradient(self.cost)(unknown)
         y, multipliers = unknown

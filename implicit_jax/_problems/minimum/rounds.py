@@ -1,4 +1,4 @@
-"""One round of the search for the active set: a factorisation, and the Newton steps that it gives."""
+"""One round of the search for the active set: a factorisation, and its Newton steps."""
 
 import dataclasses
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Redundant constraints and degenerate vertices: right where `y` has a derivative, else reported."""
+"""Redundant constraints and degenerate vertices: right if `y` has a derivative, or reported."""
 
 import itertools
 
