@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
-from implicit_jax._base.members import Levels, over_levels, record_levels
+from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
 from implicit_jax._base.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
@@ -86,23 +87,18 @@ def _transpose(
 
 @own_settings()
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    jaxpr, levels = params["jaxpr"], params["levels"]
-    active = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-
-    def member(*values: Any) -> list[Any]:
-        point = values[: len(active)]
+    def member(point: Sequence[Any], dots: Sequence[Any]) -> list[Any]:
+        active = [dot is not None for dot in dots]
 
         def moved(*varied: Any) -> list[Any]:
-            return _member(jaxpr, *merge(active, varied, point))
+            return _member(params["jaxpr"], *merge(active, varied, point))
 
         return reversible(
-            lambda dots: jax.jvp(moved, select(point, active), dots)[1], values[len(active) :]
+            lambda dots: jax.jvp(moved, select(point, active), dots)[1], select(dots, active)
         )
 
-    doubled = tuple((*level, *select(level, active)) for level in levels)
-    return _by_columns_p.bind(*primals, **params), over_levels(member, doubled)(
-        *primals, *select(tangents, active)
-    )
+    results = _by_columns_p.bind(*primals, **params)
+    return results, jvp_over_levels(member, primals, tangents, params["levels"])
 
 
 def _abstract_eval(*avals: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[Any]:
@@ -113,11 +109,7 @@ def _abstract_eval(*avals: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -
     ].out_avals
 
 
-_by_columns_p = core.Primitive("by_columns")
-_by_columns_p.multiple_results = True
-_by_columns_p.def_impl(_run)
-_by_columns_p.def_abstract_eval(_abstract_eval)
-mlir.register_lowering(_by_columns_p, mlir.lower_fun(_run), cacheable=False)
+_by_columns_p = new_primitive("by_columns", _run, _abstract_eval)
 record_levels(_by_columns_p)
 ad.primitive_jvps[_by_columns_p] = _jvp
 ad.primitive_transposes[_by_columns_p] = _transpose

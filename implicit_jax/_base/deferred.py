@@ -8,8 +8,9 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.interpreters import ad, batching, partial_eval
+
+from implicit_jax._base.jaxprs import new_primitive
 
 Linear = Callable[[Any, Any, list[Any]], list[jax.Array]]
 
@@ -52,11 +53,7 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
     return _push(*primals, **params), _push(*primals[:count], *moved, **params)
 
 
-_deferred_p = core.Primitive("deferred_linear")
-_deferred_p.multiple_results = True
-_deferred_p.def_impl(_push)
-_deferred_p.def_abstract_eval(lambda *_, rule, tree: list(rule.results))
-mlir.register_lowering(_deferred_p, mlir.lower_fun(_push), cacheable=False)
+_deferred_p = new_primitive("deferred_linear", _push, lambda *_, rule, tree: list(rule.results))
 batching.primitive_batchers[_deferred_p] = _batch
 ad.primitive_jvps[_deferred_p] = _jvp
 ad.primitive_transposes[_deferred_p] = _pull

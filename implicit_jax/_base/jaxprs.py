@@ -4,6 +4,22 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend import core
+from jax.interpreters import mlir
+
+# Primitives that only call a jaxpr, and the parameter that holds it.
+PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+
+
+def new_primitive(
+    name: str, run: Callable[..., Any], abstract_eval: Callable[..., Any]
+) -> core.Primitive:
+    """A primitive with several results, which the JAX code `run` both evaluates and lowers."""
+    primitive = core.Primitive(name)
+    primitive.multiple_results = True
+    primitive.def_impl(run)
+    primitive.def_abstract_eval(abstract_eval)
+    mlir.register_lowering(primitive, mlir.lower_fun(run), cacheable=False)
+    return primitive
 
 
 def bind_equation(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base.devices import on_mesh
+from implicit_jax._base.program import merge, select
 
 # One entry per `vmap` that a primitive has been through, outermost first. Each says which
 # operands have that level's axis in front.
@@ -50,11 +51,11 @@ def member_count(value: jax.Array) -> jax.Array:
 def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` for the members that need it, at no cost when none does."""
 
-    def select() -> Any:
+    def chosen_members() -> Any:
         chosen = _true_if_shared_p.bind(needed)
         return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), compute(), otherwise)
 
-    return lax.cond(any_member(needed), select, lambda: otherwise)
+    return lax.cond(any_member(needed), chosen_members, lambda: otherwise)
 
 
 def where_or_zeros(needed: jax.Array, compute: Callable[[], Any]) -> Any:
@@ -103,3 +104,20 @@ def over_levels(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
 def over_levels_with(fn: Callable[..., Any], levels: Levels) -> Callable[..., Any]:
     """Map `fn(own, *operands)` over recorded levels, where `own` has every level's axis."""
     return over_levels(fn, tuple((True, *level) for level in levels))
+
+
+def jvp_over_levels(
+    rule: Callable[[Sequence[Any], Sequence[Any]], Any],
+    primals: Sequence[Any],
+    tangents: Sequence[Any],
+    levels: Levels,
+) -> Any:
+    """Apply `rule(primals, tangents)`, written for one member, with `None` for a zero tangent."""
+    active = [not isinstance(tangent, ad.Zero) for tangent in tangents]
+    count = len(primals)
+
+    def one(*values: Any) -> Any:
+        return rule(values[:count], merge(active, values[count:], [None] * count))
+
+    doubled = tuple((*level, *select(level, active)) for level in levels)
+    return over_levels(one, doubled)(*primals, *select(tangents, active))

@@ -11,13 +11,12 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import layout
-from implicit_jax._base.jaxprs import all_equations, bind_equation, interpret
+from implicit_jax._base.jaxprs import PLAIN_CALLS, all_equations, bind_equation, interpret
 
 HALVES = (np.dtype(jnp.bfloat16), np.dtype(np.float16))
 _DTYPE_PARAMETERS = ("dtype", "new_dtype", "preferred_element_type", "out_dtype")
-_CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 # These round nothing, and calls are looked into.
-_EXACT = {*layout.MOVES, *layout.IDENTITIES, *_CALLS, "gather", "dynamic_slice", "select_n"}
+_EXACT = {*layout.MOVES, *layout.IDENTITIES, *PLAIN_CALLS, "gather", "dynamic_slice", "select_n"}
 
 Dtypes = Mapping[np.dtype, np.dtype]
 
@@ -66,8 +65,8 @@ def run_in(dtypes: Dtypes, closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
 def _apply(dtypes: Dtypes, equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
     name, params = equation.primitive.name, dict(equation.params)
-    if _CALLS.get(name) in params:
-        return run_in(dtypes, params[_CALLS[name]], operands)
+    if PLAIN_CALLS.get(name) in params:
+        return run_in(dtypes, params[PLAIN_CALLS[name]], operands)
     if name == "cond":
         branches = [functools.partial(run_in, dtypes, each) for each in params["branches"]]
         return lax.switch(operands[0], branches, operands[1:])

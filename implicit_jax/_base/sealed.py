@@ -9,9 +9,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 from jax.extend import core
-from jax.interpreters import batching, mlir, partial_eval
+from jax.interpreters import batching, partial_eval
 
 from implicit_jax._base.devices import per_device
+from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._base.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
@@ -19,9 +20,9 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
 def compiled(static: int) -> Callable[[_Function], _Function]:
-    """`jit` and `per_device` for a function whose first `static` arguments are hashable.
+    """Compile a stage, sealed, under `per_device` and `own_settings`.
 
-    The function is not to be differentiated.
+    Its first `static` arguments are hashable. It is not to be differentiated.
     """
 
     def decorate(fn: _Function) -> _Function:
@@ -43,7 +44,9 @@ def _seal(fn: Callable[..., Any], *args: Any) -> Any:
     closed, rebuild = stage(lambda *each: fn(*tree.unflatten(each)), list(map(jax.typeof, leaves)))
     if closed.effects or closed.consts:
         return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *leaves))
-    return rebuild(_sealed_p.bind(*leaves, jaxpr=closed.jaxpr))
+    # JAX does not prune inside a primitive that it does not know.
+    jaxpr, used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+    return rebuild(_sealed_p.bind(*select(leaves, used), jaxpr=jaxpr))
 
 
 def _run(*operands: Any, jaxpr: core.Jaxpr) -> list[Any]:
@@ -70,18 +73,5 @@ def _batch(
     return results, [0 if each else None for each in batched]
 
 
-def _prune(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
-    if not any(used):
-        return [False] * len(equation.invars), None
-    jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)
-    inputs, outputs = select(equation.invars, needed), select(equation.outvars, used)
-    return needed, equation.replace(invars=inputs, outvars=outputs, params={"jaxpr": jaxpr})
-
-
-_sealed_p = core.Primitive("sealed")
-_sealed_p.multiple_results = True
-_sealed_p.def_impl(_run)
-_sealed_p.def_abstract_eval(lambda *_, jaxpr: [atom.aval for atom in jaxpr.outvars])
-mlir.register_lowering(_sealed_p, mlir.lower_fun(_run), cacheable=False)
+_sealed_p = new_primitive("sealed", _run, lambda *_, jaxpr: [atom.aval for atom in jaxpr.outvars])
 batching.fancy_primitive_batchers[_sealed_p] = _batch
-partial_eval.dce_rules[_sealed_p] = _prune

@@ -1,4 +1,4 @@
-"""Rare work that needs much memory, done for a large `vmap` in a few chunks.
+"""Rare work that needs much memory, done for a `vmap` in a few chunks or member by member.
 
 XLA reserves the memory of a branch on every call, whether or not the branch is taken. Once a call
 needs tens of megabytes, the allocator maps them afresh each time, which costs more than the work.
@@ -11,10 +11,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend import core
-from jax.interpreters import mlir
 
 from implicit_jax._base.devices import is_split, per_device
+from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._base.members import Levels, record_levels
 from implicit_jax._base.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
@@ -102,9 +101,5 @@ def _run(*operands: Any, task: Any, count: int, levels: Levels) -> list[jax.Arra
     return [_run_all(task, levels, *operands)]
 
 
-_turns_p = core.Primitive("in_turns")
-_turns_p.multiple_results = True
-_turns_p.def_impl(_run)
-_turns_p.def_abstract_eval(lambda like, *_, **__: [like.update(weak_type=False)])
-mlir.register_lowering(_turns_p, mlir.lower_fun(_run), cacheable=False)
+_turns_p = new_primitive("in_turns", _run, lambda like, *_, **__: [like.update(weak_type=False)])
 record_levels(_turns_p)

@@ -1,6 +1,5 @@
 """The checks that every equation gets, each with its message. A problem type adds its own."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -69,11 +68,3 @@ class IsFinite(Check):
         finite = (jnp.isfinite(found.root_size), jnp.isfinite(found.residual_size), found.finite)
         count = jnp.asarray(sum(jnp.logical_not(each).astype(jnp.int8) for each in finite))
         return Verdict.of(count > 0, Cause.NOT_FINITE, count), {}
-
-
-@dataclass(frozen=True)
-class Recorded(Check):
-    """A verdict that a problem type reached while it posed the equation. That is its data."""
-
-    def run(self, evidence: Evidence, data: Verdict) -> Outcome:
-        return data, {}

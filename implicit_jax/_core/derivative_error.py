@@ -120,7 +120,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     after, image, change = around.expand(1, step, directions[0], None)
     images = [residual, image, around.slope(end, directions[1], None)]
     terms = vectors.each(lambda *parts: sum(map(jnp.abs, parts)), *images)
-    bound = 4 * vectors.largest(_ratios(change, terms))
+    bound = 4 * vectors.largest(vectors.ratios(change, terms))
     if around.arguments:
         _, image, change = around.expand(1, step, None, scattered_change(around.arguments))
         # In a small system, the terms of one scattered direction can cancel by chance.
@@ -134,7 +134,7 @@ def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax
     flat = jnp.bool_(True)
     if system.state.nominal_size <= _FEW:
         turned = vectors.add_scaled(around.slope(end, step, None), 1, residual)
-        flat = vectors.largest(_ratios(turned, terms)) * gain < 1e-3
+        flat = vectors.largest(vectors.ratios(turned, terms)) * gain < 1e-3
     return jnp.where(above_noise & ~(contracts & flat), jnp.inf, gain * bound)
 
 
@@ -300,9 +300,9 @@ def _judge(
     noisy = vectors.each(lambda left, own: ~((left < _NUDGE / 8 * own) & defined), noise, first)
     second = vectors.zero_at(noisy, second)
     contraction, limit = _length_ratio(second, first), _kink_limit(step)
-    kink = jnp.where(blind, 2 * vectors.largest(_ratios(second, first)), 0)
+    kink = jnp.where(blind, 2 * vectors.largest(vectors.ratios(second, first)), 0)
     for bend in bends:
-        turned = vectors.largest(_ratios(vectors.zero_at(noisy, bend), first))
+        turned = vectors.largest(vectors.ratios(vectors.zero_at(noisy, bend), first))
         kink = jnp.maximum(kink, jnp.where(limit < 0.5, turned, 0))
     kink = jnp.maximum(kink, jnp.where(contraction > limit, contraction, 0))
 
@@ -323,7 +323,10 @@ def _share(errors: Vector, truths: Vector, members: jax.Array) -> jax.Array:
     count, known = member_count(truth), jnp.where(jnp.isfinite(truth), truth, 0)
     mean = across_members(known, jnp.sum) / count
     excused = jnp.where((truth < mean) & (truth * members**2 > mean), truth / mean, 1)
-    whole, own = _ratios([error], [truth])[0], vectors.each(jnp.abs, _ratios(errors, truths))
+    whole, own = (
+        vectors.ratios([error], [truth])[0],
+        vectors.each(jnp.abs, vectors.ratios(errors, truths)),
+    )
     # The units of the equations decide which of them `whole` sees, so alone it counts for half.
     # The mean over equations has no units, but alone it would count the far tail of a decay.
     size = sum(part.size for part in errors)
@@ -335,10 +338,6 @@ def _kink_limit(step: Vector) -> jax.Array:
     """The contraction that shows a kink. Among many unknowns, a few always cross one harmlessly."""
     unknowns = vectors.count(step) * member_count(vectors.largest(step))
     return jnp.where(unknowns <= _FEW, 0.01, 0.5)
-
-
-def _ratios(top: Vector, bottom: Vector) -> Vector:
-    return vectors.each(lambda a, b: jnp.where(a == 0, 0, a / b), top, bottom)
 
 
 def _length_ratio(top: Vector, bottom: Vector) -> jax.Array:

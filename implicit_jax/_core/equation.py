@@ -41,7 +41,8 @@ class Extras(NamedTuple):
     """Arrays that help to solve with `A` or to check it, and that are never differentiated.
 
     Attributes:
-        jacobian, preconditioner, solver: What each of these functions closes over.
+        jacobian, preconditioner, solver: What each of these functions closes over. A method of
+            the library may keep arrays of its own in `solver`.
         checks: The data of each of the system's checks.
         bystanders: Traced values that only the solver takes. Differentiating one runs the checks.
     """

@@ -205,9 +205,7 @@ def damped_steps(
         operator, size = operator_at(y), 1 + vectors.largest(y)
         sizes = [jnp.full_like(part, size) for part in y[: -1 if system.slack else None]]
         terms = vectors.term_sizes(operator.product(False), sizes + y[len(sizes) :], probes=4)
-        miss = vectors.largest(
-            vectors.each(lambda r, own: jnp.where(r == 0, 0, r / own), operator.residual(), terms)
-        )
+        miss = vectors.largest(vectors.ratios(operator.residual(), terms))
         verdict = verdict.fail_if(miss > 10 * attainable, Cause.NEWTON_CONFLICT, miss)
     return y, verdict
 
@@ -234,7 +232,7 @@ def _examine_end(
     operator_at: Callable[[Vector], Operator],
 ) -> tuple[Vector, Verdict]:
     """Judge an iteration that stalled or ran out of steps. It may be at a root all the same."""
-    shares = vectors.each(lambda s, y: jnp.where(s == 0, 0, s / y), end.step, end.y)
+    shares = vectors.ratios(end.step, end.y)
     # An entry whose root is zero only ever shrinks, so try zero itself.
     reached = vectors.largest(end.y) + jnp.minimum(1, vectors.largest(guess))
     vanishing = [~(jnp.abs(share) <= allowed) for share in shares]

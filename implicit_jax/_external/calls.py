@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base import is_inexact
+from implicit_jax._base import is_array, is_inexact
 from implicit_jax._base.host import ArrayType, array_type
 from implicit_jax._base.keys import Static
 
@@ -83,7 +83,7 @@ def split_call(
     arrays: list[Any] = []
     places: list[Static | Operand] = []
     for leaf in leaves:
-        if not _is_array(leaf):
+        if not is_array(leaf):
             places.append(Static(leaf))
         elif jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             places.append(Operand(len(arrays), jax.random.key_impl(leaf)))
@@ -164,9 +164,3 @@ def describe(tree: Any) -> str:
     """A pytree's structure and shapes, for messages."""
     shapes = jax.tree.map(lambda x: f"array{list(getattr(x, 'shape', ()))}", tree)
     return str(shapes).replace("'", "")[:300]
-
-
-def _is_array(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind in "biufc" or is_inexact(leaf.dtype)
-    return isinstance(leaf, jax.Array)

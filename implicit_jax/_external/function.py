@@ -13,11 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from implicit_jax._base import is_inexact
+from implicit_jax._base.devices import shard_like, vary, varying_axes
 from implicit_jax._base.host import ArrayType, host_call, result_avals
+from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._base.keys import Static
 from implicit_jax._external.calls import ExternalCall, Operand, split_call
 from implicit_jax._external.maps import SLOPES, Linearization, Rules, conjugates
@@ -68,7 +69,9 @@ def external_function(
     def wrapped(*args: Any, **kwargs: Any) -> Any:
         like = _first_argument(args) if result_like is None else result_like
         call, arrays = split_call(fn, args, kwargs, like)
-        results = _external_p.bind(*_varying_alike(arrays), task=_Task(call, rules))
+        results = _external_p.bind(
+            *[vary(x, varying_axes(arrays)) for x in arrays], task=_Task(call, rules)
+        )
         return call.result_tree.unflatten(results)
 
     return wrapped
@@ -104,16 +107,6 @@ def _is_array_like(leaf: Any) -> bool:
     if isinstance(dtype, np.dtype) and not isinstance(leaf, type):
         return dtype.kind in "biu" or is_inexact(dtype)
     return isinstance(leaf, int | float | complex)
-
-
-def _varying_alike(arrays: list[Any]) -> list[Any]:
-    """Under `shard_map`, make shared operands vary, so that their cotangents get summed."""
-    axes = [jax.typeof(x).manual_axis_type.varying for x in arrays]
-    every = frozenset().union(*axes)
-    return [
-        x if own == every else jax.lax.pcast(x, tuple(every - own), to="varying")
-        for x, own in zip(arrays, axes, strict=True)
-    ]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -270,20 +263,14 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, task: _Task) -> list[A
         *operands[:count], *map(ad.instantiate_zeros, cotangents), task=flipped
     )
     return [None] * count + [
-        _sharded_like(result, x.aval) if ad.is_undefined_primal(x) else None
+        shard_like(result, x.aval) if ad.is_undefined_primal(x) else None
         for result, x in zip(results, operands[count:], strict=True)
     ]
 
 
-def _sharded_like(x: Any, aval: Any) -> Any:
-    return jax.sharding.reshard(x, aval.sharding) if any(aval.sharding.spec) else x
-
-
-_external_p = core.Primitive("external_function")
-_external_p.multiple_results = True
-_external_p.def_impl(_run)
-_external_p.def_abstract_eval(lambda *operands, task: result_avals(operands, task.results))
+_external_p = new_primitive(
+    "external_function", _run, lambda *operands, task: result_avals(operands, task.results)
+)
 batching.primitive_batchers[_external_p] = _batch
 ad.primitive_jvps[_external_p] = _jvp
 ad.primitive_transposes[_external_p] = _transpose
-mlir.register_lowering(_external_p, mlir.lower_fun(_run), cacheable=False)

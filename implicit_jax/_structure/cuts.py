@@ -19,14 +19,13 @@ from jax.extend import core
 from scipy import sparse
 
 from implicit_jax._base import bind_equation, shape_of
-from implicit_jax._base.jaxprs import interpret, live_equations
+from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret, live_equations
 from implicit_jax._base.program import Program, cached
 from implicit_jax._structure import stand_ins
 from implicit_jax._structure.detection import jacobian_pattern
 
 # A sum of more terms than this is cut too, since each term would need a colour.
 _LONG_SUM = 64
-_CALLS = {"jit": "jaxpr", "checkpoint": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 # For each primitive that only picks entries, the positions of the operands that it picks from.
 _PICKED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
 
@@ -122,8 +121,8 @@ class _Walk:
         moving = {k for k, each in enumerate(operands) if isinstance(each, _Moving)}
         if not moving:
             return bind_equation(equation, operands)
-        if _CALLS.get(name) in equation.params:
-            return interpret(equation.params[_CALLS[name]], operands, self._apply)
+        if PLAIN_CALLS.get(name) in equation.params:
+            return interpret(equation.params[PLAIN_CALLS[name]], operands, self._apply)
         if function := stand_ins.stand_in(equation):
             jaxpr = jax.make_jaxpr(function)(*plain)
             if not stand_ins.is_circular(equation, jaxpr):

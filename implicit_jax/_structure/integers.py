@@ -22,7 +22,7 @@ def _compiled(equation: core.JaxprEqn, *operands: np.ndarray) -> Any:
         return equation.primitive.bind(*operands, **params)
 
 
-# Rare in index arithmetic, so not worth a NumPy version: each costs a compilation.
+# Rare in index arithmetic, so each may cost a compilation.
 _COMPILED = frozenset(
     {"argmax", "argmin", "bitcast_convert_type", "clz", "cumprod", "dot_general", "reduce_prod"}
     | {"population_count", "reduce_xor", "shift_left", "shift_right_arithmetic"}

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from implicit_jax._base import own_settings, per_device
 from implicit_jax._base.devices import retype, varying_axes
+from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import Vector, vectors
@@ -94,11 +94,7 @@ def _transpose(
 
 
 # An identity. The first `causes` operands go into a linear map, and the rest come out of it.
-_watch_p = core.Primitive("watch_finite")
-_watch_p.multiple_results = True
-_watch_p.def_impl(_run)
-_watch_p.def_abstract_eval(lambda *avals, **_: list(avals))
-mlir.register_lowering(_watch_p, mlir.lower_fun(_run), cacheable=False)
+_watch_p = new_primitive("watch_finite", _run, lambda *avals, **_: list(avals))
 batching.primitive_batchers[_watch_p] = lambda xs, axes, **p: (_watch_p.bind(*xs, **p), list(axes))
 ad.primitive_jvps[_watch_p] = _jvp
 ad.primitive_transposes[_watch_p] = _transpose

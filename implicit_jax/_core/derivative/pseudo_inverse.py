@@ -1,7 +1,7 @@
 """What the rule needs besides `A⁺` when `A` has null spaces: one more check, and two terms."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 from implicit_jax._base import select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
@@ -42,23 +42,21 @@ class IsConsistent(Check):
         return Verdict.of(miss > system.state.eps**0.5, Cause.INCONSISTENT, miss), {}
 
 
-class Moving(NamedTuple):
-    """`M⁺v`, `Mv` and `Ṁv`, for a matrix that moves. With `flip=True` each is that of `Mᵀ`."""
-
-    inverse: Callable[..., Vector]
-    product: Callable[..., Vector]
-    product_dot: Callable[..., Vector]
-
-
 def turning_terms(
-    matrix: Moving, null: NullSpaces, x: Vector, b: Vector, transpose: bool
+    inverse: Callable[..., Vector],
+    product: Callable[..., Vector],
+    product_dot: Callable[..., Vector],
+    null: NullSpaces,
+    x: Vector,
+    b: Vector,
+    transpose: bool,
 ) -> Vector:
     """What the turning of the null spaces of `M` adds to the tangent of `x = M⁺b` (Golub, Pereyra).
 
+    The functions give `M⁺v`, `Mv` and `Ṁv`, and with `flip=True` those of `Mᵀ`.
     `M` is `A`, or `Aᵀ` if `transpose`. A term is left out where its null space is empty, since in
     odd units its rounding error would swamp the rest.
     """
-    inverse, product, product_dot = matrix
 
     def weigh(vector: Vector, apply: Callable[..., Vector], wanted: bool) -> Vector:
         return apply(apply(vector, null.weights), null.weights) if wanted else vector

@@ -20,13 +20,13 @@ from jax.interpreters import ad, mlir
 from implicit_jax._base import own_settings, select, stopped
 from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
-from implicit_jax._base.members import Levels, record_levels
+from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
 from implicit_jax._base.program import has_value, is_tracer, merge
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
-from implicit_jax._core.derivative.solve import jvp_over_levels, solve
+from implicit_jax._core.derivative.solve import solve
 from implicit_jax._core.equation import Repeated
 from implicit_jax._core.linearise import (
     Active,
@@ -157,7 +157,6 @@ def _adjoint(system: System, point: Point, bars: list[Any], higher: bool = False
 @dataclass(frozen=True)
 class _Active:
     arguments: Active
-    bystanders: Active
     higher: bool
 
 
@@ -166,8 +165,8 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
     point: Point = tree.unflatten([primal.value for primal in primals])
     marks = tree.unflatten([primal.perturbed for primal in primals])
     higher = point.extras.repeated is not None
-    active = _Active(tuple(marks.arguments), marks.extras.bystanders, higher)
-    if any(active.arguments) or not any(active.bystanders):
+    active = _Active(tuple(marks.arguments), higher)
+    if any(active.arguments) or not any(marks.extras.bystanders):
         point = _without_bystanders(point)
     root = attach(system, point._replace(extras=point.extras._replace(repeated=Repeated())))
     return root, (point._replace(root=root), active)

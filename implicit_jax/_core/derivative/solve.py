@@ -7,18 +7,18 @@ or a cotangent; and only the direction that is used gets traced and compiled.
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad
 
-from implicit_jax._base import is_tracer, merge, own_settings, select
+from implicit_jax._base import is_tracer, own_settings, select
 from implicit_jax._base.devices import per_device, vary
-from implicit_jax._base.members import Levels, over_levels, record_levels
+from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import families, pseudo_inverse
@@ -243,28 +243,12 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
     if not system.method.pseudo_inverse:
         return x, x_dot
 
-    matrix = pseudo_inverse.Moving(inverse, functools.partial(product, inputs), product_dot)
     assert point.prepared is not None
     null = system.method.null_spaces(system.state, system.codomain, point.prepared.factors)
-    turning = pseudo_inverse.turning_terms(matrix, null, known, b, transpose)
+    turning = pseudo_inverse.turning_terms(
+        inverse, functools.partial(product, inputs), product_dot, null, known, b, transpose
+    )
     return x, vectors.add_scaled(x_dot, 1, turning)
-
-
-def jvp_over_levels(
-    rule: Callable[[Sequence[Any], Sequence[Any]], Any],
-    primals: Sequence[Any],
-    tangents: Sequence[Any],
-    levels: Levels,
-) -> Any:
-    """Apply `rule(primals, tangents)`, written for one member, with `None` for a zero tangent."""
-    active = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    count = len(primals)
-
-    def one(*values: Any) -> Any:
-        return rule(values[:count], merge(active, values[count:], [None] * count))
-
-    doubled = tuple((*level, *select(level, active)) for level in levels)
-    return over_levels(one, doubled)(*primals, *select(tangents, active))
 
 
 def _jvp(
@@ -275,11 +259,7 @@ def _jvp(
     )
 
 
-solve_p = core.Primitive("implicit_solve")
-solve_p.multiple_results = True
-solve_p.def_impl(_run)
-solve_p.def_abstract_eval(_abstract_eval)
-mlir.register_lowering(solve_p, mlir.lower_fun(_run), cacheable=False)
+solve_p = new_primitive("implicit_solve", _run, _abstract_eval)
 record_levels(solve_p)
 ad.primitive_jvps[solve_p] = _jvp
 ad.primitive_transposes[solve_p] = _transpose

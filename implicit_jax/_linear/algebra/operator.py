@@ -72,7 +72,7 @@ class Operator:
         given: Builds the matrix that the user gave, which solvers then use in place of AD.
         preconditioner: The user's approximation of `A⁻¹`.
         point: The arrays that all of these are built from.
-        solver_constants: The arrays that the user's linear solver closes over.
+        solver_constants: The method's own arrays, or those that the user's solver closes over.
     """
 
     domain: Space

@@ -45,6 +45,11 @@ def divide(left: Vector, right: Vector) -> Vector:
     return each(operator.truediv, left, right)
 
 
+def ratios(top: Vector, bottom: Vector) -> Vector:
+    """`divide`, where zero over anything is zero."""
+    return each(lambda a, b: jnp.where(a == 0, 0, a / b), top, bottom)
+
+
 def subtract(left: Vector, right: Vector) -> Vector:
     return each(operator.sub, left, right)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Weighted, line_weights
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, line_weights
 from implicit_jax._linear.host.multigrid import Multilevel, has_pyamg
 from implicit_jax._linear.host.superlu import SuperLU
 
@@ -65,7 +65,7 @@ class Adaptive(HostBackend):
                     return _MultigridFirst(matrix, pattern)
         if can_factor(pattern, self.widest):
             return SuperLU().factor(matrix, pattern)
-        return Weighted(matrix, pattern)
+        return HostFactors(matrix, pattern)
 
 
 class _MultigridFirst(Multilevel):

@@ -1,7 +1,6 @@
 """The seam for a sparse factorisation on the host. Each back end is one file beside this."""
 
 import enum
-from typing import Protocol
 
 import numpy as np
 import scipy.sparse
@@ -17,16 +16,22 @@ class Kind(enum.IntEnum):
     FACTORS = 2
 
 
-class HostFactors(Protocol):
-    """The factors of one matrix. The weights are as in `MatrixFactors`."""
+class HostFactors:
+    """The base of all factors: just the weights, as in `MatrixFactors`. Every solve gives NaN."""
 
-    kind: Kind
-    row_weights: np.ndarray
-    column_weights: np.ndarray
-    bytes: int
+    kind = Kind.NOTHING
+
+    def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
+        rows, size = pattern.rows, pattern.size
+        self.row_weights = line_weights(rows, matrix.data, size)
+        self.column_weights = line_weights(
+            pattern.columns, matrix.data * self.row_weights[rows], size
+        )
+        self.bytes = 2**14 + 40 * size
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         """Solve for each row of `b`. An iteration stops at `rtol`, and gives NaN if it cannot."""
+        return np.full(b.shape, np.nan)
 
 
 class HostBackend:
@@ -47,23 +52,6 @@ class HostBackend:
     def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
         """`matrix` is finite, and stores the entries of `pattern`. Any error becomes a failure."""
         raise NotImplementedError
-
-
-class Weighted:
-    """The weights of a matrix, and no factors: every solve gives NaN. Back ends build on it."""
-
-    kind = Kind.NOTHING
-
-    def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
-        rows, size = pattern.rows, pattern.size
-        self.row_weights = line_weights(rows, matrix.data, size)
-        self.column_weights = line_weights(
-            pattern.columns, matrix.data * self.row_weights[rows], size
-        )
-        self.bytes = 2**14 + 40 * size
-
-    def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
-        return np.full(b.shape, np.nan)
 
 
 def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarray:

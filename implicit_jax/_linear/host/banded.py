@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.linalg import get_lapack_funcs
 
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind
 
 _MAX_BANDWIDTH = 32
 # The band may store this many numbers for each entry of the pattern.
@@ -30,7 +30,7 @@ class Banded(HostBackend):
         return _BandFactors(matrix, pattern)
 
 
-class _BandFactors(Weighted):
+class _BandFactors(HostFactors):
     """`RA = LU`, for the row weights `R`. A singular matrix leaves a zero pivot."""
 
     kind = Kind.FACTORS

@@ -8,7 +8,7 @@ import scipy.sparse
 
 from implicit_jax._base.program import cached
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind
 
 # By the hash of the back end, which may hold the user's function.
 _last_errors: dict[int, str] = {}
@@ -45,7 +45,7 @@ class Maker:
         except Exception as error:
             self._note(error)
         failed = scipy.sparse.eye_array(self.size, format="csc") if matrix is None else matrix
-        factors = Weighted(failed, Pattern.of(failed))
+        factors = HostFactors(failed, Pattern.of(failed))
         # Only a matrix that could not be built may yet be solved another way.
         factors.kind = Kind.NOTHING if matrix is None else Kind.FACTORS
         return factors

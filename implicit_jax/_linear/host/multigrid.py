@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 
 from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted, is_symmetric
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, is_symmetric
 from implicit_jax._linear.host.hierarchy import Hierarchy
 
 _MAX_STEPS = 1000
@@ -46,7 +46,7 @@ class AlgebraicMultigrid(HostBackend):
         return Multilevel(matrix.astype(np.float64, copy=False), pattern, modes, self.max_steps)
 
 
-class Multilevel(Weighted):
+class Multilevel(HostFactors):
     """`SA = core + coupling`, where the signs `S` make the diagonal positive.
 
     A boundary condition is a row with one entry. `coupling` holds the rest of those columns, which

@@ -7,7 +7,6 @@ If the factors have left the store by the time they are needed, they are compute
 import atexit
 import contextlib
 import functools
-import hashlib
 import itertools
 import os
 import queue
@@ -20,6 +19,7 @@ from typing import Any
 
 import numpy as np
 
+from implicit_jax._base.keys import content_key
 from implicit_jax._linear.host.backend import HostFactors
 from implicit_jax._linear.host.batch import each_member, sharing
 from implicit_jax._linear.host.guard import Maker
@@ -62,7 +62,7 @@ class Store:
             handle, *own = member
             # A zero handle means that `shortcuts/dominant.py` postponed the factoring, so look
             # the factors up by a hash of the matrix.
-            call = handle[:3].tobytes() if handle.any() else (make, *map(_digest, own))
+            call = handle[:3].tobytes() if handle.any() else (make, *map(content_key, own))
             number = int(handle[3])
             factors = self._calls[call].members.get(number) if call in self._calls else None
             if factors is None:
@@ -97,10 +97,6 @@ class Store:
 class _Kept:
     members: dict[int, HostFactors]
     bytes: int = 0
-
-
-def _digest(array: np.ndarray) -> bytes:
-    return hashlib.sha256(np.ascontiguousarray(array).data).digest()
 
 
 class _Worker:

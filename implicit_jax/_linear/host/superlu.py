@@ -9,7 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted, line_weights
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, line_weights
 
 _STRONG_DIAGONAL = 1e-2
 # A pivot in a crowded row would fill the factors, so such a row is scaled down.
@@ -49,7 +49,7 @@ class _Ordering(NamedTuple):
 _orderings: weakref.WeakKeyDictionary[Pattern, _Ordering] = weakref.WeakKeyDictionary()
 
 
-class _SparseFactors(Weighted):
+class _SparseFactors(HostFactors):
     """`RAC = LU` in float64, for the row and column `scales`."""
 
     kind = Kind.FACTORS

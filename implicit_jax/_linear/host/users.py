@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse
 
 from implicit_jax._base.keys import Static
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, Weighted, is_symmetric
+from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, is_symmetric
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class UsersFactorisation(HostBackend):
         return _UsersFactors(self.factorize.value, matrix.astype(np.float64), pattern)
 
 
-class _UsersFactors(Weighted):
+class _UsersFactors(HostFactors):
     kind = Kind.FACTORS
 
     def __init__(
@@ -52,19 +52,15 @@ class _UsersFactors(Weighted):
     @cached_property
     def _for_matrix(self) -> Callable[[np.ndarray], Any]:
         if _takes_trans(self.made):
-            return _with_trans(self.made, "N")
+            return partial(self.made.solve, trans="N")
         return getattr(self.made, "solve", self.made)
 
     @cached_property
     def _for_transpose(self) -> Callable[[np.ndarray], Any]:
         if _takes_trans(self.made):
-            return _with_trans(self.made, "T")
+            return partial(self.made.solve, trans="T")
         made = self.made if is_symmetric(self.matrix) else self._make(self.matrix.T)
         return getattr(made, "solve", made)
-
-
-def _with_trans(made: Any, trans: str) -> Callable[[np.ndarray], Any]:
-    return lambda b: made.solve(b, trans=trans)
 
 
 def _takes_trans(made: Any) -> bool:

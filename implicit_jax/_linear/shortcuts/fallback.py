@@ -50,18 +50,7 @@ class Rescued(MatrixFreeMethod):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
     ) -> Vector:
         x = self.iteration.solve(operator, factors, b, transpose, rtol)
-        return self.finish(operator, factors, x, b, transpose, rtol)
-
-    def finish(
-        self,
-        operator: Operator,
-        factors: Factors,
-        x: Vector,
-        b: Vector,
-        transpose: bool,
-        rtol: float,
-    ) -> Vector:
-        """`x`, or if it leaves more of `b` than rounding explains, the rescue's solution."""
+        # The rescue is needed if `x` leaves more of `b` than rounding explains.
         eps, weights = operator.domain.eps, factors.weights(transpose)
         size = vectors.largest(vectors.multiply(weights, b))
 

@@ -64,10 +64,6 @@ class Gauge(shifting.AroundShifted):
 
     inverts = False
 
-    @property
-    def direct(self) -> bool:
-        return self.inner.direct
-
     def tolerance(self, eps: float) -> float:
         return max(eps**0.5, self.inner.plain_tolerance() or self.inner.tolerance(eps) or 0)
 

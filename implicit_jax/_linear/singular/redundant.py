@@ -33,10 +33,6 @@ class Redundant(shifting.AroundShifted):
     are independent, and weights for the rows.
     """
 
-    @property
-    def direct(self) -> bool:
-        return self.inner.direct
-
     def may_be_redundant(self, operator: Operator) -> jax.Array:
         return vectors.some([_constants(operator)[0][-1] != 0])
 

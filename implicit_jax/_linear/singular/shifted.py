@@ -39,6 +39,10 @@ class AroundShifted(Method):
         return self.inner.calls_host
 
     @property
+    def direct(self) -> bool:
+        return self.inner.direct
+
+    @property
     def advice(self) -> Advice:
         return self.inner.advice
 

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from implicit_jax._base import per_device, stopped
+from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
@@ -205,11 +206,7 @@ def _identity(name: str, jvp: Any, run: Callable[..., Any] | None = None) -> cor
     def first_two(*operands: Any, **_: Any) -> list[Any]:
         return list(operands[:2])
 
-    primitive = core.Primitive(name)
-    primitive.multiple_results = True
-    primitive.def_impl(run or first_two)
-    primitive.def_abstract_eval(first_two)
-    mlir.register_lowering(primitive, mlir.lower_fun(run or first_two), cacheable=False)
+    primitive = new_primitive(name, run or first_two, first_two)
     batching.primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = jvp
     return primitive

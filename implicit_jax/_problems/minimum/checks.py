@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from implicit_jax._base import only_where, select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
-from implicit_jax._core.checks import Recorded
 from implicit_jax._core.linearise import scattered_change
 from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Vector, vectors
@@ -21,7 +20,9 @@ _DEGENERATE = (
 )
 
 
-class HasSettled(Recorded):
+class HasSettled(Check):
+    """Its data is the verdict of the search."""
+
     messages: ClassVar[Messages] = {
         Cause.UNSETTLED: (
             "the active set did not settle, so the solver's answer is not a root of the optimality "
@@ -38,6 +39,9 @@ class HasSettled(Recorded):
             "{precision_advice}{solver_advice.singular}"
         ),
     }
+
+    def run(self, evidence: Evidence, data: Verdict) -> Outcome:
+        return data, {}
 
 
 class KeepsItsConstraints(Check):
