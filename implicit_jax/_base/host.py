@@ -20,7 +20,7 @@ def host_call(
     result_like: Sequence[Any],
     *operands: Any,
     vectorized: bool = False,
-    instead: Callable[[str], Any] | None = None,
+    optional: bool | Callable[[str], None] = False,
 ) -> list[jax.Array]:
     """Return `fn(*operands)`, computed on the host from NumPy arrays. It has no derivative.
 
@@ -36,11 +36,11 @@ def host_call(
             true, it runs once, on views it must not change. Each has a leading axis per `vmap`,
             outermost first and of size 1 where it is not batched. The results have them in full.
             Results are copied, so `fn` may use their memory again.
-        instead: Where a program can have no host call, this gets the reason, at most once for each
-            program, and the results are ones.
+        optional: Whether to give zeros in a program that can have no host call. A function is told
+            the reason too, once for each program.
     """
     results = tuple(array_type(like) for like in result_like)
-    call = _HostCall(fn, results, vectorized, jax.enable_x64.value, instead)
+    call = _HostCall(fn, results, vectorized, jax.enable_x64.value, optional)
     return list(_host_call_p.bind(*operands, call=call))
 
 
@@ -70,7 +70,7 @@ class _HostCall:
     results: tuple[ArrayType, ...]
     vectorized: bool
     x64: bool  # `jax.enable_x64` holds for one thread, and a callback may run on another.
-    instead: Callable[[str], Any] | None = None
+    optional: bool | Callable[[str], None] = False
     batch_shape: tuple[int, ...] = ()
     batch_axes: tuple[tuple[int | None, ...], ...] = ()
 
@@ -138,11 +138,11 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> An
     if not call.results:
         return []
     module, device = ctx.module_context, _cpu_device()
-    if call.instead is not None and (obstacle := _obstacle(module, device)):
-        if _last_warned[0] is not module.host_callbacks:
+    if call.optional and (obstacle := _obstacle(module, device)):
+        if callable(call.optional) and _last_warned[0] is not module.host_callbacks:
             _last_warned[0] = module.host_callbacks
-            call.instead(obstacle)
-        return mlir.lower_fun(lambda *_: [np.ones(a.shape, a.dtype) for a in ctx.avals_out])(
+            call.optional(obstacle)
+        return mlir.lower_fun(lambda *_: [np.zeros(a.shape, a.dtype) for a in ctx.avals_out])(
             ctx, *operands
         )
 

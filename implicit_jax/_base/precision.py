@@ -21,10 +21,19 @@ _EXACT = {*layout.MOVES, *layout.IDENTITIES, *PLAIN_CALLS, "gather", "dynamic_sl
 Dtypes = Mapping[np.dtype, np.dtype]
 
 
-def coarsest_half(jaxpr: core.Jaxpr) -> float:
-    """The largest machine epsilon among the half-precision values that it computes; else zero."""
-    rounding = (each for each in all_equations(jaxpr) if each.primitive.name not in _EXACT)
-    dtypes = {getattr(value.aval, "dtype", None) for each in rounding for value in each.outvars}
+def coarsest_half(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> float:
+    """The largest epsilon of any half precision that it computes in from the marked inputs."""
+    dtypes: set[Any] = set()
+
+    def follow(equation: core.JaxprEqn, reached: list[bool]) -> list[bool]:
+        if (inner := equation.params.get(PLAIN_CALLS.get(equation.primitive.name, ""))) is not None:
+            return interpret(inner, reached, follow, lambda value, atom: False)
+        for each in all_equations(jaxpr.replace(eqns=[equation])) if any(reached) else ():
+            if each.primitive.name not in _EXACT:
+                dtypes.update(getattr(value.aval, "dtype", None) for value in each.outvars)
+        return [any(reached)] * len(equation.outvars)
+
+    interpret(jaxpr, inputs, follow, lambda value, atom: False)
     return max((float(jnp.finfo(half).eps) for half in HALVES if half in dtypes), default=0.0)
 
 

@@ -259,14 +259,7 @@ def _estimate(
     growth = jnp.sqrt(growths[0] * growths[1])
     if converged:
         return magnitude(growth)
-    error = _judge(system, operator, around, slots, growth, defined, blind, members)
-    if not system.half_eps:
-        return error
-    # Half precision makes the residual a staircase, whose steps would pass for kinks.
-    on_a_stair = vectors.largest(slots[_STEP]) <= 8 * system.half_eps * vectors.largest(
-        operator.root
-    )
-    return jnp.where(on_a_stair, magnitude(growth), error)
+    return _judge(system, operator, around, slots, growth, defined, blind, members)
 
 
 def _judge(
@@ -305,6 +298,10 @@ def _judge(
         turned = vectors.largest(vectors.ratios(vectors.zero_at(noisy, bend), first))
         kink = jnp.maximum(kink, jnp.where(limit < 0.5, turned, 0))
     kink = jnp.maximum(kink, jnp.where(contraction > limit, contraction, 0))
+    if system.half_eps:
+        # Half precision makes the residual a staircase, whose steps would pass for kinks.
+        stair = 8 * system.half_eps * vectors.largest(operator.root)
+        kink = jnp.where(vectors.largest(step) <= stair, 0, kink)
 
     # A derivative that is zero as far as `δ` can tell, as at a trivial root, has no relative error.
     doubt = vectors.each(

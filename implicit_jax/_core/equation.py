@@ -14,7 +14,7 @@ from implicit_jax._base import merge, select
 from implicit_jax._base.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
 from implicit_jax._base.precision import HALVES, coarsest_half, run_in
-from implicit_jax._base.program import Program
+from implicit_jax._base.program import Program, cached
 from implicit_jax._core.failures import Verdict
 from implicit_jax._core.linearise import Active, lacks_forward_rule, lacks_reverse_rule, linear_map
 from implicit_jax._linear.algebra import (
@@ -158,8 +158,13 @@ class Equation:
 
     @cached_property
     def half_eps(self) -> float:
-        """The machine epsilon of any half precision in the residual, or zero."""
-        return coarsest_half(self.residual.jaxpr)
+        """The machine epsilon of any half precision that `y` passes through, or zero."""
+        return _half_eps(self.residual, len(self.argument_avals))
+
+    @property
+    def any_half_eps(self) -> float:
+        """The same for the arguments too. The solver may round them in another way."""
+        return _half_eps(self.residual, 0)
 
     @property
     def eps(self) -> float:
@@ -270,3 +275,8 @@ class Equation:
         """The real matrix that the outputs of the `jacobian` program stand for."""
         matrix = matrices.Entries(*outputs) if self.given == "sparse" else outputs[0]
         return matrices.to_real(matrix, self.outputs, self.state)
+
+
+@cached(256)
+def _half_eps(residual: Program, skipped: int) -> float:
+    return coarsest_half(residual.jaxpr, [k >= skipped for k in range(len(residual.in_avals))])

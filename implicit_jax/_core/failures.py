@@ -139,12 +139,11 @@ class Reporter:
         flag = jax.ShapeDtypeStruct((), bool)
         reported = lax.cond(
             failed,
-            lambda: host_call(self, [flag], _summarise(verdict), instead=_warn_of_nan)[0],
-            lambda: jnp.bool_(False),
+            lambda: host_call(self, [flag], _summarise(verdict), optional=_warn_of_nan)[0],
+            lambda: jnp.bool_(True),
         )
-        # `reported` is false if there is a host to report on. XLA cannot know, so it keeps the
-        # call.
-        marked = reported & (verdict.cause != Cause.NONE)
+        # `reported` is true if there is a host. XLA cannot know that, so it keeps the call.
+        marked = ~reported & (verdict.cause != Cause.NONE)
         return [jnp.where(_over(marked, value), jnp.nan, value) for value in values]
 
     def message(self, cause: Cause, miss: float) -> str:
@@ -165,7 +164,7 @@ class Reporter:
         if self.policy == "raise":
             raise ImplicitDiffError(text)
         warnings.warn(text, ImplicitDiffWarning, stacklevel=2)
-        return [False]
+        return [True]
 
 
 def _warn_of_nan(obstacle: str) -> None:

@@ -89,3 +89,13 @@ def test_a_linear_solve_and_a_minimum_keep_their_half_precision():
     )
     p = jnp.array([-1, 0.3, 2], jnp.bfloat16)
     assert jax.grad(lambda p: clip(p, p).sum())(p).tolist() == [0, 1, 0]
+
+
+@pytest.mark.slow
+def test_half_precision_in_a_parameter_alone_excuses_nothing():
+    two = jnp.bfloat16(2)
+    solve = ij.implicit_root(lambda y, x, w: x * (y - 300) - (w * w).astype("f"))(lambda y, *_: y)
+    with pytest.raises(ij.ImplicitDiffError, match="inaccurate"):
+        jax.grad(solve, 1)(np.float32(308), np.float32(1), two)
+    cubic = ij.newton(lambda y, x, w: y**3 + y - x * (w * w).astype("f"))
+    assert cubic(np.float32(0), np.float32(2.5), two) == pytest.approx(2, rel=1e-6)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -13,7 +14,7 @@ from jax.extend import core
 
 from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
 from implicit_jax._base.fingerprint import Snapshot
-from implicit_jax._base.program import cached
+from implicit_jax._base.program import Program, cached, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
@@ -26,6 +27,7 @@ from implicit_jax._structure import jacobian_pattern
 
 # A constant of at least so many entries is sparse if at most this share of them is not zero.
 _MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
+_MOST_SUPPORTS = 4
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
 
@@ -45,7 +47,7 @@ def choice_for(system: System) -> Choice:
 def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
     """What shapes a pattern: concrete integers, and where a sparse constant is not zero."""
 
-    def known(value: Any) -> Snapshot | None:
+    def known(position: int, value: Any) -> Snapshot | None:
         if is_tracer(value) or not getattr(value, "is_fully_addressable", True):
             return None
         kind = getattr(jax.typeof(value).dtype, "kind", None)
@@ -58,13 +60,24 @@ def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
         if np.mean(array.flat[:: array.size // 61 | 1] != 0) > 5 * _SPARSE_SHARE:
             return None
         support = array != 0
-        return (
-            Snapshot.of(support)
-            if np.count_nonzero(support) <= _SPARSE_SHARE * array.size
-            else None
+        if np.count_nonzero(support) > _SPARSE_SHARE * array.size:
+            return None
+        # Outside `jit`, zeros that keep moving are data, and must not compile anew on each call.
+        seen, found = (
+            _supports_seen(system.residual).setdefault(position, set()),
+            Snapshot.of(support),
         )
+        if len(seen) < _MOST_SUPPORTS:
+            seen.add(hash(found))
+        return found if hash(found) in seen or is_staging() else None
 
-    return tuple(map(known, point.extras.jacobian if system.given == "sparse" else point.arguments))
+    values = point.extras.jacobian if system.given == "sparse" else point.arguments
+    return tuple(itertools.starmap(known, enumerate(values)))
+
+
+@cached(256)
+def _supports_seen(residual: Program) -> dict[int, set[int]]:
+    return {}
 
 
 def structure_at(system: Equation, point: Point) -> Structure:

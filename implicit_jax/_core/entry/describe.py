@@ -120,7 +120,7 @@ def describe(
     else:
         detects = built_in._detects(state.nominal_size)
         fitted = Unplanned(built_in, known_arrays(equation, point) if detects else ())
-    root_tol, derivative_tol = options.tolerances(equation.half_eps)
+    root_tol, derivative_tol = options.tolerances(equation.any_half_eps)
     system = System(
         **functions,
         name=name,

@@ -44,7 +44,7 @@ class Options:
     def tolerances(self, half_eps: float) -> tuple[float | None, float | None]:
         """`root_tol` and `derivative_tol`. Their defaults make room for half precision."""
         root_tol, floor = self.root_tol, _ROUNDINGS * half_eps
-        automatic = None if root_tol is None else max(0.02, 20 * root_tol, floor)
+        automatic = None if root_tol is None else max(0.02, 20 * root_tol, floor / 2)
         return (
             max(root_tol, floor)
             if root_tol is not None and root_tol == Options.root_tol

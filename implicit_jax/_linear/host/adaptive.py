@@ -51,6 +51,10 @@ class Adaptive(HostBackend):
     direct = False
     widest: float
 
+    @property
+    def optional(self) -> bool:
+        return self.widest < np.inf
+
     def name_for(self, pattern: Pattern | None) -> str:
         return "Multigrid" if pattern is not None and suits_multigrid(pattern) else "Sparse"
 
@@ -83,6 +87,8 @@ class _MultigridFirst(Multilevel):
         self.matrix, self.pattern = matrix.copy(), pattern
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
+        if self.has_stalled and not self.factorable:
+            return np.full(b.shape, np.nan)
         many = _USUAL_STEPS * len(b) > 2 * max(self.factor_steps, 2 * _USUAL_STEPS)
         if not (self.factorable and (many or "_factors" in vars(self))):
             x = super().solve(b, transpose, rtol)

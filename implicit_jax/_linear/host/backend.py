@@ -42,6 +42,11 @@ class HostBackend:
     # Whether it always gives a factorisation.
     direct = True
 
+    @property
+    def optional(self) -> bool:
+        """Whether an iteration on the device takes over where it makes nothing."""
+        return False
+
     def name_for(self, pattern: Pattern | None) -> str:
         return "Sparse"
 

@@ -59,6 +59,9 @@ class Maker:
             self._note(error)
             return np.full(b.shape, np.nan)
 
+    def forget_errors(self) -> None:
+        _last_errors.pop(hash(self.backend), None)
+
     def _note(self, error: Exception) -> None:
         _last_errors[hash(self.backend)] = f"{type(error).__name__}: {str(error).strip():.300}"
 

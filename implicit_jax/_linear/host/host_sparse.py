@@ -125,6 +125,7 @@ class HostSparse(DirectMethod):
             ],
             *arrays,
             vectorized=True,
+            optional=self.backend.optional,
         )
 
         def absolute_product(v: jax.Array) -> jax.Array:
@@ -180,7 +181,15 @@ class HostSparse(DirectMethod):
             functools.partial(store.solve, make, transpose, rtol),
             jax.ShapeDtypeStruct(b.shape, b.dtype),
         )
-        return host_call(solve, [like], b, data.handle, *data.arrays, vectorized=True)[0]
+        return host_call(
+            solve,
+            [like],
+            b,
+            data.handle,
+            *data.arrays,
+            vectorized=True,
+            optional=self.backend.optional,
+        )[0]
 
     def read_at(self, operator: Operator, rows: np.ndarray, columns: np.ndarray) -> jax.Array:
         """`A[rows, columns]`, for positions in the pattern."""

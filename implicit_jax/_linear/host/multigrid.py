@@ -131,7 +131,7 @@ class Multilevel(HostFactors):
 
         methods: Any = [scipy.sparse.linalg.cg] * self.symmetric + [scipy.sparse.linalg.bicgstab]
         # The recurrences drift from the true residual, so the last has a second start.
-        for method in [*methods, methods[-1]] * (not self.has_stalled):
+        for method in [*methods, methods[-1]]:
             before, mark = best[0], (np.inf, steps // 2)
             try:
                 start = best[1].copy()

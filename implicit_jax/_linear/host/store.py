@@ -43,6 +43,7 @@ class Store:
 
     def factor(self, make: Maker, *arrays: np.ndarray) -> Sequence[Any]:
         """Factor each member of a batch by `make(*arrays)`. Return handles, kinds and weights."""
+        make.forget_errors()
         call, numbers = os.urandom(12), itertools.count()
 
         def factor_one(*own: np.ndarray) -> list[Any]:

@@ -30,11 +30,19 @@ def read_bounds(bounds: Any, call: SolverCall, y: Any) -> tuple[Any, Any]:
     if callable(bounds):
         with explaining_numpy("bounds is traced by JAX. Write it with jax.numpy."):
             bounds = call.bind(bounds, "bounds", takes_y=False)(None)
+    if is_array(y) and y.size == 2 and all(isinstance(side, tuple) for side in as_pair(bounds)):
+        raise TypeError(
+            "bounds is (lower, upper), but two tuples may be meant as SciPy's list of pairs. Give "
+            "each side as an array, with np.inf for no bound."
+        )
     given = zip(("lower", "upper"), as_pair(bounds), (-np.inf, np.inf), strict=True)
     lower, upper = (_like(y, *each) for each in given)
     for low, high in zip(*map(jax.tree.leaves, (lower, upper)), strict=True):
-        if not (is_tracer(low) or is_tracer(high)) and np.any(np.asarray(low) > np.asarray(high)):
-            raise ValueError("A lower bound is above its upper bound. Pass bounds=(lower, upper).")
+        if not (is_tracer(low) or is_tracer(high) or np.all(np.asarray(low) <= np.asarray(high))):
+            raise ValueError(
+                "A lower bound is above its upper bound, or one is NaN. Pass bounds=(lower, "
+                "upper), with np.inf in an array for no bound."
+            )
     return lower, upper
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base import is_tracer, stopped, trace
+from implicit_jax._base import is_tracer, nominal, stopped, trace
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Options, Solution, SolverCall
@@ -46,23 +46,29 @@ def pose_constrained(
     """`constraints` are the equalities and the inequalities. `own` is the answer as it came."""
     leaves, treedef = read_root(name, own)
     y = treedef.unflatten(leaves)
+    if any(nominal(leaf.size) != leaf.size for leaf in leaves):
+        raise ValueError(
+            f"{name}: bounds and constraints need a y of known size, not a symbolic one. Put the "
+            "symbolic axis in a jax.vmap around the solver."
+        )
     problem, floor = _traced_once(cost, constraints, y)
-    unbounded = jax.tree.map(lambda _: None, y)
-    low, high = (unbounded, unbounded) if bounds is None else read_bounds(bounds, call, y)
-    lower, upper = (
-        problem.unknown(low, floor),
-        problem.unknown(high, np.asarray(np.inf, floor.dtype)),
-    )
+
+    def limits() -> tuple[Any, Any]:
+        none = jax.tree.map(lambda _: None, y)
+        low, high = (none, none) if bounds is None else read_bounds(bounds, call, y)
+        return problem.unknown(low, floor), problem.unknown(high, np.asarray(np.inf, floor.dtype))
+
+    lower, upper = limits()
     unknown = problem.unknown(y, jnp.zeros_like(floor))
     system, point = _describe_search(name, options, problem, unknown, len(floor))
 
     @functools.cache
     def solution() -> Solution:
-        limits = (
+        flat = (
             _by_part(unknown, side, missing)
             for side, missing in ((lower, -np.inf), (upper, np.inf))
         )
-        found = find_active(planned(system), active_tol, stopped(point), *map(stopped, limits))
+        found = find_active(planned(system), active_tol, stopped(point), *map(stopped, flat))
         sides, exact = map(system.state.to_tree, (found.sides, found.solution))
         sides = jax.tree.map(lambda side, limit: None if limit is None else side, sides, lower)
         root = exact if options.polish else problem.unknown(y, jax.tree.leaves(exact)[-1])
@@ -74,7 +80,7 @@ def pose_constrained(
             # The search has polished the root already, but knows no conservation laws.
             dataclasses.replace(options, polish=options.polish and options.conserved is not None),
             root,
-            problem.on_active_set(sides, lower, upper, found.verdict.cause != Cause.NONE),
+            problem.on_active_set(sides, limits, found.verdict.cause != Cause.NONE),
             checks=checks,
             measured=len(leaves),
             advice=_ADVICE,
@@ -110,7 +116,9 @@ def _traced_once(
     counts = [aval.size for aval in traced.program.out_avals]
 
     def stacked(y: Any) -> jax.Array:
-        return jnp.concatenate(traced.program(traced.constants, jax.tree.leaves(y)))
+        equal, unequal = traced.program(traced.constants, jax.tree.leaves(y))
+        # A limit at infinity leaves room, and how much does not matter.
+        return jnp.concatenate([equal, jnp.where(unequal == jnp.inf, 1, unequal)])
 
     floor = np.repeat(np.array([-np.inf, 0], dtype), counts)
     return Problem(cost, stacked if len(floor) else None), floor

@@ -39,7 +39,7 @@ class Problem(NamedTuple):
         return balance, -constraints(y)
 
     def on_active_set(
-        self, sides: Any, lower: Any, upper: Any, failed: jax.Array
+        self, sides: Any, limits: Callable[[], tuple[Any, Any]], failed: jax.Array
     ) -> Callable[[Any], Any]:
         """The conditions, where each entry that `sides` pins has the equation `entry = limit`.
 
@@ -62,6 +62,8 @@ class Problem(NamedTuple):
             return own + jnp.where(failed, 0 * hidden, 0)
 
         def residual(unknown: Any) -> Any:
+            # Limits that are found in here move with the arguments that the constraints share.
+            lower, upper = limits()
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
             placed = jax.tree.map(place, unknown, sides, lower, upper)
             return jax.tree.map(

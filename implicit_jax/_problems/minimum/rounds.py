@@ -128,7 +128,7 @@ def take_round(
         end.forces,
         end.move,
         sum(jnp.abs(samples)) + eps * jnp.abs(reached),
-        sum(jnp.abs(jax.vmap(product)(samples))) + rounding,
+        jnp.nan_to_num(sum(jnp.abs(jax.vmap(product)(samples))) + rounding, posinf=0),
         end.defined,
         solved,
         singular,
@@ -146,7 +146,8 @@ def _scaled(operator: Operator, scales: jax.Array, diagonal: jax.Array) -> Opera
     def true_product(transpose: bool) -> LinearMap:
         product = operator.true_product(transpose)
         return lambda x: vectors.each(
-            lambda s, image, d, x: s * image + d * x,
+            # The curvature at a bound may be infinite.
+            lambda s, image, d, x: jnp.where(s == 0, 0, s * image) + d * x,
             both,
             product(vectors.multiply(both, x)),
             added,

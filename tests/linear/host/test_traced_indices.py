@@ -130,6 +130,17 @@ def test_a_singular_network_is_reported_and_a_gauge_solves_it():
 
 
 @pytest.mark.slow
+def test_an_export_iterates_on_the_device():
+    edges, solve = (
+        grid_edges(7),
+        planted(lambda y, x, e: network(y, e) + 0.01 * y - x, on_failure="nan"),
+    )
+    gradient = jax.jit(lambda edges: pull(lambda x: solve(0 * V, x, edges), V))
+    found = jax.export.export(gradient)(edges).call(edges)
+    assert_close(as_matrix(edges).T @ np.asarray(found) + 0.01 * found, V)
+
+
+@pytest.mark.slow
 def test_diagnose_names_the_method_of_the_jitted_call():
     solve = planted(lambda y, x, edges: network(y, edges) - x)
     report = ij.diagnose(solve, 0 * V, 0 * V, grid_edges(0))

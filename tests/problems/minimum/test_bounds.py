@@ -114,6 +114,31 @@ def test_a_tiny_probability_is_not_held_at_zero(kind):
 
 
 @pytest.mark.slow
+def test_a_bound_may_move_with_a_constraint_and_an_inequality_may_be_infinite():
+    solve = ij.implicit_minimum(
+        lambda y, total: distance(y, np.array([5, 0.1, -0.3])),
+        equality=lambda y, total: y.sum() - total,
+        inequality=lambda y, total: np.array([9, np.inf, 9]) - y,
+        bounds=lambda total: (0, total),
+    )(opaque(lambda y0, total: np.array([total, 0, 0])))
+    np.testing.assert_allclose(
+        jax.jit(jax.jacrev(solve, 1))(np.zeros(3), 1.5), [1, 0, 0], atol=1e-10
+    )
+
+
+@pytest.mark.slow
+def test_the_curvature_at_an_active_bound_may_be_infinite():
+    solve = ij.implicit_minimum(lambda y, p: (y**1.5 - p * y).sum(), bounds=(0, None))(
+        lambda y, p: y
+    )
+    slope = jax.jit(jax.grad(lambda p, y: solve(y, p).sum()))
+    for first in (1.0, 1 + 1e-7):
+        np.testing.assert_allclose(
+            slope(np.array([1.5, -1]), np.array([first, 0])), [4 / 3, 0], rtol=1e-6
+        )
+
+
+@pytest.mark.slow
 def test_status_and_taylor_mode_see_the_bounds():
     solve = ij.implicit_minimum(distance, bounds=lambda p: (jnp.exp(p), None))(lambda y, p: y)
     status = jax.jit(jax.vmap(ij.with_status(solve), (0, None)))(jnp.array([1.0, 1.5]), 0.0)[1]
@@ -127,6 +152,8 @@ def test_status_and_taylor_mode_see_the_bounds():
         ([(0, 1)] * 3, np.ones(3), TypeError, "list of pairs"),
         ((np.zeros(2), 1), np.ones(3), ValueError, "lower bound must be a number or a pytree"),
         ((0, {"a": 1}), (1.0, 1.0), ValueError, "upper bound must be a number or a pytree"),
+        ([(0, None), (0, None)], np.ones(2), TypeError, "list of pairs"),
+        (([0, None, 0], 1), np.ones(3), ValueError, "one is NaN"),
         ((1, 0), np.ones(3), ValueError, "above its upper"),
         ((0, 1), np.ones(3, complex), TypeError, "real y"),
         (lambda y, p: (0, 1), np.ones(3), TypeError, r"called as bounds\(\*args"),
