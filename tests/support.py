@@ -1,7 +1,9 @@
 """Problems and solvers that the tests share."""
 
+import clarabel
 import jax
 import numpy as np
+import scipy.sparse as sp
 
 
 def opaque(solver):
@@ -29,3 +31,13 @@ def central_jacobian(fn, x, step=1e-6):
         for unit in np.eye(x.size).reshape(x.size, *x.shape)
     ]
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
+
+
+def by_clarabel(hessian, cost, rows, sides, equalities=0, tol=None):
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    if tol:
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(sides) - equalities)]
+    upper = sp.triu(sp.csc_matrix(hessian), format="csc")
+    return clarabel.DefaultSolver(upper, cost, sp.csc_matrix(rows), sides, cones, settings).solve()

@@ -133,9 +133,12 @@ def damped_steps(
             * scale
         )
         stagnant = now.active & ~settled & ~shrinking & (size <= small)
-        rounding = only_where(
-            stagnant, lambda: _only_rounding(now, step, operator_at), jnp.bool_(False)
-        )
+
+        def is_noise() -> jax.Array:
+            left = _unresolved(operator, now.residual, system.eps**0.75)
+            return vectors.is_zero(left) | _only_rounding(now, step, operator_at)
+
+        rounding = only_where(stagnant, is_noise, jnp.bool_(False))
         if not method.direct:
             # Its step can be believed of the small entries only once that noise is out.
             rounding |= settled

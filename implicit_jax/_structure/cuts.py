@@ -25,7 +25,7 @@ from implicit_jax._structure import stand_ins
 from implicit_jax._structure.detection import jacobian_pattern
 
 # A sum of more terms than this is cut too, since each term would need a colour.
-_LONG_SUM = 64
+_LONG_SUM, _FEW_SUMS = 64, 32
 # For each primitive that only picks entries, the positions of the operands that it picks from.
 _PICKED = {"gather": (0,), "dynamic_slice": (0,), "dynamic_update_slice": (0, 1), "scatter": (0, 2)}
 
@@ -138,6 +138,8 @@ class _Walk:
         if name == "reduce_sum" and plain[0].size > _LONG_SUM * _size(equation.outvars[0]):
             route = functools.partial(_totals, equation)
             return [_Moving(self._cut(equation, plain, route, adds=True))]
+        if name == "dot_general" and (spelt_out := _as_long_sums(equation)):
+            return interpret(jax.make_jaxpr(spelt_out)(*plain), operands, self._apply)
         return list(map(_Moving, bind_equation(equation, plain)))
 
     def _cut(
@@ -167,6 +169,28 @@ class _Walk:
             return jnp.zeros(like.shape, like.dtype)
         taken = self.taken[len(self.cuts) - 1].reshape(len(parts), *like.shape)
         return (lax.complex(taken[0], taken[1]) if len(parts) == 2 else taken[0]).astype(like.dtype)
+
+
+def _as_long_sums(equation: core.JaxprEqn) -> Callable[..., jax.Array] | None:
+    """A product with few results of many terms each, as a `reduce_sum`."""
+    contracted, batched = equation.params["dimension_numbers"]
+    length = math.prod(shape_of(equation.invars[0])[axis] for axis in contracted[0])
+    like: Any = equation.outvars[0].aval
+    if batched[0] or length <= _LONG_SUM or like.size > _FEW_SUMS:
+        return None
+
+    def sums(*factors: jax.Array) -> jax.Array:
+        left, right = (
+            jnp.moveaxis(factor, axes, range(len(axes))).reshape(length, -1)
+            for factor, axes in zip(factors, contracted, strict=True)
+        )
+        return (
+            jnp.sum(left[:, :, None] * right[:, None], axis=0)
+            .reshape(like.shape)
+            .astype(like.dtype)
+        )
+
+    return sums
 
 
 def _plain(value: Any) -> Any:

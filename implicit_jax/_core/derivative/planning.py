@@ -164,18 +164,17 @@ def _detect(
     return None if pattern is None or pattern.nnz > max_entries else pattern
 
 
-def _can_cut(system: Equation) -> bool:
+def _can_cut(system: Equation, is_sparse: bool) -> bool:
     indexing = ("gather", "scatter", "dynamic", "bcoo", "bcsr")
-    if system.given or not any(
-        name.startswith(indexing) for name in system.residual.primitive_names
-    ):
+    indexes = any(name.startswith(indexing) for name in system.residual.primitive_names)
+    if system.given or not (indexes or is_sparse):
         return False
 
     verdicts = []
 
     def examine(root: list[Any], arguments: list[Any]) -> None:
         operator = system.operator(Point(root, arguments, Extras([], [], [])))
-        verdicts.append(is_local(operator))
+        verdicts.append(is_local(operator, is_sparse))
 
     if system.supports(False):
         jax.eval_shape(per_device(examine), list(system.state.avals), system.argument_avals)

@@ -32,7 +32,7 @@ class Structure:
         multipliers: If `A` is symmetric and its last block diagonal, as in optimality conditions,
             the size of that block.
         singular: Whether `A` is a singular matrix with a tiny shift.
-        can_cut: Whether `A` falls into sparse pieces if it is cut where it indexes.
+        can_cut: From whether `A` is known to be sparse, to whether it can be read in pieces.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
     """
 
@@ -46,7 +46,7 @@ class Structure:
     mixes: bool
     multipliers: int
     singular: bool
-    can_cut: Callable[[], bool]
+    can_cut: Callable[[bool], bool]
     detect: Callable[[int], scipy.sparse.csr_array | None]
 
     @property

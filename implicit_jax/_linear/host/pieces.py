@@ -22,10 +22,10 @@ _MAX_COLOURS = 96
 _MAX_PRODUCT_ENTRIES = 250_000_000
 
 
-def is_local(operator: Operator) -> bool:
-    """Whether `A` indexes with arrays, and is sparse between those steps."""
+def is_local(operator: Operator, is_sparse: bool) -> bool:
+    """Whether `A` is sparse between its cuts. Unless it `is_sparse` as a whole, some must index."""
     pieces = _cut(operator)[0]
-    if not any(cut.indexed for cut in pieces.cuts):
+    if not any(cut.indexed or is_sparse for cut in pieces.cuts):
         return False
     pattern = pieces.pattern(min(_ENTRIES_PER_UNKNOWN * operator.domain.size, _MAX_PRODUCT_ENTRIES))
     if pattern is None:

@@ -66,6 +66,7 @@ class _SparseFactors(HostFactors):
         # pivots stay on the diagonal, so `solve` watches its accuracy.
         strong = np.sum(np.abs(values[rows == columns]) >= _STRONG_DIAGONAL) == size
         self.watched = strong or pattern.crowded_rows.any()
+        strong &= not pattern.crowded_rows.any()  # That ordering takes long on a crowded row.
         self.order: Any = slice(None)
         options = {}
         if strong:

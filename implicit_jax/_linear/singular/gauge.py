@@ -33,7 +33,12 @@ def fit_gauge(choose: Callable[[Structure], Choice], structure: Structure) -> Ch
         )
         detect = functools.partial(_pattern_of_square, structure.detect)
         structure = dataclasses.replace(
-            structure, domain=space, outputs=space, given=None, detect=detect, can_cut=bool
+            structure,
+            domain=space,
+            outputs=space,
+            given=None,
+            detect=detect,
+            can_cut=lambda _: False,
         )
     detect_shifted = shifting.with_diagonal(structure.detect)
     inner, reason = choose(dataclasses.replace(structure, detect=detect_shifted, singular=True))

@@ -187,7 +187,7 @@ def _pattern_for(solver: str, given: Pattern | None, structure: Structure) -> Pa
     """`None` if the positions of the entries come at run time."""
     if given is not None:
         return over_real_parts(given, structure.outputs, structure.domain)
-    if (usual := usual_pattern(structure)) or structure.can_cut():
+    if (usual := usual_pattern(structure)) or structure.can_cut(False):
         return usual
     if (detected := structure.detect(MAX_ENTRIES)) is not None:
         return Pattern.of(detected)
@@ -238,8 +238,8 @@ def on_host(
     if structure.given == "sparse":
         return Choice(HostSparse(backend), f"{how}, on the entries given")
     costly = pattern is None or np.bincount(pattern.rows).max(initial=0) > _USUAL_COLOURS
-    if costly and structure.can_cut():
-        return Choice(HostSparse(backend), f"{how}, with the indices read at run time")
+    if costly and structure.can_cut(pattern is not None):
+        return Choice(HostSparse(backend), f"{how}, in pieces that are joined at run time")
     if pattern is None:
         return None
     by_rows = structure.reverse_only and structure.given is None

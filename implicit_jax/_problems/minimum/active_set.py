@@ -206,17 +206,19 @@ def _better_sides(
     excused = jnp.where(
         now.phase == _CONFIRMING, jnp.minimum(late, min(1e-3, 4 * eps ** (1 / 3))), 0
     )
+    # Among dependent constraints, one that is let go by mistake would hide a kink.
+    touching = jnp.where(now.shifted, _PULLING, _TOUCHING)
     pressure = now.sides * outcome.forces
     leaves = jnp.where(
         primal,
         pressure < -(_PULLING * outcome.force_noise + excused / units.weights),
-        pressure <= _TOUCHING * outcome.force_noise,
+        pressure <= touching * outcome.force_noise,
     )
     gaps = problem.gaps(outcome.z)
     gap = jnp.minimum(gaps[0], gaps[1])
     arrives = jnp.where(
         primal,
-        gap <= _TOUCHING * outcome.z_noise,
+        gap <= touching * outcome.z_noise,
         gap < -(_PULLING * outcome.z_noise + excused * units.sizes),
     )
     nearer = jnp.where(gaps[0] <= gaps[1], 1, -1)
@@ -251,10 +253,18 @@ def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Sear
     primal, held = problem.is_primal, ~problem.is_primal & (sides == 0)
     limits = jnp.finfo(space.dtype)
     stiffness = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
-    shift = jnp.where(held & end.shifted, -shift_size(space.eps) * stiffness, 0)
+    # The shift must exceed the rounding in `JH⁻¹Jᵀ`, which is large if the objective is nearly
+    # linear.
+    steps = jnp.where(primal, units.sizes, 0)
+    bending = jnp.sum(problem.terms(end.z, steps) * steps) / (
+        space.size - problem.system.multipliers
+    )
+    boost = jnp.where(bending > 0, jnp.clip(units.energy / bending, 1, 1e12), 1)
+    share = jnp.where(held & end.shifted, shift_size(space.eps) * boost, 0)
+    shift, weights = -share * stiffness, units.weights / jnp.maximum(share, 1)
     probe = vectors.probe([sides])[0]
     bounds_moved = jnp.where(primal & (sides != 0) & ~problem.is_fixed, probe * units.sizes, 0)
     nudge = symmetric_product(problem.operator(start.z))(bounds_moved)
     nudge = jnp.where(held, nudge + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0)
-    sides_by_part, *others = map(space.unflatten, (sides * stiffness, shift, units.weights, nudge))
+    sides_by_part, *others = map(space.unflatten, (sides * stiffness, shift, weights, nudge))
     return ActiveSet(sides_by_part, solution, others[0], others[1], others[2], verdict)

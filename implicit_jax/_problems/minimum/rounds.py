@@ -111,7 +111,8 @@ def take_round(
 
     # Solve for two samples of the rounding in `F`, and for a side that a singular matrix cannot
     # match.
-    rounding = eps * (problem.terms(z, reached) + jnp.abs(end.forces))
+    rounding = eps * problem.terms(z, jnp.abs(reached) + jnp.abs(end.move))
+    rounding += jnp.where(free, 1, eps) * jnp.abs(end.forces)
     probes = jax.vmap(lambda seed: vectors.probe([z], seed)[0])(jnp.arange(5, 8))
     trials = [jnp.where(primal | ~shifted, to_side(rounding), 0), to_side(rounding), kept]
     sides_tried = probes * jnp.stack(trials)

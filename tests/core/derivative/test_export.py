@@ -83,7 +83,7 @@ def test_the_derivatives_products_ask_for_full_precision_and_the_solvers_do_not(
         return jax.grad(lambda w: solve(w[0], w).sum())(w)
 
     text = lowered(derivative, platform, np.ones((24, 24), np.float32))
-    loose = [line for line in re.findall(r"dot_general.*", text) if "HIGHEST" not in line]
+    loose = [line for line in re.findall(r"stablehlo.dot_general.*", text) if "HIGHEST" not in line]
     assert "HIGHEST" in text and loose and all("7x24" in line for line in loose)
 
 

@@ -127,6 +127,20 @@ def test_a_bound_may_move_with_a_constraint_and_an_inequality_may_be_infinite():
 
 
 @pytest.mark.slow
+def test_a_budget_over_many_unknowns_stays_sparse():
+    n = 50_000
+    prices, y = RANDOM.uniform(1, 2, n), np.maximum(RANDOM.normal(size=n), 0)
+    p, free = y + 0.3 * prices - (y == 0) * RANDOM.uniform(0.01, 1, n), y > 0
+    solve = ij.implicit_minimum(distance, equality=lambda z, p: prices @ (z - y), bounds=(0, None))
+    compiled = (
+        jax.jit(jax.grad(lambda p, y: solve(lambda y, p: y)(y, p).sum())).lower(p, y).compile()
+    )
+    assert compiled.memory_analysis().temp_size_in_bytes < 400 * y.nbytes
+    expected = free * (1 - prices * prices[free].sum() / (prices[free] @ prices[free]))
+    np.testing.assert_allclose(compiled(p, y), expected, atol=1e-9)
+
+
+@pytest.mark.slow
 def test_the_curvature_at_an_active_bound_may_be_infinite():
     solve = ij.implicit_minimum(lambda y, p: (y**1.5 - p * y).sum(), bounds=(0, None))(
         lambda y, p: y

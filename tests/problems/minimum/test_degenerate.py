@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from support import central_jacobian, opaque
+from support import by_clarabel, central_jacobian, opaque
 
 import implicit_jax as ij
 
@@ -145,3 +145,49 @@ def test_a_linear_program_follows_highs_in_its_matrix():
     )(by_simplex)
     expected = central_jacobian(lambda rows: by_simplex(None, rows), rows)
     np.testing.assert_allclose(jax.jacrev(solve, 1)(np.zeros(4), rows), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_programs_in_small_integers_are_right_or_have_a_kink():
+    """Their vertices are mostly degenerate. Half are linear, and half have sides that move."""
+    random, count, n, m = np.random.default_rng(0), 300, 6, 14
+    curved = 1.0 * (np.arange(count) >= count // 2)
+    rows, sides = (
+        1.0 * random.integers(-1, 2, (count, m, n)),
+        1.0 * random.integers(0, 3, (count, m)),
+    )
+    costs, turns, weights = random.normal(size=(3, count, n)) * np.c_[[4, 1, 1]][..., None]
+    moves = (random.uniform(size=(count, 1)) < 0.5) * random.uniform(size=(count, m)) * (sides > 0)
+
+    def answers(t, tol):
+        return np.array(
+            [
+                by_clarabel(
+                    curved[k] * np.eye(n),
+                    costs[k] + t * turns[k],
+                    np.r_[rows[k], np.eye(n), -np.eye(n)],
+                    np.r_[sides[k] + t * moves[k], np.full(2 * n, 2.0)],
+                    tol=tol,
+                ).x
+                for k in range(count)
+            ]
+        )
+
+    def loss(t, y, curved, rows, sides, cost, turn, move, weights):
+        solve = ij.implicit_minimum(
+            lambda y, t: curved * y @ y / 2 + (cost + t * turn) @ y,
+            inequality=lambda y, t: sides + t * move - rows @ y,
+            bounds=(-2, 2),
+            on_failure="nan",
+        )
+        return weights @ solve(lambda y, t: y)(y, t)
+
+    up, down = (
+        ((answers(t, 1e-13) - answers(0, 1e-13)) * weights).sum(axis=1) / t for t in (1e-4, -1e-4)
+    )
+    smooth = np.abs(up - down) < 1e-3
+    assert 30 < np.sum(~smooth) < 100
+    data = (0 * curved, answers(0, None), curved, rows, sides, costs, turns, moves, weights)
+    for dtype in (np.float64, np.float32):
+        found = jax.jit(jax.vmap(jax.grad(loss)))(*(each.astype(dtype) for each in data))
+        np.testing.assert_allclose(found, np.where(smooth, up, np.nan), atol=5e-3)

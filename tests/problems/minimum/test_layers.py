@@ -1,6 +1,5 @@
 """Real optimisers at their default tolerances, against tight solves and their own KKT systems."""
 
-import clarabel
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +7,7 @@ import osqp
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from support import central_jacobian
+from support import by_clarabel, central_jacobian
 
 import implicit_jax as ij
 
@@ -17,16 +16,6 @@ N, M = 20, 45
 F = RANDOM.normal(size=(N, N))
 Q, G, H = F @ F.T / N + 0.02 * np.eye(N), RANDOM.normal(size=(M, N)), RANDOM.uniform(0.3, 1.5, M)
 COSTS, WEIGHTS = RANDOM.normal(size=(100, N)), RANDOM.normal(size=N)
-
-
-def by_clarabel(hessian, cost, rows, sides, equalities=0, tol=None):
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    if tol:
-        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-    cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(len(sides) - equalities)]
-    upper = sp.triu(sp.csc_matrix(hessian), format="csc")
-    return clarabel.DefaultSolver(upper, cost, sp.csc_matrix(rows), sides, cones, settings).solve()
 
 
 def by_osqp(hessian, cost, rows, sides):
