@@ -30,7 +30,7 @@ from implicit_jax._core.system import Check, Evidence, Outcome, System
 from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.direct.refinement import refine
-from implicit_jax._linear.method import Factors
+from implicit_jax._linear.method import Factors, Findings
 
 # A residual within this share of its own terms needs no estimate. In float32 even rounding does.
 _NEGLIGIBLE = 1e-12
@@ -47,7 +47,7 @@ _SMALL = 1000
 
 @dataclass(frozen=True)
 class IsAccurate(Check):
-    """`converged` says that `δ` is only rounding, as after `newton`. Then just `A` can change."""
+    """`converged` says that `δ` is about rounding, as after `newton`. Then just `A` can change."""
 
     converged: bool = False
     messages: ClassVar[Messages] = {
@@ -68,27 +68,19 @@ class IsAccurate(Check):
         zero = on_mesh(jnp.zeros((), system.state.dtype))
         if not (system.method.direct or evidence.operator.supports(False)):
             return Verdict.passed(), {"derivative_error": zero + jnp.nan}
-        residual = evidence.operator.residual()
 
         def error() -> jax.Array:
-            around = Variation(system, evidence.point, evidence.active)
             like = zero + found.residual_size.astype(zero.dtype)
-            operands = (evidence.point, evidence.factors, member_count(like))
-            static = (system, evidence.active, self.converged)
-            estimate = functools.partial(in_turns, _estimate, static, like, *operands)
-            if evidence.reporting or self.converged or not around.order:
-                return estimate()
-            assert tolerance is not None
-            return only_where(
-                ~(_rough_bound(evidence, around, residual) < tolerance), estimate, zero
-            )
+            static = (system, evidence.active, self.converged, evidence.reporting)
+            operands = (evidence.point, evidence.factors, found, member_count(like))
+            return in_turns(_error, static, like, *operands)
 
         # Other checks report a point that is not finite, or far from any root.
         needed = jnp.isfinite(found.residual_size) & (found.residual_size > 0) & found.finite
         if system.root_tol is not None and not evidence.reporting:
             needed &= found.step <= system.root_tol * (1 + found.root_size)
         if system.state.eps < _NEGLIGIBLE and evidence.operator.supports(False):
-            needed &= ~_is_rounding(evidence, residual)
+            needed &= ~_is_rounding(evidence.operator, found)
         if evidence.postponing:
             return Verdict.passed(), {"postponed": needed}
         miss = only_where(needed, error, zero)
@@ -96,21 +88,39 @@ class IsAccurate(Check):
         return Verdict.of(failed, Cause.INACCURATE, miss), {"derivative_error": miss}
 
 
-def _is_rounding(evidence: Evidence, residual: Vector) -> jax.Array:
-    operator, found = evidence.operator, evidence.findings
+def _error(
+    static: tuple[System, Active, bool, bool],
+    point: Point,
+    factors: Factors,
+    found: Findings,
+    members: jax.Array,
+) -> jax.Array:
+    """The estimate, or zero where a rough bound makes it needless."""
+    system, active, converged, reporting = static
+    around = Variation(system, point, () if converged else active)
+    estimate = functools.partial(_estimate, system, around, point, factors, members, converged)
+    if reporting or converged or not around.order:
+        return estimate()
+    bound = _rough_bound(system, around, system.operator(point), factors, found)
+    return only_where(~(bound < system.derivative_tol), estimate, jnp.zeros_like(bound))
+
+
+def _is_rounding(operator: Operator, found: Findings) -> jax.Array:
+    residual = operator.residual()
     terms = vectors.term_sizes(operator.true_product(False), operator.root)
     small = vectors.each(lambda r, own: jnp.abs(r) <= _NEGLIGIBLE * own, residual, terms)
     # Near a singular `A`, even rounding moves the root far enough to matter.
     return vectors.every(small) & (found.condition * found.step <= 1e-3 * found.root_size)
 
 
-def _rough_bound(evidence: Evidence, around: Variation, residual: Vector) -> jax.Array:
+def _rough_bound(
+    system: System, around: Variation, operator: Operator, factors: Factors, found: Findings
+) -> jax.Array:
     """The changes in `A` and `B` beside their own sizes, times what a solve may make of them."""
-    system, operator, found = evidence.system, evidence.operator, evidence.findings
-    correction = found.correction
+    residual, correction = operator.residual(), found.correction
     if correction is None:
         rtol = 0.0 if system.method.direct else 1e-2
-        correction = system.method.estimate(operator, evidence.factors, residual, False, rtol)
+        correction = system.method.estimate(operator, factors, residual, False, rtol)
     step = _usable(vectors.scale(-1, correction))
     end, size = around.moved(1, step), vectors.largest(step)
 
@@ -187,10 +197,14 @@ def _table(around: Variation, size: int, converged: bool) -> list[_Solve]:
 
 
 def _estimate(
-    static: tuple[System, Active, bool], point: Point, factors: Factors, members: jax.Array
+    system: System,
+    around: Variation,
+    point: Point,
+    factors: Factors,
+    members: jax.Array,
+    converged: bool,
 ) -> jax.Array:
-    system, active, converged = static
-    operator, around = system.operator(point), Variation(system, point, () if converged else active)
+    operator = system.operator(point)
     method, dtype, zeros = system.method, system.state.dtype, vectors.zeros_like(operator.root)
     rtol = 0.0 if method.direct else _RTOL
     solve = functools.partial(method.estimate, operator, factors, transpose=False, rtol=rtol)

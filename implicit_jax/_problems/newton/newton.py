@@ -28,6 +28,8 @@ from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
 from implicit_jax._problems.newton.plain import full_steps
 
+# Within this of a root, what is left can matter only if `A` is nearly singular.
+_TIGHT = 1e-9
 _AT_ROUNDING = dict.fromkeys(
     IsAccurate(converged=True) if check == IsAccurate() else check for check in STANDARD_CHECKS
 )
@@ -98,7 +100,7 @@ def newton(
         )
 
     def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
-        checks = _AT_ROUNDING if tol is None else STANDARD_CHECKS
+        checks = _AT_ROUNDING if (tol or 0) <= _TIGHT else STANDARD_CHECKS
         system, point = describe_call(
             name, options, guess, call, call.bind(residual, "residual"), checks=checks
         )

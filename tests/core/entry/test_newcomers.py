@@ -52,7 +52,7 @@ MISTAKES = {
     "keyword 'scael'": lambda: newton(Y, X, scael=2.0),
     "tol go to ij.newton": lambda: newton(Y, X, tol=1e-3),
     "use ij.implicit_root": lambda: newton(solver),
-    "upper - y": lambda: ij.implicit_minimum(distance, bounds=[(0, 1)]),
+    "list of pairs": lambda: ij.implicit_minimum(distance, bounds=[(0, 1)]),
     "pass it by position": lambda: ij.implicit_eig()(scipy.linalg.eigh)(np.eye(2), b=np.eye(2)),
     "give A as a matrix": lambda: ij.implicit_linear(
         scipy.sparse.linalg.aslinearoperator(np.eye(2)), X
