@@ -18,6 +18,8 @@ def new_primitive(
     primitive.multiple_results = True
     primitive.def_impl(run)
     primitive.def_abstract_eval(abstract_eval)
+    # Newer JAX asks for this if a parameter holds a jaxpr with its own high-level primitives.
+    setattr(primitive, "to_lojax", run)  # noqa: B010
     mlir.register_lowering(primitive, mlir.lower_fun(run), cacheable=False)
     return primitive
 
