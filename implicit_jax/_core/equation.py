@@ -1,6 +1,7 @@
 """An equation `r(y, x) = 0` in two halves: its traced functions, and the arrays of one call."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +15,7 @@ from implicit_jax._base import merge, select
 from implicit_jax._base.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
 from implicit_jax._base.precision import HALVES, coarsest_half, run_in
-from implicit_jax._base.program import Program, cached
+from implicit_jax._base.program import Program
 from implicit_jax._core.failures import Verdict
 from implicit_jax._core.linearise import Active, lacks_forward_rule, lacks_reverse_rule, linear_map
 from implicit_jax._linear.algebra import (
@@ -277,6 +278,13 @@ class Equation:
         return matrices.to_real(matrix, self.outputs, self.state)
 
 
-@cached(256)
+# It is asked for on every call, and must not keep a program alive.
+_half_epsilons: weakref.WeakKeyDictionary[Program, dict[int, float]] = weakref.WeakKeyDictionary()
+
+
 def _half_eps(residual: Program, skipped: int) -> float:
-    return coarsest_half(residual.jaxpr, [k >= skipped for k in range(len(residual.in_avals))])
+    known = _half_epsilons.setdefault(residual, {})
+    if skipped not in known:
+        marks = [k >= skipped for k in range(len(residual.in_avals))]
+        known[skipped] = coarsest_half(residual.jaxpr, marks)
+    return known[skipped]

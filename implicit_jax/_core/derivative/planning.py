@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
+import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -30,6 +31,10 @@ _MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
 _MOST_SUPPORTS = 4
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
+
+_supports_seen: weakref.WeakKeyDictionary[Program, dict[int, set[int]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 def planned(system: System) -> System:
@@ -64,7 +69,7 @@ def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
             return None
         # Outside `jit`, zeros that keep moving are data, and must not compile anew on each call.
         seen, found = (
-            _supports_seen(system.residual).setdefault(position, set()),
+            _supports_seen.setdefault(system.residual, {}).setdefault(position, set()),
             Snapshot.of(support),
         )
         if len(seen) < _MOST_SUPPORTS:
@@ -73,11 +78,6 @@ def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
 
     values = point.extras.jacobian if system.given == "sparse" else point.arguments
     return tuple(itertools.starmap(known, enumerate(values)))
-
-
-@cached(256)
-def _supports_seen(residual: Program) -> dict[int, set[int]]:
-    return {}
 
 
 def structure_at(system: Equation, point: Point) -> Structure:

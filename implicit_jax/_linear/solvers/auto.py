@@ -34,6 +34,7 @@ _DENSE_WITHOUT_PATTERN = 1024  # if there is no usable pattern;
 _DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway;
 _DENSE_AS_RESCUE = 5000  # if there is none, and an iteration has stalled.
 
+_MAX_BUILT_ENTRIES = 2**28
 _FALLBACK_BASIS_ENTRIES = 2**21
 _BY_INDICES = "SuperLU, or PyAMG on a large mesh"
 
@@ -85,11 +86,10 @@ class Auto(BuiltIn):
             core <= _DENSE_BESIDE_ARGUMENTS and 2 * structure.largest_array >= unknowns**2
         )
         obstacle = "no sparse pattern" if pattern is None else "too many colours, or too much fill"
-        if (
-            core <= _DENSE_WITHOUT_PATTERN
-            or beside_arguments
-            or (structure.given == "dense" and pattern is None)
-        ):
+        # If all unknowns interact, each column of `A` takes a pass over all pairs.
+        slow_to_build = size * structure.largest_value > _MAX_BUILT_ENTRIES and core == unknowns
+        fits = (core <= _DENSE_WITHOUT_PATTERN or beside_arguments) and not slow_to_build
+        if fits or (structure.given == "dense" and pattern is None):
             return _dense(structure, obstacle)
         choice = _decided_at_run_time(pattern, structure) if has_host else None
         return choice or _matrix_free(structure, obstacle)

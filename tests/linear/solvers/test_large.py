@@ -35,6 +35,7 @@ def scratch_bytes(fn, *args):
         (stencil, (36, 36, 36), "Multigrid"),
         (mean_field, (500,), "Dense"),
         (mean_field, (5000,), "matrix-free: no sparse pattern"),
+        (lambda y, x: jnp.tanh(y[:, None] - y).sum(axis=1) + y - x, (1000,), "then Dense"),
         (lambda y, x: jnp.diff(y, prepend=0) - x, (5000,), "tridiagonal"),
         (lambda y, x: y + y.sum(axis=0) - x, (5, 1000), "1,000 blocks of size up to 5"),
     ],
