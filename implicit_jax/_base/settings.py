@@ -30,4 +30,5 @@ def own_settings() -> Iterator[None]:
 
 
 def _current(setting: Any) -> Any:
-    return jax.config.jax_disable_jit if setting is jax.disable_jit else setting.value
+    config: Any = jax.config
+    return config.jax_disable_jit if setting is jax.disable_jit else setting.value

@@ -99,7 +99,7 @@ def _error(
     system, active, converged, reporting = static
     around = Variation(system, point, () if converged else active)
     estimate = functools.partial(_estimate, system, around, point, factors, members, converged)
-    if reporting or converged or not around.order:
+    if reporting or converged or not around.order or system.derivative_tol is None:
         return estimate()
     bound = _rough_bound(system, around, system.operator(point), factors, found)
     return only_where(~(bound < system.derivative_tol), estimate, jnp.zeros_like(bound))
