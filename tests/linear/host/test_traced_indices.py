@@ -90,7 +90,7 @@ def test_a_sparse_field_of_a_module_serves_newton_and_second_derivatives():
 
     found = jax.jit(jax.hessian(middle))(0.5, Model(BCSR.from_scipy_sparse(matrix)))
     assert found == pytest.approx(
-        jax.hessian(lambda t: jnp.arcsinh(t * abs(V[N // 2])))(0.5), rel=1e-6
+        float(jax.hessian(lambda t: jnp.arcsinh(t * abs(V[N // 2])))(0.5)), rel=1e-6
     )
 
 
