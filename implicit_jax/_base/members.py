@@ -10,11 +10,14 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base.devices import on_mesh
+from implicit_jax._base.layout import nominal
 from implicit_jax._base.program import merge, select
 
 # One entry per `vmap` that a primitive has been through, outermost first. Each says which
 # operands have that level's axis in front.
 Levels = tuple[tuple[bool, ...], ...]
+
+_MANY = 4096
 
 _across_p = core.Primitive("across_members")
 _across_p.def_impl(lambda value, *, reduce: value)
@@ -40,7 +43,14 @@ def across_members(value: jax.Array, reduce: Callable[..., jax.Array]) -> jax.Ar
 
 def any_member(flag: jax.Array) -> jax.Array:
     """Whether `flag` holds for any member. A `cond` on this stays a branch under `vmap`."""
-    return across_members(flag, jnp.any)
+    return across_members(flag, _any)
+
+
+def _any(flags: jax.Array, axis: int | None = None) -> jax.Array:
+    if nominal(flags.size) < _MANY:
+        return jnp.any(flags, axis)
+    # On a CPU a library finds the largest of many numbers. For flags, XLA compiles four kernels.
+    return jnp.max(flags.astype(jnp.int8), axis) > 0
 
 
 def member_count(value: jax.Array) -> jax.Array:

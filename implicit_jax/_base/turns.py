@@ -1,35 +1,44 @@
-"""Rare work that needs much memory, done for a `vmap` in a few chunks or member by member.
+"""Rare work that needs much memory, done for a `vmap` in a few turns or member by member.
 
 XLA reserves the memory of a branch on every call, whether or not the branch is taken. Once a call
 needs tens of megabytes, the allocator maps them afresh each time, which costs more than the work.
 """
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend import core
 
-from implicit_jax._base.devices import is_split, per_device
+from implicit_jax._base.devices import is_split, on_mesh, per_device
 from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.members import Levels, record_levels
+from implicit_jax._base.members import Levels, any_member, only_where, record_levels
 from implicit_jax._base.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
-_MOST_CHUNKS, _FEWEST_MEMBERS = 16, 4096
+_MOST_TURNS, _FEWEST_MEMBERS = 16, 4096
 
 
-def in_turns(
-    fn: Callable[..., jax.Array], static: Hashable, like: jax.Array, *operands: Any
-) -> jax.Array:
-    """`fn(static, *operands)`, which has the type of `like`. Not differentiable.
+def rarely(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """`only_where`, which takes a large batch in turns, and skips those that need nothing.
 
-    `across_members` in `fn` sees one chunk, which is an even sample of the batch.
+    It is not differentiable. `across_members` in `compute` sees one turn, which is an even sample
+    of the batch.
     """
-    leaves, tree = jax.tree.flatten(operands)
-    return _turns_p.bind(like, *leaves, task=(fn, static, tree), count=1, levels=())[0]
+
+    def in_turns() -> Any:
+        closed, rebuild = stage(compute, [])
+        if closed.effects:
+            return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
+        likes = on_mesh([needed, *jax.tree.leaves(otherwise)])
+        return rebuild(
+            _turns_p.bind(*likes, *closed.consts, jaxpr=closed.jaxpr, count=len(likes), levels=())
+        )
+
+    return only_where(needed, in_turns, otherwise)
 
 
 def one_by_one(fn: Callable[[Any], Any], side: Any) -> Any:
@@ -62,44 +71,57 @@ def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., l
     return looping
 
 
-def _over_level(fn: Callable[..., jax.Array], level: tuple[bool, ...], *operands: Any) -> jax.Array:
+def _over_level(
+    fn: Callable[..., list[Any]], level: tuple[bool, ...], count: int, *operands: Any
+) -> list[Any]:
     mapped = jax.vmap(fn, in_axes=tuple(0 if batched else None for batched in level))
     size = len(operands[0]) if isinstance(operands[0].shape[0], int) else 0
     if any(is_split(jax.typeof(each)) for each in operands):
         size = 0
-    fitting = range(2, min(_MOST_CHUNKS, size // _FEWEST_MEMBERS) + 1)
-    chunks = max((k for k in fitting if size % k == 0), default=1)
-    if chunks == 1:
+    fitting = range(2, min(_MOST_TURNS, size // _FEWEST_MEMBERS) + 1)
+    turns = max((k for k in fitting if size % k == 0), default=1)
+    if turns == 1:
         return mapped(*operands)
 
-    def chunk(k: jax.Array) -> jax.Array:
-        # Taking every few members keeps a batch that is spread over devices where it is.
-        def part(x: jax.Array) -> jax.Array:
-            rows = x.reshape(size // chunks, chunks, *x.shape[1:])
-            return lax.dynamic_index_in_dim(rows, k, 1, keepdims=False)
+    # Taking every few members keeps a batch that is spread over devices where it is.
+    def dealt(x: jax.Array) -> jax.Array:
+        return x.reshape(size // turns, turns, *x.shape[1:])
 
-        return mapped(*(part(x) if own else x for x, own in zip(operands, level, strict=True)))
+    def turn(k: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
+        def part(x: jax.Array, own: bool = True) -> jax.Array:
+            return lax.dynamic_index_in_dim(dealt(x), k, 1, keepdims=False) if own else x
 
-    return lax.map(chunk, jnp.arange(chunks)).swapaxes(0, 1).reshape(operands[0].shape)
+        found = lax.cond(
+            any_member(part(operands[0])),
+            lambda: mapped(*map(part, operands, level)),
+            lambda: [x[:, 0] for x in map(jnp.zeros_like, results)],
+        )
+        return [
+            lax.dynamic_update_index_in_dim(*pair, k, 1)
+            for pair in zip(results, found, strict=True)
+        ]
 
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _run_all(task: Any, levels: Levels, *operands: Any) -> jax.Array:
-    fn, static, tree = task
-
-    def one(like: jax.Array, *leaves: Any) -> jax.Array:
-        return fn(static, *tree.unflatten(leaves)).astype(like.dtype)
-
-    whole: Callable[..., jax.Array] = one
-    for level in reversed(levels):
-        whole = functools.partial(_over_level, whole, level)
-    return per_device(whole)(*operands)
+    results = lax.fori_loop(0, turns, turn, [dealt(jnp.zeros_like(x)) for x in operands[1:count]])
+    return [x.reshape(size, *x.shape[2:]) for x in results]
 
 
 @own_settings()
-def _run(*operands: Any, task: Any, count: int, levels: Levels) -> list[jax.Array]:
-    return [_run_all(task, levels, *operands)]
+def _run(*operands: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[jax.Array]:
+    """The first `count` operands are the marks of who needs this, and arrays like the results."""
+
+    def one(*operands: Any) -> list[jax.Array]:
+        results = jax.core.eval_jaxpr(jaxpr, operands[count:])
+        return [jnp.asarray(x, like.dtype) for x, like in zip(results, operands[1:], strict=False)]
+
+    whole: Callable[..., list[jax.Array]] = one
+    for level in reversed(levels):
+        whole = functools.partial(_over_level, whole, level, count)
+    return per_device(whole)(*operands)
 
 
-_turns_p = new_primitive("in_turns", _run, lambda like, *_, **__: [like.update(weak_type=False)])
+def _like_results(*avals: Any, count: int, **_: Any) -> list[Any]:
+    return [aval.update(weak_type=False) for aval in avals[1:count]]
+
+
+_turns_p = new_primitive("in_turns", _run, _like_results)
 record_levels(_turns_p)

@@ -22,10 +22,10 @@ from jax import lax
 
 from implicit_jax._base import across_members, on_mesh, only_where
 from implicit_jax._base.members import member_count
-from implicit_jax._base.turns import in_turns
+from implicit_jax._base.turns import rarely
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Messages, Verdict
-from implicit_jax._core.linearise import Active, scattered_change
+from implicit_jax._core.linearise import scattered_change
 from implicit_jax._core.system import Check, Evidence, Outcome, System
 from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
@@ -69,12 +69,6 @@ class IsAccurate(Check):
         if not (system.method.direct or evidence.operator.supports(False)):
             return Verdict.passed(), {"derivative_error": zero + jnp.nan}
 
-        def error() -> jax.Array:
-            like = zero + found.residual_size.astype(zero.dtype)
-            static = (system, evidence.active, self.converged, evidence.reporting)
-            operands = (evidence.point, evidence.factors, found, member_count(like))
-            return in_turns(_error, static, like, *operands)
-
         # Other checks report a point that is not finite, or far from any root.
         needed = jnp.isfinite(found.residual_size) & (found.residual_size > 0) & found.finite
         if system.root_tol is not None and not evidence.reporting:
@@ -83,31 +77,26 @@ class IsAccurate(Check):
             needed &= ~_is_rounding(evidence.operator, found)
         if evidence.postponing:
             return Verdict.passed(), {"postponed": needed}
-        miss = only_where(needed, error, zero)
+        members = member_count(zero + found.residual_size.astype(zero.dtype))
+        miss = rarely(needed, lambda: _error(evidence, self.converged, members), zero)
         failed = miss > (jnp.inf if tolerance is None else tolerance)
         return Verdict.of(failed, Cause.INACCURATE, miss), {"derivative_error": miss}
 
 
-def _error(
-    static: tuple[System, Active, bool, bool],
-    point: Point,
-    factors: Factors,
-    found: Findings,
-    members: jax.Array,
-) -> jax.Array:
+def _error(evidence: Evidence, converged: bool, members: jax.Array) -> jax.Array:
     """The estimate, or zero where a rough bound makes it needless."""
-    system, active, converged, reporting = static
-    around = Variation(system, point, () if converged else active)
+    system, point, factors = evidence.system, evidence.point, evidence.factors
+    around = Variation(system, point, () if converged else evidence.active)
     estimate = functools.partial(_estimate, system, around, point, factors, members, converged)
-    if reporting or converged or not around.order or system.derivative_tol is None:
+    if evidence.reporting or converged or not around.order or system.derivative_tol is None:
         return estimate()
-    bound = _rough_bound(system, around, system.operator(point), factors, found)
+    bound = _rough_bound(system, around, system.operator(point), factors, evidence.findings)
     return only_where(~(bound < system.derivative_tol), estimate, jnp.zeros_like(bound))
 
 
 def _is_rounding(operator: Operator, found: Findings) -> jax.Array:
     residual = operator.residual()
-    terms = vectors.term_sizes(operator.true_product(False), operator.root)
+    terms = found.terms or vectors.term_sizes(operator.true_product(False), operator.root)
     small = vectors.each(lambda r, own: jnp.abs(r) <= _NEGLIGIBLE * own, residual, terms)
     # Near a singular `A`, even rounding moves the root far enough to matter.
     return vectors.every(small) & (found.condition * found.step <= 1e-3 * found.root_size)
@@ -210,9 +199,7 @@ def _estimate(
     solve = functools.partial(method.estimate, operator, factors, transpose=False, rtol=rtol)
     has_small_digits = method.direct and method.inverts and not (method.entrywise or converged)
     if has_small_digits and system.state.nominal_size > 1 and operator.supports(False):
-        solve = functools.partial(
-            refine, operator.product(False), solve, x=zeros, eps=system.state.eps
-        )
+        solve = functools.partial(refine, operator, solve, transpose=False)
 
     def advance(carried: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], None]:
         slots, growths, defined, blind = carried

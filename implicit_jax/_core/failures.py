@@ -195,7 +195,7 @@ def _summarise(verdict: Verdict) -> jax.Array:
     figures = [
         cause,
         across_members(jnp.where(verdict.cause == cause, miss, 0), _worst),
-        across_members(verdict.cause != Cause.NONE, jnp.sum),
-        across_members(verdict.cause >= Cause.NONE, jnp.sum),
+        across_members((verdict.cause != Cause.NONE).astype(jnp.float32), jnp.sum),
+        across_members((verdict.cause >= Cause.NONE).astype(jnp.float32), jnp.sum),
     ]
     return jnp.stack([figure.astype(jnp.float32) for figure in figures])

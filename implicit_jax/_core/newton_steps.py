@@ -108,7 +108,7 @@ def damped_steps(
         # Members that came with different counts run out at different times.
         exhausted = now.active & (count >= max_steps)
         now = now._replace(active=now.active & ~exhausted)
-        operator = operator_at(now.y)
+        operator = method.assembled(operator_at(now.y))
         factors = method.factor(operator, None)[0]
         side = now.residual
         if not method.direct:
@@ -222,7 +222,7 @@ def is_step(system: System, step: Vector, residual: Vector) -> jax.Array:
 
 def _unresolved(operator: Operator, residual: Vector, share: float) -> Vector:
     """`residual`, with zeros for the equations that hold to this share of their terms."""
-    terms = vectors.term_sizes(operator.product(not operator.supports(False)), operator.root)
+    terms = operator.terms(not operator.supports(False))(operator.root)
     limits = vectors.scale(share, terms)
     return vectors.zero_at(vectors.each(lambda r, at: jnp.abs(r) <= at, residual, limits), residual)
 
@@ -313,27 +313,30 @@ def _damp(
     before = vectors.scale(unit, now.residual)
     square = vectors.dot(before, before)
 
-    def judge(trial: _Trial) -> _Trial:
-        following = correction(trial.residual)
+    def shrinkage(damping: jax.Array, residual: Vector) -> jax.Array:
+        following = correction(residual)
 
         def is_shorter(sizes: Vector) -> jax.Array:
             weights = vectors.each(vectors.reciprocal, sizes)
-            old, new = (vectors.norm(vectors.multiply(weights, each)) for each in (step, following))
-            return (new > 0) & (new <= (1 - trial.damping / 2) * old)
+            old, new = (vectors.multiply(weights, each) for each in (step, following))
+            left = vectors.dot(new, new)
+            return (left > 0) & (left <= (1 - damping / 2) ** 2 * vectors.dot(old, old))
 
         own = vectors.each(lambda y, s: jnp.abs(y) + jnp.abs(s), now.y, step)
         common = [vectors.largest(step)] * len(step)
-        pending = ~(is_shorter(common) | (is_small & is_shorter(own)))
+        shorter = is_shorter(common) | (is_small & is_shorter(own))
         shrink = jnp.where(jnp.isfinite(vectors.largest(following)), 0.5, 0.1)
-        return _Trial(jnp.where(pending, shrink, 1) * trial.damping, trial.residual, pending)
+        return jnp.where(shorter, 1, shrink).astype(damping.dtype)
 
     def attempt(carried: tuple[int, _Trial]) -> tuple[int, _Trial]:
         count, (damping, _, pending) = carried
         residual = residual_at(vectors.add_scaled(now.y, -damping, step))
         after = vectors.scale(unit, residual)
         fallen = vectors.dot(after, after) < (1 - SUFFICIENT_DECREASE * damping) ** 2 * square
-        trial = _Trial(damping, residual, pending & ~fallen)
-        return count + 1, only_where(trial.pending, lambda: judge(trial), trial)
+        factor = only_where(
+            pending & ~fallen, lambda: shrinkage(damping, residual), jnp.ones_like(damping)
+        )
+        return count + 1, _Trial(factor * damping, residual, factor < 1)
 
     def worth_trying(carried: tuple[int, _Trial]) -> jax.Array:
         count, trial = carried

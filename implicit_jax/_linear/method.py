@@ -58,6 +58,7 @@ class Findings(NamedTuple):
         inverse_norm: The Euclidean norm of `A⁻¹`.
         finite: Whether the entries of `A` are finite.
         correction: `A⁻¹r` itself, from a method for which finding it again would be costly.
+        terms: `|A||y|`, from a method that has the entries at hand.
     """
 
     root_size: jax.Array
@@ -67,6 +68,7 @@ class Findings(NamedTuple):
     inverse_norm: jax.Array
     finite: jax.Array
     correction: Vector | None = None
+    terms: Vector | None = None
 
 
 class NullSpaces(NamedTuple):
@@ -145,6 +147,10 @@ class Method(abc.ABC):
     def is_cheap(self, size: int) -> bool:
         """Whether factoring is a few operations for each unknown, written in line."""
         return False
+
+    def assembled(self, operator: Operator) -> Operator:
+        """`operator`, holding the matrix that `factor` would build, for further use of it."""
+        return operator
 
     def for_many_solves(self) -> "Method":
         """This method, or one that spends more on the factors to make each solve quicker.

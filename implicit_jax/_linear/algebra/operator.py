@@ -1,5 +1,7 @@
 """What a linear solver is told about `A`: its structure while tracing, and its action."""
 
+import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -7,7 +9,7 @@ from typing import Literal
 import jax
 import scipy.sparse
 
-from implicit_jax._linear.algebra import matrix as matrices
+from implicit_jax._linear.algebra import matrix as matrices, vectors
 from implicit_jax._linear.algebra.reductions import computed_once
 from implicit_jax._linear.algebra.space import Space, Vector
 
@@ -100,6 +102,14 @@ class Operator:
         return lambda vector: target.unflatten(
             matrices.multiply(matrix, source.flatten(vector), target.size, transpose=transpose)
         )
+
+    def terms(self, transpose: bool) -> LinearMap:
+        """`x -> |A||x|`: exact if the matrix is given, and otherwise estimated from products."""
+        if self.given is None:
+            return functools.partial(vectors.term_sizes, self.true_product(transpose))
+        matrix = matrices.absolute(self.given())
+        product = dataclasses.replace(self, given=lambda: matrix).product(transpose)
+        return lambda vector: product(vectors.each(abs, vector))
 
     def flat_residual(self) -> jax.Array:
         return computed_once(self.codomain.flatten(self.residual()))

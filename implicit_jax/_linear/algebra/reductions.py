@@ -33,14 +33,15 @@ def peaks_and_sums(
 
 
 def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: Any) -> jax.Array:
-    """Reduce the whole array. XLA leaves a reduction of two arrays in one piece."""
+    """Reduce the whole array. XLA leaves a reduction whole if two of its results are used."""
     first = jnp.asarray(start, array.dtype)
-    return lax.reduce(
+    twins = lax.reduce(
         (array, array),
         (first, first),
         lambda a, b: tuple(map(pairwise, a, b)),
         tuple(range(array.ndim)),
-    )[0]
+    )
+    return lax.max(*twins)
 
 
 def magnitude(array: jax.Array) -> jax.Array:

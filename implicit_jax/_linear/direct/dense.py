@@ -1,6 +1,6 @@
 """Pivoted LU of the whole Jacobian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -29,6 +29,10 @@ class DenseLU(DirectMethod):
                 dense_matrix(operator, self.chunk_size), v
             )
         )
+
+    def assembled(self, operator: Operator) -> Operator:
+        matrix = dense_matrix(operator, self.chunk_size)
+        return replace(operator, given=lambda: matrix)
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(data, b, transpose)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import only_where
+from implicit_jax._base.turns import rarely
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, peaks_and_sums, vectors
 from implicit_jax._linear.direct.refinement import keeping_digits
 from implicit_jax._linear.method import SETTLED_SHARE, Factors, Findings, Method, Question
@@ -43,7 +43,12 @@ class DirectMethod(Method):
     def factor(
         self, operator: Operator, question: Question | None
     ) -> tuple[Factors, Findings | None]:
-        return self.conclude(operator, self.decompose(operator), question)
+        found = self.decompose(operator)
+        factors, findings = self.conclude(operator, found, question)
+        if findings is None:
+            return factors, None
+        terms = found.absolute_product(jnp.abs(operator.domain.flatten(operator.root)))
+        return factors, findings._replace(terms=operator.codomain.unflatten(terms))
 
     def conclude(
         self, operator: Operator, found: MatrixFactors, question: Question | None
@@ -94,7 +99,7 @@ class DirectMethod(Method):
             findings = self._estimate(operator, found, question)
             return findings.step, findings.condition, findings.finite
 
-        step, condition, finite = only_where(~settled, estimates, bounds)
+        step, condition, finite = rarely(~settled, estimates, bounds)
         return Findings(root_size, residual_size, step, condition, jnp.zeros_like(step), finite)
 
     def _estimate(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:

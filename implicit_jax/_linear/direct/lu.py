@@ -1,7 +1,7 @@
 """LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
 
 import math
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -23,10 +23,11 @@ _PERMUTATION: dict[str, Any] = {
 
 
 class Pivoted(NamedTuple):
-    """`LU` is the matrix with its rows in the order `rows`."""
+    """`LU` is the matrix with its rows in the order `rows`, which `places` undoes."""
 
     lu: jax.Array
     rows: jax.Array
+    places: jax.Array
 
 
 def decompose(matrix: jax.Array) -> MatrixFactors:
@@ -39,7 +40,9 @@ def decompose(matrix: jax.Array) -> MatrixFactors:
         factors, rows, inverse_determinant = _factor(matrix)
         if size > _MAX_BOUNDED:
             # This is a loop of its own, so a batch should take it once and not in chunks.
-            factors = factors._replace(rows=lax.linalg.lu_pivots_to_permutation(factors.rows, size))
+            order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
+            places = order.at[order].set(jnp.arange(size, dtype=order.dtype), **_PERMUTATION)
+            factors = Pivoted(factors.lu, order, places)
     bound = None
     if size <= _MAX_BOUNDED:
         # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
@@ -79,12 +82,18 @@ def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
     size, rows = len(matrix), _row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
     if size > _MAX_BOUNDED:
-        return Pivoted(lu, swaps), rows, None
+        return Pivoted(lu, swaps, swaps), rows, None
+
     # JAX turns swaps into an order by a loop, which takes twice as long as so small an LU.
-    order = jnp.arange(size, dtype=swaps.dtype)
-    for k in reversed(range(size - 1)):
-        order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
-    return Pivoted(lu, order), rows, jnp.reciprocal(math.prod(lu[k, k] for k in range(size)))
+    def swap(order: jax.Array, k: int) -> jax.Array:
+        return jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
+
+    order, places = (
+        reduce(swap, steps, jnp.arange(size, dtype=swaps.dtype))
+        for steps in (reversed(range(size - 1)), range(size - 1))
+    )
+    determinant = math.prod(lu[k, k] for k in range(size))
+    return Pivoted(lu, order, places), rows, jnp.reciprocal(determinant)
 
 
 def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
@@ -92,7 +101,7 @@ def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array
         b = b.at[factors.rows].get(**_PERMUTATION)
     x = substitute(factors.lu, b, lower=not transpose, transpose=transpose)
     x = substitute(factors.lu, x, lower=transpose, transpose=transpose)
-    return x.at[factors.rows].set(x, **_PERMUTATION) if transpose else x
+    return x.at[factors.places].get(**_PERMUTATION) if transpose else x
 
 
 def _by_lapack(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import any_member, on_mesh, only_where
+from implicit_jax._base import any_member, on_mesh
+from implicit_jax._base.turns import rarely
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
 
 # A step reaches entries that are `eps` times smaller again. An entry that should be exactly zero
@@ -27,32 +28,31 @@ def keeping_digits(
     if not operator.supports(transpose):
         return x
     at_risk = vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
-    return only_where(
-        at_risk & regular, lambda: refine(operator.product(transpose), inverse, b, x, eps), x
-    )
+    return rarely(at_risk & regular, lambda: refine(operator, inverse, b, transpose, x), x)
 
 
-def refine(product: LinearMap, inverse: LinearMap, b: Vector, x: Vector, eps: float) -> Vector:
-    """Improve the solution `x` of `product(x) = b`, by the approximate `inverse`."""
+def refine(
+    operator: Operator, inverse: LinearMap, b: Vector, transpose: bool, x: Vector | None = None
+) -> Vector:
+    """Solve by the approximate `inverse`, or improve the solution `x` that it gave."""
+    product, terms = operator.product(transpose), operator.terms(transpose)
+    limit = operator.domain.eps**0.75
 
-    def step(carried: tuple[int, Vector, jax.Array]) -> tuple[int, Vector, jax.Array]:
-        count, x, pending = carried
-        residual = vectors.subtract(b, product(x))
-        terms = vectors.term_sizes(product, x)
-        held = vectors.each(
-            lambda left, own, side: ~(jnp.abs(left) > eps**0.75 * (own + jnp.abs(side))),
-            residual,
-            terms,
+    def step(carried: tuple[int, Vector, Vector, jax.Array]) -> tuple[Any, ...]:
+        count, x, side, pending = carried
+        x = vectors.select(pending, vectors.add_scaled(x, 1, inverse(side)), x)
+        side = vectors.each(
+            lambda left, own, given: jnp.where(jnp.abs(left) > limit * (own + abs(given)), left, 0),
+            vectors.subtract(b, product(x)),
+            terms(x),
             b,
         )
-        pending &= ~vectors.every(held)
-        better = only_where(
-            pending, lambda: vectors.add_scaled(x, 1, inverse(vectors.zero_at(held, residual))), x
-        )
-        return count + 1, better, pending
+        return count + 1, x, side, pending & ~vectors.is_zero(side)
 
+    zeros = vectors.zeros_like(b)
+    start = (zeros, b) if x is None else (x, zeros)
     return lax.while_loop(
-        lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[2]),
+        lambda carried: (carried[0] <= _MAX_STEPS) & any_member(carried[3]),
         step,
-        on_mesh((0, x, jnp.isfinite(vectors.largest(x)))),
+        on_mesh((0, *start, jnp.isfinite(vectors.largest(start[0])))),
     )[1]

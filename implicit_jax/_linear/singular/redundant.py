@@ -48,14 +48,15 @@ class Redundant(shifting.AroundShifted):
     ) -> Vector:
         eps, how = operator.domain.eps, self.inner.estimate if self.direct else self.inner.solve
         inverse = _inverse(how, operator, factors, transpose, rtol)
-        product = operator.product(not operator.supports(False))
+        flip = not operator.supports(False)
+        product = operator.product(flip)
         aim = eps**0.85 if self.direct else max(rtol, self.inner.tolerance(eps) or 0)
         x = shifting.converge(product, inverse, b, b, factors.weights(transpose), aim)[0]
         if not self.direct:
             return x
         at_risk = vectors.is_spread(x[:-1], eps, zeros_count=False)
         at_risk &= ~self.may_be_redundant(operator)
-        return only_where(at_risk, lambda: refine(product, inverse, b, x, eps), x)
+        return only_where(at_risk, lambda: refine(operator, inverse, b, flip, x), x)
 
     def estimate(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0

@@ -91,7 +91,11 @@ class _Diagonalised(Method):
         settled = bound <= 1e-2 * jnp.minimum(question.step_limit(root_size), 1e-7)
         size, step = only_where(~settled, measured, (spectrum.error, bound))
         found = Findings(root_size, size, step, inverse_norm, inverse_norm, ~spoiled)
-        return Factors(spoiled), _in_turn(spoiled, lambda: _LU.factor(operator, question)[1], found)
+
+        def by_lu() -> Findings | None:
+            return _LU.conclude(operator, _LU.decompose(operator), question)[1]
+
+        return Factors(spoiled), _in_turn(spoiled, by_lu, found)
 
     def solve(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0

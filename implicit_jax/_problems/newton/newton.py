@@ -6,7 +6,8 @@ from typing import Any, Never
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import compiled, on_mesh, only_where, per_device, stopped
+from implicit_jax._base import compiled, on_mesh, per_device, stopped
+from implicit_jax._base.turns import rarely
 from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative_error import IsAccurate
@@ -144,4 +145,4 @@ def _solve(
         return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
     start = full_steps(system, tol, max_steps, point)
     found = on_mesh((space.unpack(start.y), Verdict.passed()))
-    return only_where(~start.converged, lambda: damped(start), found)
+    return rarely(~start.converged, lambda: damped(start), found)
