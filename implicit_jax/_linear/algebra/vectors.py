@@ -115,11 +115,10 @@ def _reduce(
         size = 0 if is_split(jax.typeof(part)) else nominal(part.size)
         if 0 < size <= SHORT:
             return written_out(pairwise, part.ravel())
-        return (
-            in_one_kernel(pairwise, part, start)
-            if _ONE_KERNEL < size <= _FEW_KERNELS
-            else whole(part)
-        )
+        # Across devices, only a plain reduction combines its parts with no gather.
+        if _ONE_KERNEL < size <= _FEW_KERNELS and jax.typeof(part).sharding.mesh.empty:
+            return in_one_kernel(pairwise, part, start)
+        return whole(part)
 
     return functools.reduce(pairwise, map(one, vector))
 
