@@ -38,6 +38,20 @@ def dense(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
     return [union([total], shape_of(output)) for output in equation.outvars]
 
 
+def declare(primitive: core.Primitive, rule: Callable[..., Any]) -> None:
+    """Give the rule of a primitive from a higher layer."""
+    _RULES[primitive.name] = rule
+
+
+def in_groups(equation: core.JaxprEqn, operands: Sequence[Any], axes: int) -> list[Any]:
+    """Like `dense`, but apart for each position on the first `axes` axes, which all arrays have."""
+    groups = [each.reduce(range(axes, len(each.shape))) for each in dependent(operands)]
+    return [
+        union([each.reshape(collapsed(shape, range(axes, len(shape)))) for each in groups], shape)
+        for shape in map(shape_of, equation.outvars)
+    ]
+
+
 def _elementwise(equation: core.JaxprEqn, *operands: Any) -> Any:
     return union(operands, shape_of(equation.outvars[0]))
 

@@ -19,6 +19,7 @@ from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._structure import primitives as patterns
 
 MESSAGES = {
     Cause.B_NOT_FINITE: (
@@ -98,3 +99,4 @@ _watch_p = new_primitive("watch_finite", _run, lambda *avals, **_: list(avals))
 batching.primitive_batchers[_watch_p] = lambda xs, axes, **p: (_watch_p.bind(*xs, **p), list(axes))
 ad.primitive_jvps[_watch_p] = _jvp
 ad.primitive_transposes[_watch_p] = _transpose
+patterns.declare(_watch_p, lambda _, *operands: list(operands))

@@ -13,9 +13,10 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.extend import core
 from jax.interpreters import ad
 
-from implicit_jax._base import is_tracer, own_settings, select
+from implicit_jax._base import is_tracer, own_settings, select, shape_of
 from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
@@ -26,6 +27,8 @@ from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_
 from implicit_jax._linear import accuracy
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors, Method
+from implicit_jax._structure import primitives as patterns
+from implicit_jax._structure.dependence import dependent
 
 # What `b` is. If the point has failed its checks, a tangent always fails, and a cotangent only if
 # it is not zero. A primal is the `b` of the user's own linear system, which must also be finite.
@@ -259,7 +262,19 @@ def _jvp(
     )
 
 
+def _pattern(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
+    """Inside another residual, members stay apart, and so do the entries of an elementwise root."""
+    count, method = equation.params["count"], equation.params["task"].system.method
+    if dependent(operands[count:]):
+        return patterns.dense(equation, *operands)
+    shapes = [list(map(shape_of, each)) for each in (equation.invars[:count], equation.outvars)]
+    if method.entrywise and shapes[0] == shapes[1]:
+        return list(operands[:count])
+    return patterns.in_groups(equation, operands, len(equation.params["levels"]))
+
+
 solve_p = new_primitive("implicit_solve", _run, _abstract_eval)
 record_levels(solve_p)
 ad.primitive_jvps[solve_p] = _jvp
 ad.primitive_transposes[solve_p] = _transpose
+patterns.declare(solve_p, _pattern)
