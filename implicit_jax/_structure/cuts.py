@@ -18,8 +18,9 @@ from jax import lax
 from jax.extend import core
 from scipy import sparse
 
-from implicit_jax._base import bind_equation, shape_of
+from implicit_jax._base import all_equations, bind_equation, shape_of
 from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret, live_equations
+from implicit_jax._base.layout import scan_counts
 from implicit_jax._base.program import Program, cached
 from implicit_jax._structure import stand_ins
 from implicit_jax._structure.detection import jacobian_pattern
@@ -127,6 +128,9 @@ class _Walk:
             jaxpr = jax.make_jaxpr(function)(*plain)
             if not stand_ins.is_circular(equation, jaxpr):
                 return interpret(jaxpr, operands, self._apply)
+        if name == "scan" and _is_indexing_map(equation):
+            mapped = jax.make_jaxpr(stand_ins.all_steps_at_once(equation))(*plain)
+            return interpret(mapped, operands, self._apply)
         if name in _PICKED and equation.params.get("update_jaxpr") is None:
             sources = [k for k in _PICKED[name] if k in moving]
             route = functools.partial(_sources, equation, plain, sources)
@@ -169,6 +173,17 @@ class _Walk:
             return jnp.zeros(like.shape, like.dtype)
         taken = self.taken[len(self.cuts) - 1].reshape(len(parts), *like.shape)
         return (lax.complex(taken[0], taken[1]) if len(parts) == 2 else taken[0]).astype(like.dtype)
+
+
+def _is_indexing_map(scan: core.JaxprEqn) -> bool:
+    """Whether this is a `lax.map` that picks entries, as one over the elements of a mesh does."""
+    return (
+        not scan_counts(scan.params)[1]
+        and not scan.effects
+        and any(
+            each.primitive.name in _PICKED for each in all_equations(scan.params["jaxpr"].jaxpr)
+        )
+    )
 
 
 def _as_long_sums(equation: core.JaxprEqn) -> Callable[..., jax.Array] | None:

@@ -9,7 +9,6 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax.extend import core
 
@@ -24,6 +23,7 @@ from implicit_jax._structure.dependence import (
     union,
 )
 from implicit_jax._structure.known import Known, derived, is_exact, value_of
+from implicit_jax._structure.stand_ins import all_steps_at_once
 
 if TYPE_CHECKING:
     from implicit_jax._structure.interpreter import Interpreter
@@ -100,9 +100,7 @@ def _scan_as_map(
     walk: "Interpreter", equation: core.JaxprEqn, consts: list[Any], xs: list[Any]
 ) -> list[Any] | None:
     """With no carry, all steps can be read at once."""
-    axes = (None,) * len(consts) + (0,) * len(xs)
-    body = core.jaxpr_as_fun(equation.params["jaxpr"])
-    mapped = jax.vmap(lambda *inputs: body(*inputs), axes, axis_size=equation.params["length"])
+    mapped = all_steps_at_once(equation)
     jaxpr = walk.trace(equation, mapped, [variable.aval for variable in equation.invars])
     try:
         return None if jaxpr is None else walk.run(jaxpr, consts + xs)

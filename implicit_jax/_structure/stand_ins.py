@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import all_equations
+from implicit_jax._base.layout import scan_counts
 
 
 def stand_in(equation: core.JaxprEqn) -> Callable[..., Any] | None:
@@ -22,6 +23,14 @@ def stand_in(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     if primitive.name.startswith("call_hi_primitive") and hasattr(primitive, "to_lojax"):
         return functools.partial(primitive.to_lojax, **equation.params)
     return None
+
+
+def all_steps_at_once(scan: core.JaxprEqn) -> Callable[..., Any]:
+    """A `scan` that has no carry, as a `vmap`."""
+    shared = scan_counts(scan.params)[0]
+    axes = (None,) * shared + (0,) * (len(scan.invars) - shared)
+    body = core.jaxpr_as_fun(scan.params["jaxpr"])
+    return jax.vmap(lambda *inputs: body(*inputs), axes, axis_size=scan.params["length"])
 
 
 def is_circular(equation: core.JaxprEqn, closed: Any) -> bool:

@@ -63,11 +63,28 @@ def in_two_hops(y, edges):
     )
 
 
+def edge_by_edge(y, edges, batch_size=None):
+    drops = jax.lax.map(lambda ends: 1.2 * y[ends[0]] - y[ends[1]], edges, batch_size=batch_size)
+    return (1e-7 * y).at[edges[:, 0]].add(WEIGHTS * drops).at[edges[:, 1]].add(-WEIGHTS * drops)
+
+
+def in_batches(y, edges):
+    return edge_by_edge(y, edges, 100)
+
+
 @pytest.mark.slow(but=["network"])
-@pytest.mark.parametrize("linear", [network, held, padded, in_complex, in_two_hops])
+@pytest.mark.parametrize(
+    "linear", [network, held, padded, in_complex, in_two_hops, edge_by_edge, in_batches]
+)
 def test_new_indices_of_the_same_shape_give_their_own_answer(linear):
-    solve = planted(lambda y, x, edges: linear(y, edges) - x)
-    gradient = jax.jit(lambda edges: pull(lambda x: solve(0 * V, x, edges), V))
+    def residual(y, x, edges):
+        return linear(y, edges) - x
+
+    @jax.jit
+    def gradient(edges):
+        assert "in pieces" in choice(residual, V, V, edges)
+        return pull(lambda x: planted(residual)(0 * V, x, edges), V)
+
     for edges in map(grid_edges, (0, 1)):
         matrix = np.array(jax.jacfwd(linear)(V, edges))
         assert_close(gradient(edges), np.linalg.solve(matrix.T, V), tolerance=1e-6)
