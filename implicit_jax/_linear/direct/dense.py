@@ -10,6 +10,7 @@ from implicit_jax._linear.algebra.matrix import to_dense
 from implicit_jax._linear.direct import lu, unrolled
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+from implicit_jax._linear.method import Findings, Question
 
 
 @dataclass(frozen=True)
@@ -19,16 +20,17 @@ class DenseLU(DirectMethod):
     trusted: bool
 
     def decompose(self, operator: Operator) -> MatrixFactors:
-        found = lu.decompose(dense_matrix(operator, self.chunk_size))
-        if found.inverse_bound is None:
-            return found
+        return lu.decompose(dense_matrix(operator, self.chunk_size))
+
+    def examine(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:
+        def rebuilt(vector: jax.Array) -> jax.Array:
+            return lu.absolute_product(dense_matrix(operator, self.chunk_size), vector)
+
         # Only the rare condition estimate needs the matrix again, so rebuild it there. Keeping it
         # in memory would slow the usual path.
-        return found._replace(
-            absolute_product=lambda v: lu.absolute_product(
-                dense_matrix(operator, self.chunk_size), v
-            )
-        )
+        if found.inverse_bound is not None:
+            found = found._replace(absolute_product=rebuilt)
+        return super().examine(operator, found, question)
 
     def assembled(self, operator: Operator) -> Operator:
         matrix = dense_matrix(operator, self.chunk_size)
