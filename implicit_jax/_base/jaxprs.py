@@ -52,6 +52,14 @@ def interpret(
     return list(map(read, jaxpr.outvars))
 
 
+def opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """`jaxpr` with its constants as leading inputs.
+
+    On newer JAX a jaxpr holds the values of its constants, so one that is kept would leak tracers.
+    """
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """Every equation of a jaxpr, those of its nested jaxprs included."""
     for equation in jaxpr.eqns:

@@ -21,7 +21,7 @@ from jax.interpreters import partial_eval
 
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._base.fingerprint import Fingerprint, fingerprint, unchanged
-from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base.jaxprs import all_equations, opened
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -223,8 +223,7 @@ def _without_constants(closed: Any) -> tuple[Any, list[Any]]:
         values = [*values, *closed.consts]
         known = None, []
         if any(np.size(value) > _LARGE for value in values):
-            inputs = [*jaxpr.constvars, *jaxpr.invars]
-            known = core.ClosedJaxpr(jaxpr.replace(constvars=[], invars=inputs), ()), values
+            known = core.ClosedJaxpr(opened(jaxpr), ()), values
         _opened[closed] = known
     return known
 

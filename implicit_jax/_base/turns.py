@@ -14,7 +14,7 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base.devices import is_split, on_mesh, per_device
-from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.jaxprs import new_primitive, opened
 from implicit_jax._base.members import Levels, any_member, only_where, record_levels
 from implicit_jax._base.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
@@ -34,8 +34,9 @@ def rarely(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any
         if closed.effects:
             return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
         likes = on_mesh([needed, *jax.tree.leaves(otherwise)])
+        jaxpr = opened(closed.jaxpr)
         return rebuild(
-            _turns_p.bind(*likes, *closed.consts, jaxpr=closed.jaxpr, count=len(likes), levels=())
+            _turns_p.bind(*likes, *closed.consts, jaxpr=jaxpr, count=len(likes), levels=())
         )
 
     return only_where(needed, in_turns, otherwise)
@@ -46,7 +47,8 @@ def one_by_one(fn: Callable[[Any], Any], side: Any) -> Any:
     tree: Any
     leaves, tree = jax.tree.flatten(side)
     closed, rebuild = stage(lambda *side: fn(tree.unflatten(side)), list(map(jax.typeof, leaves)))
-    run = _looping(lambda constants, side: jax.core.eval_jaxpr(closed.jaxpr, constants, *side))
+    jaxpr = opened(closed.jaxpr)
+    run = _looping(lambda constants, side: jax.core.eval_jaxpr(jaxpr, (), *constants, *side))
     return rebuild(run(list(map(jnp.asarray, closed.consts)), leaves))
 
 
@@ -110,7 +112,7 @@ def _run(*operands: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[
     """The first `count` operands are the marks of who needs this, and arrays like the results."""
 
     def one(*operands: Any) -> list[jax.Array]:
-        results = jax.core.eval_jaxpr(jaxpr, operands[count:])
+        results = jax.core.eval_jaxpr(jaxpr, (), *operands[count:])
         return [jnp.asarray(x, like.dtype) for x, like in zip(results, operands[1:], strict=False)]
 
     whole: Callable[..., list[jax.Array]] = one
