@@ -14,7 +14,7 @@ from implicit_jax._problems.eig.eig import implicit_eig
 from implicit_jax._problems.fixed_point import implicit_fixed_point
 from implicit_jax._problems.linear import factorize, implicit_linear
 from implicit_jax._problems.minimum.minimum import implicit_minimum
-from implicit_jax._problems.newton.newton import newton
+from implicit_jax._problems.newton import newton
 from implicit_jax._problems.root import implicit_root
 from implicit_jax._structure import sparsity
 from implicit_jax._taylor import derivative_tensors, derivatives

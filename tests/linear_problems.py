@@ -157,7 +157,7 @@ def choice(residual, root, *args, **options):
     recipe = recipe_of(planted(residual, **options))
     solution = recipe.run(recipe.options, (root, *args), {})[0]
     method, reason = solution.each(lambda system, _: choice_for(system))
-    return f"{method.name}: {reason}"
+    return f"{method.traits.name}: {reason}"
 
 
 def name_of(value):

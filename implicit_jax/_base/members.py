@@ -68,15 +68,11 @@ def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) ->
     return lax.cond(any_member(needed), chosen_members, lambda: otherwise)
 
 
-def where_or_zeros(needed: jax.Array, compute: Callable[[], Any]) -> Any:
-    """`only_where`, with zeros like the result for the other members."""
+def zeros_like_result(compute: Callable[[], Any]) -> Any:
+    """Zeros with the types of `compute()`, which is traced but not run."""
     closed, like = jax.make_jaxpr(compute, return_shape=True)()
-    tree = jax.tree.structure(like)
-    return only_where(
-        needed,
-        lambda: jax.tree.unflatten(tree, core.jaxpr_as_fun(closed)()),
-        on_mesh(jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)),
-    )
+    zeros = map(ad.zeros_like_aval, closed.out_avals)
+    return on_mesh(jax.tree.unflatten(jax.tree.structure(like), zeros))
 
 
 def record_levels(primitive: core.Primitive) -> None:

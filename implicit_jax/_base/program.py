@@ -10,7 +10,7 @@ import functools
 import itertools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -42,6 +42,8 @@ class Program:
 
     jaxpr: core.Jaxpr
     origin: "_Origin"
+    # What has been worked out about it, by functions marked `fact`.
+    facts: dict[Hashable, Any] = field(default_factory=dict)
 
     def __call__(self, constants: Sequence[Any], inputs: Sequence[Any]) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self.jaxpr, (), *constants, *inputs)
@@ -118,6 +120,18 @@ def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
 def is_in_program() -> bool:
     """Whether `trace` is running, so that what is recorded now may be kept for later calls."""
     return _tracing.get()
+
+
+def fact(fn: _Function) -> _Function:
+    """Keep the results of `fn(program, *keys)` on that program, so that they die with it."""
+
+    @functools.wraps(fn)
+    def remembered(program: Program, *keys: Hashable) -> Any:
+        if (fn, keys) not in program.facts:
+            program.facts[fn, keys] = fn(program, *keys)
+        return program.facts[fn, keys]
+
+    return cast(_Function, remembered)
 
 
 def cached(size: int) -> Callable[[_Function], _Function]:

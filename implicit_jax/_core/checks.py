@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from implicit_jax._core.failures import Cause, Messages, Verdict
 from implicit_jax._core.system import Check, Evidence, Outcome
-from implicit_jax._linear.method import SINGULAR_SHARE
+from implicit_jax._linear.tolerances import SINGULAR_SHARE
 
 FAMILY_ADVICE = (
     "If the roots form a family, pass gauge=True when you use only what is the same along it, or "
@@ -36,6 +36,23 @@ class IsRoot(Check):
         return Verdict.of(too_far, Cause.NOT_A_ROOT, findings.step / scale), figures
 
 
+class IsAccurate(Check):
+    messages: ClassVar[Messages] = {
+        Cause.INACCURATE: (
+            "the derivative is inaccurate. The solver's answer is near a root, but the derivative "
+            "changes by about {miss:.3g} of itself on the way there, and derivative_tol is "
+            "{derivative_tol:.3g}. Pass polish=True, or tighten the solver's tolerance for the "
+            "smallest unknowns. If that does not help, the root is repeated or lies on a kink."
+            "{advice}"
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        error, tolerance = evidence.findings.error, evidence.system.derivative_tol
+        verdict = Verdict.of(error > (tolerance or jnp.inf), Cause.INACCURATE, error)
+        return verdict if tolerance else Verdict.passed(), {"derivative_error": error}
+
+
 class IsRegular(Check):
     messages: ClassVar[Messages] = {
         Cause.SINGULAR: (
@@ -48,7 +65,7 @@ class IsRegular(Check):
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
         system, condition = evidence.system, evidence.findings.condition
-        if system.method.pseudo_inverse:
+        if system.method.traits.pseudo_inverse:
             return Verdict.passed(), {}
         singular = condition * system.state.eps > SINGULAR_SHARE
         return Verdict.of(singular, Cause.SINGULAR, condition), {}

@@ -15,8 +15,9 @@ from jax import lax
 from implicit_jax._core.failures import Cause, Messages, Verdict
 from implicit_jax._core.system import Check, Evidence, Outcome
 from implicit_jax._linear.algebra import Space, Vector, vectors
-from implicit_jax._linear.method import SINGULAR_SHARE
 from implicit_jax._linear.singular.bordered import MAX_BORDER
+from implicit_jax._linear.solve import refine
+from implicit_jax._linear.tolerances import SINGULAR_SHARE
 
 _MORE_LAWS = (
     "Add the laws that are missing, such as one for each element or each closed class of states, "
@@ -95,7 +96,7 @@ class LawsHold(Check):
         system, operator, found = evidence.system, evidence.operator, evidence.findings
         kept, start = data
         eps, count = system.state.eps, len(kept)
-        singular = (found.condition * eps > SINGULAR_SHARE) & system.method.inverts
+        singular = (found.condition * eps > SINGULAR_SHARE) & system.method.traits.inverts
         verdict = Verdict.of(singular, Cause.SINGULAR, found.condition)
         if not (operator.supports(False) and operator.supports(True)):
             return verdict, {}
@@ -143,7 +144,7 @@ def _judge_slack(evidence: Evidence, residual: Vector) -> Verdict:
     change = [*vectors.zeros_like(residual[:-1]), *vectors.probe(residual[-1:])]
 
     def share(b: Vector, scale: jax.Array) -> jax.Array:
-        x = method.estimate(operator, evidence.factors, b, False)
+        x = refine(method, operator, evidence.factors, b, False, rough=True).x
         taken = product([*vectors.zeros_like(x[:-1]), x[-1]])
         moved = [jnp.abs(part) + scale for part in x[:-1]]
         terms = vectors.term_sizes(product, [*moved, jnp.zeros_like(x[-1])])[:-1]

@@ -1,7 +1,6 @@
 """An equation `r(y, x) = 0` in two halves: its traced functions, and the arrays of one call."""
 
 import functools
-import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +14,15 @@ from implicit_jax._base import merge, select
 from implicit_jax._base.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
 from implicit_jax._base.precision import HALVES, coarsest_half, run_in
-from implicit_jax._base.program import Program
+from implicit_jax._base.program import Program, fact
 from implicit_jax._core.failures import Verdict
-from implicit_jax._core.linearise import Active, lacks_forward_rule, lacks_reverse_rule, linear_map
+from implicit_jax._core.linearise import (
+    Active,
+    forward_order,
+    lacks_forward_rule,
+    lacks_reverse_rule,
+    linear_map,
+)
 from implicit_jax._linear.algebra import (
     LinearMap,
     Operator,
@@ -60,12 +65,14 @@ class CheckedFactors(NamedTuple):
     """The factors of `A`, and the verdict on the root. `"ignore"` has no verdict.
 
     For an elementwise root, `broken` marks the entries that are not finite. The verdict is on the
-    others, and each broken equation is replaced by `ẏ = 0`.
+    others, and each broken equation is replaced by `ẏ = 0`. The derivative is taken at the end of
+    the Newton `step`, if there is one.
     """
 
     factors: Factors
     verdict: Verdict | None
     broken: Vector | None = None
+    step: Vector | None = None
 
 
 class Point(NamedTuple):
@@ -124,6 +131,12 @@ class Equation:
             return [vary(part, self.axes) for part in self.codomain.adopt(vector)]
 
         return residual
+
+    def corrected(self, point: Point) -> list[Any]:
+        """The root at which derivatives are taken. It has those of `point.root`."""
+        if point.prepared is None or point.prepared.step is None:
+            return point.root
+        return list(map(jnp.add, point.root, self.state.unpack(point.prepared.step)))
 
     def linearise(self, root: list[Any], arguments: list[Any], transpose: bool) -> LinearMap:
         """`x -> Ax` or `x -> Aᵀx`, differentiable in everything."""
@@ -210,7 +223,8 @@ class Equation:
         (root, arguments), extras = self._typed(point), point.extras
 
         def true_product(transpose: bool) -> LinearMap:
-            product = self.linearise(root, arguments, transpose)
+            flip = bool(self.multipliers) and not self.supports(transpose)
+            product = self.linearise(root, arguments, transpose != flip)
 
             def apply(x: Vector) -> Vector:
                 image = retype(product(retype(x, self.axes)), frozenset())
@@ -234,7 +248,8 @@ class Equation:
                 point.broken, retype(self.evaluate(root, arguments), frozenset())
             ),
             true_product=true_product,
-            supports=self.supports,
+            # Optimality conditions are symmetric, so either product serves for both.
+            supports=(lambda _: True) if self.multipliers else self.supports,
             at=functools.partial(self.operator_at, point),
             given=None if self.jacobian is None else given,
             preconditioner=None if self.preconditioner is None else preconditioner,
@@ -260,6 +275,10 @@ class Equation:
 
         return residual, select(point.arguments, active)
 
+    def forward_order(self, active: Active = ()) -> int:
+        """How often the residual can be differentiated forwards: twice, once or not at all."""
+        return forward_order(self.residual, active or (False,) * len(self.argument_avals))
+
     def apply_b(self, point: Point, active: Active, dots: list[Any]) -> Vector:
         """`Bẋ` from the tangents of the active arguments, for code that runs in `per_device`."""
         residual, varied = self.as_function(point, active)
@@ -278,13 +297,6 @@ class Equation:
         return matrices.to_real(matrix, self.outputs, self.state)
 
 
-# It is asked for on every call, and must not keep a program alive.
-_half_epsilons: weakref.WeakKeyDictionary[Program, dict[int, float]] = weakref.WeakKeyDictionary()
-
-
+@fact
 def _half_eps(residual: Program, skipped: int) -> float:
-    known = _half_epsilons.setdefault(residual, {})
-    if skipped not in known:
-        marks = [k >= skipped for k in range(len(residual.in_avals))]
-        known[skipped] = coarsest_half(residual.jaxpr, marks)
-    return known[skipped]
+    return coarsest_half(residual.jaxpr, [k >= skipped for k in range(len(residual.in_avals))])

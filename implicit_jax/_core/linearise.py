@@ -10,7 +10,7 @@ from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import all_equations, is_inexact, select
 from implicit_jax._base.by_columns import reversible
-from implicit_jax._base.program import Program, cached, merge
+from implicit_jax._base.program import Program, fact, merge
 from implicit_jax._linear.algebra import Vector, vectors
 
 # For each argument of the residual, whether it is being differentiated.
@@ -40,7 +40,7 @@ def of_active(
     return lambda varied: fn(merge(active, varied, values)), select(values, active)
 
 
-@cached(256)
+@fact
 def lacks_forward_rule(program: Program, active: Active) -> bool:
     """Whether a `custom_vjp` function depends on the active constants or on any input."""
     if not any("custom_vjp" in name for name in program.primitive_names):
@@ -55,7 +55,7 @@ def lacks_forward_rule(program: Program, active: Active) -> bool:
     return any(equation.primitive.name == "custom_lin" for equation in all_equations(jaxpr))
 
 
-@cached(256)
+@fact
 def lacks_reverse_rule(program: Program, mask: Active) -> bool:
     """Whether the inputs that `mask` marks, constants included, pass a loop with no reverse."""
     if "while" not in program.primitive_names:
@@ -71,6 +71,30 @@ def lacks_reverse_rule(program: Program, mask: Active) -> bool:
     except Exception:  # A missing rule can raise anything.
         return True
     return False
+
+
+@fact
+def forward_order(program: Program, active: Active) -> int:
+    """How often JAX can differentiate it forwards, in its inputs and the active constants: 0 to 2."""
+    reverse_only = lacks_forward_rule(program, active)
+    mask = active + (True,) * (len(program.in_avals) - len(active))
+
+    def first(values: list[Any]) -> Vector:
+        fn, primals = of_active(lambda inputs: program((), inputs), values, mask)
+        return linear_map(fn, primals, transpose=False, reverse_only=reverse_only)(primals)
+
+    def second(values: list[Any]) -> Vector:
+        fn, inputs = of_active(first, values, [k >= len(active) for k in range(len(values))])
+        return jax.jvp(fn, (inputs,), (inputs,))[1]
+
+    for order, fn in ((2, second), (1, first))[reverse_only:]:
+        try:
+            jaxpr = jax.make_jaxpr(fn)(program.in_avals).jaxpr
+        except Exception:  # A missing rule can raise anything.
+            continue
+        if not any(each.primitive.name == "custom_lin" for each in all_equations(jaxpr)):
+            return order
+    return 0
 
 
 def forward_push(fn: Callable[[list[Any]], Vector], primals: list[Any], dots: list[Any]) -> Vector:

@@ -10,22 +10,41 @@ from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._core.equation import Equation, Point
 from implicit_jax._core.failures import Messages, Policy, Reporter, Verdict
 from implicit_jax._core.linearise import Active
-from implicit_jax._linear.algebra import Operator
-from implicit_jax._linear.method import SINGULAR_SHARE, Factors, Findings, Method
+from implicit_jax._linear.algebra import Operator, Vector
+from implicit_jax._linear.method import Factors, Method
 from implicit_jax._linear.solvers.protocol import BuiltIn
+from implicit_jax._linear.tolerances import SINGULAR_SHARE, is_double
 
 Rule = Literal["jvp", "vjp"]
 # A check's verdict, and any numbers that it measured for the user, by name.
 Outcome = tuple[Verdict, dict[str, jax.Array]]
 
 
-class Evidence(NamedTuple):
-    """What a check may look at.
+class Findings(NamedTuple):
+    """What the examination of a point has measured: estimates, or upper bounds.
 
-    `active` marks the arguments that are being differentiated. `reporting` says that the user will
-    see the figures, so that it is not enough to show that they are small. `postponing` allows a
-    check to skip rare work, and give the figure `"postponed"`: whether it is needed after all.
+    Attributes:
+        root_size, residual_size, step: The maximum norms of `y`, `r` and the Newton step `δ`.
+        condition, inverse_norm: As in `Conditioning`.
+        finite: Whether the entries of `A` are finite.
+        error: The relative change in the derivative on the way to the true root.
+        correction: `δ` where the derivative is to be taken at its end, and zero elsewhere.
+        postponed: Whether the search for `δ` was left out although it is needed.
     """
+
+    root_size: jax.Array
+    residual_size: jax.Array
+    step: jax.Array
+    condition: jax.Array
+    inverse_norm: jax.Array
+    finite: jax.Array
+    error: jax.Array
+    correction: Vector | None
+    postponed: jax.Array | None
+
+
+class Evidence(NamedTuple):
+    """What a check may look at. `active` marks the arguments that are being differentiated."""
 
     system: "System"
     point: Point
@@ -33,8 +52,6 @@ class Evidence(NamedTuple):
     operator: Operator
     factors: Factors
     findings: Findings
-    reporting: bool = False
-    postponing: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,6 +84,7 @@ class System(Equation):
         name: What failure messages call the solver.
         solver: Becomes a `Method` only once a derivative is asked for.
         slack: With `conserved`, the state is `(y, μ)`, and this is the size of `μ`.
+        converged: Whether the root is known to be exact to rounding, as after `newton`.
         measured: How many leading leaves of `y` the root check looks at.
         advice: What a problem type adds to the message on a point that is not a root.
     """
@@ -79,6 +97,7 @@ class System(Equation):
     root_tol: float | None
     derivative_tol: float | None
     polish: bool
+    converged: bool
     gauge: bool
     slack: int | None
     measured: int
@@ -100,21 +119,25 @@ class System(Equation):
         state = self.state.treedef.unflatten(root)
         return state if self.slack is None else state[0]
 
+    def measured_part(self, vector: Vector) -> Vector:
+        """The arrays of a vector like `y` that the root check looks at."""
+        return vector[: len(vector) - (len(self.state.avals) - self.measured)]
+
     @property
     def thorough(self) -> bool:
         return any(check.thorough for check in self.checks)
 
     @cached_property
     def reporter(self) -> Reporter:
-        method, eps = self.method, self.state.eps
-        single = eps > 1e-10
+        traits, eps = self.method.traits, self.state.eps
+        single = not is_double(eps)
         words = {
             "advice": self.advice,
             "root_tol": self.root_tol,
             "derivative_tol": self.derivative_tol,
-            "solver": method.name,
-            "solver_advice": method.advice,
-            "tolerance": method.plain_tolerance() or method.tolerance(eps) or 0.0,
+            "solver": traits.name,
+            "solver_advice": traits.advice,
+            "tolerance": traits.plain_tolerance or traits.allowed(eps),
             "max_condition": SINGULAR_SHARE / eps,
             "dtype": "float32" if single else "float64",
             "precision_advice": " If A is only ill conditioned, use float64." if single else "",

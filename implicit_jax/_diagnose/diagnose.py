@@ -118,10 +118,9 @@ def _method_under_jit(run: Callable[[Any], Solution], data: Any, pattern: Any) -
 
 def _method_of(system: System, pattern: Pattern | None = None) -> dict[str, Any]:
     method, reason = choice_for(system)
-    return {
-        "linear_solver": f"{method.name_for(pattern)} ({reason})",
-        "calls_host": method.calls_host,
-    }
+    traits = method.traits
+    name = traits.name_for(pattern) if traits.name_for else traits.name
+    return {"linear_solver": f"{name} ({reason})", "calls_host": traits.calls_host}
 
 
 def _inspect(solution: Solution, found: dict[str, Any], problems: list[str]) -> System:

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._core import Point, System, Verdict
-from implicit_jax._core.derivative.factor import examine
+from implicit_jax._core.derivative.factor import run_checks
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.solve import refine
 
 _POWER_STEPS = 10
 _INVERSE_STEPS = 2
@@ -20,18 +21,19 @@ _ROUGH_RTOL = 1e-6
 def measure(system: System, point: Point) -> tuple[dict[str, jax.Array], Verdict]:
     """The figures of a `Report`, by the names of its fields, and the verdict."""
     operator, method = system.operator(point), system.method
-    factors, findings, verdict, _, figures = examine(system, point, (), reporting=True)
+    factors, findings, verdict, _, figures = run_checks(system, point, (), reporting=True)
     condition = unknown = jnp.array(jnp.nan, system.state.dtype)
     if operator.supports(False) and operator.supports(True):
         start = vectors.probe(operator.root)
-        forward, backward = (
-            functools.partial(method.solve, operator, factors, transpose=t, rtol=_ROUGH_RTOL)
-            for t in (False, True)
-        )
+
+        def inverse(transpose: bool, b: Vector) -> Vector:
+            return refine(method, operator, factors, b, transpose, _ROUGH_RTOL).x
+
+        forward, backward = (functools.partial(inverse, each) for each in (False, True))
         norm = _largest_gain(operator.product(False), operator.product(True), start, _POWER_STEPS)
         condition = norm * _largest_gain(backward, forward, start, _INVERSE_STEPS)
         condition = jnp.where(condition > 0, jnp.maximum(condition, 1), jnp.inf)
-    scaled = findings.condition if method.direct else unknown
+    scaled = findings.condition if method.traits.direct else unknown
     return {**figures, "condition": condition, "scaled_condition": scaled}, verdict
 
 

@@ -13,16 +13,15 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from implicit_jax._base import compiled, is_tracer, own_settings, select, stopped
-from implicit_jax._core import Active, Cause, Point, System, Verdict, newton_steps
+from implicit_jax._core import Active, Cause, Point, System, Verdict, newton
 from implicit_jax._core.derivative import finite_b, solve
-from implicit_jax._core.derivative.factor import examine
+from implicit_jax._core.derivative.factor import run_checks
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry.arguments import refuse_jet
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Solution, recipe_of
 from implicit_jax._core.failures import Reporter
 from implicit_jax._core.linearise import scattered_change
-from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import vectors
 
 _FIGURES = ("residual_norm", "newton_step", "derivative_error")
@@ -123,7 +122,7 @@ def _status_of(solution: Solution) -> Status:
         cause, miss = (
             jnp.where(own.cause > 0, *pair) for pair in zip(own, (cause, miss), strict=True)
         )
-    reporter = reporters[0].knowing(newton_steps.MESSAGES | solve.MESSAGES | finite_b.MESSAGES)
+    reporter = reporters[0].knowing(newton.MESSAGES | solve.MESSAGES | finite_b.MESSAGES)
     largest = {name: jnp.max(figures[name]) for name in _FIGURES}
     return Status(ok=cause == Cause.NONE, cause=cause, _miss=miss, _reporter=reporter, **largest)
 
@@ -145,11 +144,11 @@ def _judge_derivative(system: System, primals: Any, tangents: Any) -> tuple[_Jud
 def _measure(system: System, active: Active, point: Point) -> _Judged:
     """Every check of the point, and stand-ins for those that are made beside a solve."""
 
-    found = examine(system, point, active, reporting=True)
+    found = run_checks(system, point, active, reporting=True)
     verdict, operator = found.verdict, system.operator(point)
-    if not (system.method.direct or system.gauge):
+    if not (system.method.traits.direct or system.gauge):
         verdict = verdict.or_worse(solve.probe_for_singular(system.method, operator, found.factors))
-    if any(active) and Variation(system, point, active).order:
+    if any(active) and system.forward_order(active):
         b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
         broken = ~jnp.isfinite(vectors.largest(b)) & (verdict.cause == Cause.NONE)
         verdict = verdict.fail_if(broken, Cause.B_NOT_FINITE, jnp.ones(()))

@@ -1,89 +1,138 @@
-"""A linear solver once it is fitted to a problem, and what it can tell of `A`."""
+"""A linear solver fitted to a problem. It factors `A` and applies an inverse, and checks nothing."""
 
 import abc
-import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 
-from implicit_jax._linear.algebra import Operator, Pattern, Space, Vector
+from implicit_jax._linear.algebra import Operator, Pattern, Vector
+from implicit_jax._linear.tolerances import iterative_rtol
 
-# `A` is singular to working precision when rounding alone may change a solution by this share.
-SINGULAR_SHARE = 0.1
-# An upper bound on that share makes an estimate needless only if it is this small.
-SETTLED_SHARE = SINGULAR_SHARE / 1000
+
+class Known(NamedTuple):
+    """What a method learns in closed form while it factors. The examination estimates the rest.
+
+    Attributes:
+        terms: `|A||y|`.
+        condition: A condition number that does not depend on the scale of rows or columns.
+        inverse_bound: A bound on `‖(RA)⁻¹‖∞` for the row weights `R`; infinite if there is none.
+        inverse_norm: The Euclidean norm of `A⁻¹`.
+        finite: Whether the entries of `A` are finite, if the weights do not tell.
+    """
+
+    terms: Vector | None = None
+    condition: jax.Array | None = None
+    inverse_bound: jax.Array | None = None
+    inverse_norm: jax.Array | None = None
+    finite: jax.Array | None = None
 
 
 class Factors(NamedTuple):
-    """All that is kept between solves.
+    """All that solves with one `A` share.
 
-    The weights make the rows, and then the columns, of `A` about one in size. Residuals are
-    measured with them, so that an equation in small units counts as much as any other.
+    Attributes:
+        data: The method's own.
+        row_weights, column_weights: They make the rows, and then the columns, of `A` about one in
+            size, so that an equation in small units counts as much as any other. A row that is
+            not finite weighs zero.
+        rtol: Replaces the method's aim, where that is known only at run time. Zero marks a
+            factorisation.
+        usable: Whether an `optional` method takes this matrix. `None` if it takes none like it.
+        shortcut: An optional method's own data, if `data` is for the method that follows it.
     """
 
     data: Any
-    row_weights: Vector | None = None
-    column_weights: Vector | None = None
+    row_weights: Vector
+    column_weights: Vector
+    known: Known = Known()
+    rtol: jax.Array | None = None
+    usable: jax.Array | None = None
+    shortcut: Any = None
 
     def weights(self, transpose: bool) -> Vector:
-        weights = self.column_weights if transpose else self.row_weights
-        assert weights is not None
-        return weights
+        return self.column_weights if transpose else self.row_weights
 
-
-class Question(NamedTuple):
-    """What `Method.factor` is asked to find out.
-
-    Attributes:
-        root_tol: The tolerance of the root check, or `None` if the Newton step is not wanted.
-        measured: How many leading arrays of the root and of the step count.
-        thorough: Whether estimates are needed even where a bound shows that all is well.
-    """
-
-    root_tol: float | None
-    measured: int
-    thorough: bool
-
-    def step_limit(self, root_size: jax.Array) -> jax.Array:
-        return (math.inf if self.root_tol is None else self.root_tol) * (1 + root_size)
-
-
-class Findings(NamedTuple):
-    """Estimates, or upper bounds. A method that cannot know one gives zero.
-
-    Attributes:
-        root_size, residual_size, step: The maximum norms of `y`, `r` and the Newton step `A⁻¹r`.
-        condition: A condition number that does not depend on the scale of rows or columns.
-        inverse_norm: The Euclidean norm of `A⁻¹`.
-        finite: Whether the entries of `A` are finite.
-        correction: `A⁻¹r` itself, from a method for which finding it again would be costly.
-        terms: `|A||y|`, from a method that has the entries at hand.
-    """
-
-    root_size: jax.Array
-    residual_size: jax.Array
-    step: jax.Array
-    condition: jax.Array
-    inverse_norm: jax.Array
-    finite: jax.Array
-    correction: Vector | None = None
-    terms: Vector | None = None
-
-
-class NullSpaces(NamedTuple):
-    """Whether `A` and `Aᵀ` have one, and the row weights under which the residual is least."""
-
-    of_matrix: jax.Array
-    of_transpose: jax.Array
-    weights: Vector
+    def for_solves(self) -> "Factors":
+        """Without what only the examination reads."""
+        return self._replace(known=Known())
 
 
 class Advice(NamedTuple):
     """What a method adds to the messages on a failed solve, and on a singular `A`."""
 
-    not_converged: Hashable
+    not_converged: Hashable = (
+        "Check that jacobian= or the pattern matches the residual, or leave them out."
+    )
     singular: Hashable = ""
+
+
+@dataclass(frozen=True)
+class Traits:
+    """What the checked solve and the examination may assume of a method.
+
+    Attributes:
+        name: What messages call it. `name_for` gives that from a pattern that comes at run time.
+        direct: It is a factorisation, so it aims for rounding and can tell that `A` is singular.
+        matrix_free: It works from products with the operator that `apply` is given.
+        krylov: It chooses the length of its own steps, and its factors are only the weights.
+        opaque: It is the user's code.
+        entrywise: `A` is diagonal, so each of several entries is a problem of its own.
+        cheap: Factoring takes a few operations for each unknown, written in line.
+        stable: `A` is the residual's own Jacobian, and too small for its pivots to grow.
+        inverts: It matches every `b`, as long as `A` is regular and square.
+        pseudo_inverse: It applies one.
+        shifted: It has factored a matrix near `A`, since `A` may be singular.
+        optional: It declines some matrices, so it stands first in a `Fallback`.
+        progress: A round must shrink the residual to this share for another to follow.
+        rtol: The relative residual that an iteration aims for, if not the default.
+        tolerance: A residual up to this passes, even if it is over twice the aim.
+        plain_tolerance: A further limit, on the residual without weights.
+    """
+
+    name: str
+    name_for: Callable[[Pattern | None], str] | None = None
+    advice: Advice = Advice()  # noqa: RUF009
+    direct: bool = True
+    matrix_free: bool = False
+    krylov: bool = False
+    opaque: bool = False
+    calls_host: bool = False
+    entrywise: bool = False
+    cheap: bool = False
+    stable: bool = False
+    inverts: bool = True
+    pseudo_inverse: bool = False
+    shifted: bool = False
+    optional: bool = False
+    progress: float = 0.5
+    rtol: float | None = None
+    tolerance: float = 0.0
+    plain_tolerance: float | None = None
+
+    def aim(self, eps: float) -> float:
+        return 0.0 if self.direct else self.rtol or iterative_rtol(eps)
+
+    def allowed(self, eps: float) -> float:
+        """The relative residual that a solve is held to. A factorisation may lose half its digits."""
+        return max(2 * self.aim(eps), self.tolerance, 0 if self.matrix_free else eps**0.5)
+
+
+class Goal(NamedTuple):
+    """What one round of the checked solve asks of an iteration. A factorisation ignores it.
+
+    Attributes:
+        rtol: The share of this `b` that may be left.
+        spent: The steps that earlier rounds have taken.
+        rough: Whether the stages of a `Fallback` that are rarely needed may be left out.
+        refining: Whether further rounds may follow.
+    """
+
+    rtol: Any = 0.0
+    spent: Any = 0
+    rough: bool = False
+    refining: Any = True
 
 
 class Method(abc.ABC):
@@ -91,93 +140,17 @@ class Method(abc.ABC):
 
     @property
     @abc.abstractmethod
-    def name(self) -> str:
-        """What messages call it. A subclass may set this, and the flags below, as attributes."""
-
-    def name_for(self, pattern: Pattern | None) -> str:
-        """`name`, from a method that learns its pattern only at run time."""
-        return self.name
-
-    @property
-    def calls_host(self) -> bool:
-        return False
-
-    @property
-    def direct(self) -> bool:
-        """Whether `factor` sees the entries of `A`, and so can tell that it is singular."""
-        return True
-
-    @property
-    def entrywise(self) -> bool:
-        """Whether `A` is diagonal, so that each of several entries is a problem of its own."""
-        return False
-
-    @property
-    def inverts(self) -> bool:
-        """Whether `solve` matches every `b`, as long as `A` is regular and square."""
-        return not self.pseudo_inverse
-
-    @property
-    def pseudo_inverse(self) -> bool:
-        """Whether `solve` applies a pseudo-inverse. Such a method also has `null_spaces`."""
-        return False
+    def traits(self) -> Traits: ...
 
     @abc.abstractmethod
-    def factor(
-        self, operator: Operator, question: Question | None
-    ) -> tuple[Factors, Findings | None]:
-        """Do the work that all solves share, and answer `question` if there is one."""
+    def factor(self, operator: Operator) -> Factors:
+        """Do the work that all solves share."""
 
     @abc.abstractmethod
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        """Solve `Ax = b` or `Aᵀx = b`. An iteration may stop at `rtol`, if that is sooner."""
-
-    def estimate(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        """`solve` without its rarely needed stages, which take long to compile."""
-        return self.solve(operator, factors, b, transpose, rtol)
-
-    def tolerance(self, eps: float) -> float | None:
-        """The relative residual that a solve is held to; `None` if it needs no check."""
-        return eps**0.5
-
-    def is_cheap(self, size: int) -> bool:
-        """Whether factoring is a few operations for each unknown, written in line."""
-        return False
-
-    def assembled(self, operator: Operator) -> Operator:
-        """`operator`, holding the matrix that `factor` would build, for further use of it."""
-        return operator
-
-    def for_many_solves(self) -> "Method":
-        """This method, or one that spends more on the factors to make each solve quicker.
-
-        Only `shortcuts/dominant.py` has another to offer.
-        """
-        return self
-
-    def plain_tolerance(self) -> float | None:
-        """A further limit, on the residual without weights."""
-        return None
-
-    def solved_on_host(self, factors: Factors) -> jax.Array | bool:
-        return False
-
-    def may_be_redundant(self, operator: Operator) -> jax.Array | None:
-        """Whether the equations of the last array may be dependent. `None` if they must not be."""
-        return None
-
-    def null_spaces(self, domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
-        raise NotImplementedError(f"{self.name} is no pseudo-inverse.")
-
-    @property
-    def advice(self) -> Advice:
-        return Advice(
-            "Check that jacobian= or the pattern matches the residual, or leave them out."
-        )
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, Any]:
+        """About `A⁻¹b` or `A⁻ᵀb`, and the number of steps that an iteration took for it."""
 
 
 class Choice(NamedTuple):

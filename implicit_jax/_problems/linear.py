@@ -30,6 +30,7 @@ from implicit_jax._core.entry import AUTO, Options, SolverOption
 from implicit_jax._core.entry.arguments import explaining_numpy, refuse_jet
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
 from implicit_jax._linear.algebra import matrix as matrices, vectors
+from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.solvers.protocol import accepts_rectangular
 
 _NAME = "implicit_linear"
@@ -168,7 +169,7 @@ def _factor(A: Any, like: Any, options: Options, *, kept: bool = False) -> tuple
         system, point = describe(_NAME, options, zero, product, lambda _: A, exact_jacobian=True)
     system = planned(system)
     if kept:
-        system = planned(dataclasses.replace(system, solver=system.method.for_many_solves()))
+        system = planned(dataclasses.replace(system, solver=for_many_solves(system.method)))
     return system, with_factors(system, point)
 
 

@@ -5,15 +5,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import compiled, stopped
-from implicit_jax._base.program import cached, is_staging, is_tracer
+from implicit_jax._base import compiled, only_where, stopped
+from implicit_jax._base.program import Program, fact, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
+from implicit_jax._core.derivative.solve import InParts
 from implicit_jax._core.equation import CheckedFactors, Point
+from implicit_jax._core.examination import examine
+from implicit_jax._core.system import Findings
 from implicit_jax._linear.algebra import Vector, vectors
-from implicit_jax._linear.method import Factors, Findings, Question
+from implicit_jax._linear.method import Factors
+from implicit_jax._linear.solve import lacks_product
+from implicit_jax._linear.tolerances import is_double
 
 
-class Examination(NamedTuple):
+class Judgement(NamedTuple):
     """`figures` are the numbers that the checks measured for the user."""
 
     factors: Factors
@@ -29,37 +34,39 @@ def with_factors(system: System, point: Point, active: Active = ()) -> Point:
     Every order and every direction shares the factors.
     """
     if point.prepared is None:
-        return point._replace(prepared=_checked_factors(system, active, stopped(point)))
+        prepared = _checked_factors(system, active, stopped(point))
+        if isinstance(system.method, InParts) and (steps := prepared.factors.data.step):
+            # What follows from this root needs the parts' corrections too. Its value is not used.
+            point = point._replace(root=list(map(jnp.add, point.root, system.state.unpack(steps))))
+        return point._replace(prepared=prepared)
     if point.prepared.verdict is None or not any(active):
         return point
     verdict = _recheck(system, active, stopped(point))
     return point._replace(prepared=point.prepared._replace(verdict=verdict))
 
 
-def examine(
+def run_checks(
     system: System,
     point: Point,
     active: Active,
     *,
     reporting: bool = False,
     postponing: bool = False,
-) -> Examination:
-    """Factor `A`, and run every check. The flags are as in `Evidence`."""
-    if system.method.entrywise and not reporting:
+) -> Judgement:
+    """Factor `A`, examine the point, and run every check. The flags are those of `examine`."""
+    if system.method.traits.entrywise and not reporting:
         unchecked: Any = None
         point = point._replace(prepared=CheckedFactors(unchecked, None, _broken(system, point)))
-    operator = system.operator(point)
-    measured = len(system.state.parts) - (len(system.state.avals) - system.measured)
-    question = Question(system.root_tol, measured, reporting or system.thorough)
-    factors, findings = system.method.factor(operator, question)
-    assert findings is not None
-    evidence = Evidence(system, point, active, operator, factors, findings, reporting, postponing)
+    operator = system.operator(point).linearised()
+    factors = system.method.factor(operator)
+    findings = examine(system, point, operator, factors, reporting=reporting, postponing=postponing)
+    evidence = Evidence(system, point, active, operator, factors, findings)
     verdict, figures = Verdict.passed(), {}
     for check, data in zip(system.checks, point.extras.checks, strict=True):
         own, measures = check.run(evidence, data)
         verdict = verdict.or_worse(own)
         figures.update(measures)
-    return Examination(factors, findings, verdict, point.broken, figures)
+    return Judgement(factors.for_solves(), findings, verdict, point.broken, figures)
 
 
 def _broken(system: System, point: Point) -> Vector:
@@ -72,8 +79,8 @@ def _broken(system: System, point: Point) -> Vector:
 def _checked_factors(system: System, active: Active, point: Point) -> CheckedFactors:
     """Outside `jit`, the checks' rare work is compiled only once a call has needed it."""
     concrete = not (is_staging() or any(map(is_tracer, jax.tree.leaves(point))))
-    needed = _needed_by(system)
-    if concrete and not needed and system.state.eps < 1e-10:
+    needed = _rough_before(system.residual)
+    if concrete and not needed and is_double(system.state.eps):
         prepared, postponed = _prepare(system, active, True, point)
         if postponed is None or (postponed.is_fully_addressable and not postponed):
             return prepared
@@ -81,8 +88,8 @@ def _checked_factors(system: System, active: Active, point: Point) -> CheckedFac
     return _prepare(system, active, False, point)[0]
 
 
-@cached(256)
-def _needed_by(system: System) -> set[Active]:
+@fact
+def _rough_before(residual: Program) -> set[Active]:
     return set()
 
 
@@ -92,11 +99,17 @@ def _prepare(
 ) -> tuple[CheckedFactors, jax.Array | None]:
     # A constant root would have XLA work out the checks while it compiles.
     point = point._replace(root=jax.lax.optimization_barrier(point.root))
+    method, operator = system.method, system.operator(point)
     if system.on_failure == "ignore":
-        return CheckedFactors(system.method.factor(system.operator(point), None)[0], None), None
-    found = examine(system, point, active, postponing=postponing)
-    checked = CheckedFactors(found.factors, found.verdict, found.broken)
-    return checked, found.figures.get("postponed")
+        return CheckedFactors(method.factor(operator).for_solves(), None), None
+    factors, findings, verdict, broken, _ = run_checks(system, point, active, postponing=postponing)
+    step = findings.correction
+    if step is not None and any(lacks_product(method.traits, operator, t) for t in (False, True)):
+        # Refinement cannot move such a solve to the end of the step, so the factors move.
+        there = operator.at(vectors.add_scaled(operator.root, 1, step))
+        moved = ~vectors.is_zero(step)
+        factors = only_where(moved, lambda: method.factor(there).for_solves(), factors)
+    return CheckedFactors(factors, verdict, broken, step), findings.postponed
 
 
 @compiled(static=2)

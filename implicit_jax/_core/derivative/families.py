@@ -11,7 +11,8 @@ from implicit_jax._base import only_where
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors
-from implicit_jax._linear.singular.gauge import Gauge
+from implicit_jax._linear.singular.shifted import weighted_sum
+from implicit_jax._linear.solve import residual_and_terms
 
 _OR_TOO_HARD = (
     " If that cannot be, A may be too ill conditioned for {dtype}, for {solver}, or for so rough a "
@@ -41,8 +42,17 @@ def judge_gauge(
     higher: bool,
 ) -> Verdict:
     """`higher` says that `b` belongs to a derivative past the first."""
-    assert isinstance(system.method, Gauge)
-    share, level = system.method.unmatched(operator, factors, x, b, transpose)
+    traits, eps = system.method.traits, system.state.eps
+    shift, weights = factors.data.size, factors.weights(transpose)
+    unit = vectors.reciprocal(weighted_sum(weights, b))
+    left, terms = (
+        unit * weighted_sum(weights, each)
+        for each in residual_and_terms(operator.true_product(transpose), x, b)
+    )
+    level = jnp.maximum(max(eps**0.5, traits.plain_tolerance or traits.allowed(eps)), shift)
+    # Off the exact root an iteration can match any `b`, by an `x` of about `1 / τ`.
+    sound = (left <= level + 2 * eps * terms) & (shift * terms < 0.5)
+    share = jnp.where(sound | (unit == 0), 0, jnp.fmin(jnp.fmax(left, shift * terms), 1))
     cause = Cause.NOT_INVARIANT if transpose else Cause.NO_TANGENT
     # At higher orders the terms of `b` may cancel. So do those of a first cotangent, if the loss
     # is the objective that `y` minimises: it is then the residual.
@@ -54,7 +64,7 @@ def judge_gauge(
 
 def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Verdict:
     """Whether a tangent has needed the slack `μ`, which the true equations do not have."""
-    level = max(system.method.tolerance(system.state.eps) or 0, 1e-3)
+    level = max(system.method.traits.allowed(system.state.eps), 1e-3)
     product = operator.true_product(False)
     taken = vectors.largest(product([*vectors.zeros_like(x[:-1]), x[-1]]))
     share = taken * vectors.reciprocal(

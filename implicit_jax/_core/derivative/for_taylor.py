@@ -13,6 +13,7 @@ from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach, require_forward_rule, root_p
 from implicit_jax._core.derivative.solve import Task, solve, solve_p
+from implicit_jax._core.equation import CheckedFactors
 from implicit_jax._linear.algebra import vectors
 
 Arrays = list[jax.Array]
@@ -46,13 +47,15 @@ def as_implicit(
     if equation.primitive is root_p:
         return _root(params["system"], params["tree"], params["levels"], operands, active)
     task: Task = params["task"]
-    if task.system.method.pseudo_inverse:
+    if task.system.method.traits.pseudo_inverse:
         return None
     count, levels = task.count, params["levels"]
 
     def residual(x: Arrays, *operands: Any) -> Arrays:
         b, point = task.split(operands)
-        product = task.system.linearise(point.root, point.arguments, task.transpose)
+        product = task.system.linearise(
+            task.system.corrected(point), point.arguments, task.transpose
+        )
         return vectors.subtract(product(x), b)
 
     def solve_again(b: Sequence[Any]) -> Arrays:
@@ -74,18 +77,20 @@ def _root(
 
     root, prepared = over_levels(prepare, levels)(*operands)
 
-    def residual(root: Arrays, *operands: Any) -> Arrays:
-        return system.evaluate(root, tree.unflatten(operands).arguments)
+    def residual(own: tuple[Arrays, Any], *operands: Any) -> Arrays:
+        point: Point = tree.unflatten(operands)._replace(root=own[0], prepared=own[1])
+        return system.evaluate(system.corrected(point), point.arguments)
 
     def solve_one(own: tuple[Arrays, Arrays, Any], *operands: Any) -> Arrays:
         b, root, prepared = own
         point: Point = tree.unflatten(operands)._replace(root=root, prepared=prepared)
         return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
-    solve_all = over_levels_with(solve_one, levels)
+    residuals, solve_all = (over_levels_with(each, levels) for each in (residual, solve_one))
+    step_alone = CheckedFactors(None, None, None, prepared.step)  # type: ignore[arg-type]
     return Implicit(
         root,
-        _mapped_residual(residual, levels),
+        lambda root, operands: residuals((list(root), step_alone), *operands),
         lambda b: solve_all((list(b), root, prepared), *operands),
     )
 

@@ -19,6 +19,7 @@ from implicit_jax._base.program import Traced
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
 from implicit_jax._core.linearise import scattered_change
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.solve import refine
 
 _DIVIDE_BY_GAPS = {"eigh", "svd"}
 # Primitives that divide by a small gap at first order only. Whether their derivative is being
@@ -94,8 +95,8 @@ def _noise(
         return jnp.where(sizes[1:].max() == 0, 0, sizes[1:].max() / (sizes[0] + floor))
 
     def in_root() -> jax.Array:
-        solve = functools.partial(system.method.solve, operator, evidence.factors)
-        moves = jax.vmap(lambda b: solve(b, False, _ROUGH_RTOL))(sides)
+        solve = functools.partial(refine, system.method, operator, evidence.factors)
+        moves = jax.vmap(lambda b: solve(b, False, _ROUGH_RTOL).x)(sides)
         miss = share(moves, eps**0.5 * vectors.largest(operator.root))
         # A second derivative divides by the gap once more. Where the first is zero, all of it is
         # rounding, and the root's own size is the measure.

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import itertools
 import math
-import weakref
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,7 +14,7 @@ from jax.extend import core
 
 from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
 from implicit_jax._base.fingerprint import Snapshot
-from implicit_jax._base.program import Program, cached, is_staging
+from implicit_jax._base.program import Program, cached, fact, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
@@ -23,7 +22,7 @@ from implicit_jax._linear.host.pieces import is_local
 from implicit_jax._linear.method import Choice
 from implicit_jax._linear.singular.bordered import fit_bordered
 from implicit_jax._linear.singular.gauge import fit_gauge
-from implicit_jax._linear.singular.redundant import Redundant
+from implicit_jax._linear.singular.redundant import with_redundancy
 from implicit_jax._structure import jacobian_pattern
 
 # A constant of at least so many entries is sparse if at most this share of them is not zero.
@@ -31,10 +30,6 @@ _MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
 _MOST_SUPPORTS = 4
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
-
-_supports_seen: weakref.WeakKeyDictionary[Program, dict[int, set[int]]] = (
-    weakref.WeakKeyDictionary()
-)
 
 
 def planned(system: System) -> System:
@@ -68,16 +63,18 @@ def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
         if np.count_nonzero(support) > _SPARSE_SHARE * array.size:
             return None
         # Outside `jit`, zeros that keep moving are data, and must not compile anew on each call.
-        seen, found = (
-            _supports_seen.setdefault(system.residual, {}).setdefault(position, set()),
-            Snapshot.of(support),
-        )
+        seen, found = _supports_seen(system.residual, position), Snapshot.of(support)
         if len(seen) < _MOST_SUPPORTS:
             seen.add(hash(found))
         return found if hash(found) in seen or is_staging() else None
 
     values = point.extras.jacobian if system.given == "sparse" else point.arguments
     return tuple(itertools.starmap(known, enumerate(values)))
+
+
+@fact
+def _supports_seen(residual: Program, position: int) -> set[int]:
+    return set()
 
 
 def structure_at(system: Equation, point: Point) -> Structure:
@@ -124,8 +121,8 @@ def _choose(system: System) -> Choice:
     if system.slack:
         return fit_bordered(choose, structure, system.slack)
     method, reason = choose(structure)
-    if system.multipliers and method.inverts:
-        method = Redundant(method.for_many_solves())
+    if system.multipliers and method.traits.inverts:
+        method = with_redundancy(method)
     return Choice(method, reason)
 
 

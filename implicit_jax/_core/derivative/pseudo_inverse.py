@@ -7,7 +7,8 @@ from implicit_jax._base import select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
 from implicit_jax._core.linearise import scattered_change
 from implicit_jax._linear.algebra import Vector, vectors
-from implicit_jax._linear.method import NullSpaces
+from implicit_jax._linear.direct.svd import NullSpaces
+from implicit_jax._linear.solve import checked_solve
 
 
 class IsConsistent(Check):
@@ -29,11 +30,11 @@ class IsConsistent(Check):
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
         system, point, active, operator, factors, *_ = evidence
-        if not (system.method.pseudo_inverse and any(active)):
+        if not (system.method.traits.pseudo_inverse and any(active)):
             return Verdict.passed(), {}
         dots = scattered_change(select(point.arguments, active))
         b = system.apply_b(point, active, dots)
-        x = system.method.solve(operator, factors, b, False)
+        x = checked_solve(system.method, operator, factors, b, False)[0]
         left = vectors.subtract(operator.true_product(False)(x), b)
         size, unmatched = (
             vectors.largest(vectors.multiply(factors.weights(False), each)) for each in (b, left)

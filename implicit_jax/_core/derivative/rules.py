@@ -3,6 +3,7 @@
 Differentiating `r(y, x) = 0` gives `Aẏ + Bẋ = 0`. So forward, `ẏ = -A⁻¹Bẋ`; and in reverse,
 `Aᵀu = ȳ` and `x̄ = -Bᵀu`. Each rule first passes `y` through the identity again, now with the
 factors of `A`. That makes the rule itself differentiable, to any order, on one factorisation.
+`A` and `B` are taken one Newton step on from `y`, which squares the error from a rough root.
 """
 
 import functools
@@ -95,7 +96,7 @@ def _forward(
     along, moved = _Along(system, active, point.prepared is not None), select(dots, active)
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
-    if traced or not system.method.is_cheap(system.state.nominal_size):
+    if traced or not system.method.traits.cheap:
         point = with_factors(system, point, active)
     if traced:
         point = point._replace(root=attach(system, point))
@@ -114,7 +115,8 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
     system = planned(system)
     point = with_factors(system, point)
     # A solve gives its verdict in either mode, as long as it lies on the path of the tangents.
-    nothing = 0 * sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots)
+    total = sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots)
+    nothing = jnp.where(False, total, 0)  # A product with zero would let an infinite tangent in.
     zeros = system.evaluate(stopped(point.root), stopped(point.arguments))
     b = [jnp.zeros_like(part) + nothing for part in zeros]
     dot = solve(system, stopped(point), b, transpose=False, role="tangent")
@@ -131,7 +133,7 @@ def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     system, active, higher = along
     point = point if point.prepared else with_factors(system, point, active)
     b = watched_push(
-        system, functools.partial(_apply_b, system, active, False, *_of_b(point)), dots
+        system, functools.partial(_apply_b, system, active, False, *_of_b(system, point)), dots
     )
     return system.state.unpack(
         solve(system, point, b, transpose=False, role="tangent", higher=higher)
@@ -144,7 +146,7 @@ def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     system, active, higher = along
     point = point if point.prepared else with_factors(system, point, active)
     u = _adjoint(system, point, bars, higher)
-    return watch(system, u, _apply_b(system, active, True, *_of_b(point), u))
+    return watch(system, u, _apply_b(system, active, True, *_of_b(system, point), u))
 
 
 def _adjoint(system: System, point: Point, bars: list[Any], higher: bool = False) -> Vector:
@@ -233,11 +235,12 @@ def _apply_b(
     )
 
 
-def _of_b(point: Point) -> tuple[Any, ...]:
+def _of_b(system: System, point: Point) -> tuple[Any, ...]:
     """What `_apply_b` needs of a point."""
     assert point.prepared is not None
     verdict = point.prepared.verdict
-    return point.root, point.arguments, None if verdict is None else verdict.cause, point.broken
+    cause = None if verdict is None else verdict.cause
+    return system.corrected(point), point.arguments, cause, point.broken
 
 
 _with_jvp = jax.custom_jvp(_identity, nondiff_argnums=(0, 1))

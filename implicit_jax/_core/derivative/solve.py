@@ -24,9 +24,11 @@ from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import families, pseudo_inverse
 from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
-from implicit_jax._linear import accuracy
 from implicit_jax._linear.algebra import Operator, Vector, vectors
-from implicit_jax._linear.method import Factors, Method
+from implicit_jax._linear.direct.svd import null_spaces
+from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.singular.redundant import may_be_redundant
+from implicit_jax._linear.solve import WILD_SPREAD, checked_solve, spread
 from implicit_jax._structure import primitives as patterns
 from implicit_jax._structure.dependence import dependent
 
@@ -73,19 +75,19 @@ class Task(NamedTuple):
 class InParts(Method):
     """For an `A` that falls into many systems like `part`, each with a verdict of its own."""
 
-    name = "its parts"
+    traits = Traits("its parts")
     part: System
 
     @abc.abstractmethod
     def solve_parts(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, role: Role
     ) -> tuple[Vector, Verdict | None]:
-        """`checked_solve`, mapped over the parts."""
+        """`solve_member`, mapped over the parts."""
 
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        return self.solve_parts(operator, factors, b, transpose, "unchecked")[0]
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
+        return self.solve_parts(operator, factors, b, transpose, "unchecked")[0], 0
 
 
 def solve(
@@ -98,43 +100,46 @@ def solve(
     return solve_p.bind(*b, *leaves, task=task, count=len(b), levels=())
 
 
-def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict | None]:
+def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict | None]:
     """Solve for one member, and give the verdict on the point and the solve together."""
     system, transpose = task.system, task.transpose
-    method, operator = system.method, system.operator(point)
+    method, operator, traits = system.method, system.operator(point), system.method.traits
     assert point.prepared is not None
-    factors, verdict, broken = point.prepared
+    factors, verdict, broken, step = point.prepared
     if isinstance(method, InParts):
         return method.solve_parts(operator, factors, b, transpose, task.role)
     given, b = b, vectors.zero_at(broken, b)
-    x = method.solve(operator, factors, b, transpose)
+    if verdict is None and (traits.opaque or traits.entrywise):
+        # Unchecked, the user's solver runs just once, and a division has nothing to refine.
+        return method.apply(operator, factors, b, transpose, Goal())[0], None
+    x, miss = checked_solve(method, operator, factors, b, transpose, step=step)
     if verdict is None:
         return x, None
+    if step is not None:
+        operator = operator.at(vectors.add_scaled(operator.root, 1, step))
     if task.role == "unchecked":
         verdict = Verdict.passed()
     elif system.gauge:
         own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher)
         verdict = verdict.or_worse(own)
-    elif method.tolerance(system.state.eps) is not None:
-        excess = accuracy.excess_residual(method, operator, factors, x, b, transpose)
-        if method.pseudo_inverse and transpose:
+    elif not traits.stable:
+        if traits.pseudo_inverse and transpose:
             # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
             # same. But in very odd units, a null space may be an artefact of the scaling.
-            deficient = method.null_spaces(system.state, system.codomain, factors).of_matrix
-            believed = accuracy.spread(factors) < accuracy.WILD_SPREAD
-            excess = jnp.where(deficient & believed, 0, excess)
-        if (redundant := method.may_be_redundant(operator)) is not None:
+            deficient = null_spaces(system.state, system.codomain, factors).of_matrix
+            miss = jnp.where(deficient & (spread(factors) < WILD_SPREAD), 0, miss)
+        if (redundant := may_be_redundant(method, operator)) is not None:
             verdict = verdict.or_worse(
-                families.judge_redundant(operator, b, excess, task.higher).only_if(redundant)
+                families.judge_redundant(operator, b, miss, task.higher).only_if(redundant)
             )
-            excess = jnp.where(redundant, 0, excess)
-        verdict = verdict.fail_if(excess > 0, Cause.NOT_CONVERGED, excess)
+            miss = jnp.where(redundant, 0, miss)
+        verdict = verdict.fail_if(miss > 0, Cause.NOT_CONVERGED, miss)
     forward = task.role in ("primal", "tangent")
     if task.role == "primal":
         verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
     if system.slack and task.role == "tangent" and not transpose:
         verdict = verdict.or_worse(families.judge_slack(system, operator, x, b))
-    if not (method.direct or system.gauge) and (forward or system.thorough):
+    if not (traits.direct or system.gauge) and (forward or system.thorough):
         verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:
         # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
@@ -154,15 +159,23 @@ def checked_solve(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict 
 
 
 def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
-    """The test for a singular `A`, under a method that never sees its entries."""
-    excess = accuracy.singular_residual(method, operator, factors)
-    return Verdict.of(excess > 0, Cause.SINGULAR_BY_PROBE, excess)
+    """The test for a singular `A`, under a method that never sees its entries.
+
+    The real `b` may lie in its range, but about `1/√n` of a pseudo-random one lies outside.
+    """
+    transpose = not operator.supports(False)
+    b = vectors.divide(vectors.probe(operator.root, 3), factors.weights(transpose))
+    if may_be_redundant(method, operator) is not None:
+        b[-1] = jnp.zeros_like(b[-1])
+    rtol = 1e-3 / operator.domain.nominal_size**0.5
+    miss = checked_solve(method, operator, factors, b, transpose, rtol)[1]
+    return Verdict.of(miss > 0, Cause.SINGULAR_BY_PROBE, miss)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _solve_all(task: Task, levels: Levels, *operands: Any) -> tuple[Vector, Verdict | None]:
     def one(*operands: Any) -> tuple[Vector, Verdict | None]:
-        return checked_solve(task, *task.split(operands))
+        return solve_member(task, *task.split(operands))
 
     return per_device(over_levels(one, levels))(*operands)
 
@@ -215,7 +228,7 @@ def _transpose(
 def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tuple[Vector, Vector]:
     """Differentiating `Mx = b`, for `M = A` or `Aᵀ`, gives `ẋ = M⁻¹(ḃ - Ṁx)`."""
     system, transpose = task.system, task.transpose
-    inputs, roots = [*point.root, *point.arguments], len(point.root)
+    inputs, roots = [*system.corrected(point), *point.arguments], len(point.root)
     input_dots = tangents[task.count : task.count + len(inputs)]
     active = [dot is not None for dot in input_dots]
 
@@ -243,11 +256,11 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
         finite = jnp.isfinite(vectors.largest(jax.lax.stop_gradient(x)))
         known = mask_failed(x, finite | (point.prepared.verdict.cause == Cause.NONE))
     x_dot = inverse(vectors.subtract(b_dot, product_dot(known)), role=role)
-    if not system.method.pseudo_inverse:
+    if not system.method.traits.pseudo_inverse:
         return x, x_dot
 
     assert point.prepared is not None
-    null = system.method.null_spaces(system.state, system.codomain, point.prepared.factors)
+    null = null_spaces(system.state, system.codomain, point.prepared.factors)
     turning = pseudo_inverse.turning_terms(
         inverse, functools.partial(product, inputs), product_dot, null, known, b, transpose
     )
@@ -268,7 +281,7 @@ def _pattern(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
     if dependent(operands[count:]):
         return patterns.dense(equation, *operands)
     shapes = [list(map(shape_of, each)) for each in (equation.invars[:count], equation.outvars)]
-    if method.entrywise and shapes[0] == shapes[1]:
+    if method.traits.entrywise and shapes[0] == shapes[1]:
         return list(operands[:count])
     return patterns.in_groups(equation, operands, len(equation.params["levels"]))
 

@@ -11,12 +11,11 @@ import numpy as np
 from implicit_jax._base.devices import vary, varying_axes
 from implicit_jax._base.precision import in_single
 from implicit_jax._base.program import Traced, is_array, stopped, trace
-from implicit_jax._core.checks import FAMILY_ADVICE, IsFinite, IsRegular, IsRoot
+from implicit_jax._core.checks import FAMILY_ADVICE, IsAccurate, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
 from implicit_jax._core.derivative.levels import level_checks
 from implicit_jax._core.derivative.planning import known_arrays, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
-from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.laws import Laws
 from implicit_jax._core.entry.options import Options
@@ -24,7 +23,7 @@ from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import Check, System, Unplanned
 from implicit_jax._linear.algebra import Entries, Operator, Space, matrix as matrices
 from implicit_jax._linear.method import Method
-from implicit_jax._linear.singular.gauge import Gauge
+from implicit_jax._linear.singular.gauge import with_gauge
 from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
 from implicit_jax._linear.solvers.protocol import LinearSolver, accepts_rectangular, as_built_in
 
@@ -61,11 +60,12 @@ def describe(
     advice: str = "",
     laws: Laws | None = None,
     multipliers: int = 0,
+    converged: bool = False,
 ) -> tuple[System, Point]:
     """Describe `residual(y) = 0`. Arguments and closed-over values alike become constants.
 
     `exact_jacobian` says that `jacobian` is the library's own, and needs no check. `checks` maps
-    each check to its data. `measured`, `advice` and `multipliers` are as in `System`.
+    each check to its data. The other keywords are as in `System`.
     """
     root, treedef = read_root(name, y)
     measured, slack = measured or len(root), None
@@ -116,7 +116,7 @@ def describe(
     fitted: Unplanned | Method
     if built_in is None:
         fitted, point = _trace_own_solver(options.linear_solver, equation, point)
-        fitted = Gauge(fitted) if options.gauge else fitted
+        fitted = with_gauge(fitted) if options.gauge else fitted
     else:
         detects = built_in._detects(state.nominal_size)
         fitted = Unplanned(built_in, known_arrays(equation, point) if detects else ())
@@ -131,6 +131,7 @@ def describe(
         root_tol=root_tol,
         derivative_tol=derivative_tol,
         polish=options.polish,
+        converged=converged,
         gauge=options.gauge,
         slack=slack,
         measured=measured,

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, ParamSpec
 
@@ -10,7 +10,7 @@ import jax
 
 from implicit_jax._base import is_tracer, own_settings, stopped
 from implicit_jax._base.precision import in_single
-from implicit_jax._core import Check, Point, System, Verdict
+from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
 from implicit_jax._core.entry.arguments import (
@@ -20,12 +20,12 @@ from implicit_jax._core.entry.arguments import (
     refuse_jet,
     require_fit,
 )
-from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
+from implicit_jax._core.entry.describe import describe
 from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.entry.portable import Portable, has_own_name
 from implicit_jax._core.entry.running import run_solver
-from implicit_jax._core.newton_steps import polish
+from implicit_jax._core.newton import polish
 
 P = ParamSpec("P")
 Decorator = Callable[[Callable[P, Any]], Callable[P, Any]]
@@ -99,12 +99,14 @@ def describe_call(
     call: SolverCall,
     residual: Callable[[Any], Any],
     advice: str = "",
-    checks: Mapping[Check, Any] = STANDARD_CHECKS,
+    converged: bool = False,
 ) -> tuple[System, Point]:
     """`describe`, with the user's `jacobian` bound to the call."""
     jacobian = None if options.jacobian is None else call.bind(options.jacobian, "jacobian")
     laws = read_laws(options.conserved, call, y)
-    return describe(name, options, y, residual, jacobian, checks=checks, advice=advice, laws=laws)
+    return describe(
+        name, options, y, residual, jacobian, advice=advice, laws=laws, converged=converged
+    )
 
 
 def make_decorator(

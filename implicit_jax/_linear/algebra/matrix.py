@@ -72,12 +72,6 @@ def multiply(matrix: Matrix, flat: jax.Array, size: int, *, transpose: bool = Fa
     return jnp.zeros(size, products.dtype).at[rows].add(products, mode="drop")
 
 
-def absolute(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, Entries):
-        return matrix._replace(values=jnp.abs(matrix.values))
-    return jnp.abs(matrix)
-
-
 def to_dense(matrix: Matrix, shape: tuple[int, int]) -> jax.Array:
     if not isinstance(matrix, Entries):
         return matrix

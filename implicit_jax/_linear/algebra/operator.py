@@ -1,7 +1,6 @@
 """What a linear solver is told about `A`: its structure while tracing, and its action."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -9,8 +8,7 @@ from typing import Literal
 import jax
 import scipy.sparse
 
-from implicit_jax._linear.algebra import matrix as matrices, vectors
-from implicit_jax._linear.algebra.reductions import computed_once
+from implicit_jax._linear.algebra import matrix as matrices
 from implicit_jax._linear.algebra.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -103,16 +101,15 @@ class Operator:
             matrices.multiply(matrix, source.flatten(vector), target.size, transpose=transpose)
         )
 
-    def terms(self, transpose: bool) -> LinearMap:
-        """`x -> |A||x|`: exact if the matrix is given, and otherwise estimated from products."""
-        if self.given is None:
-            return functools.partial(vectors.term_sizes, self.true_product(transpose))
-        matrix = matrices.absolute(self.given())
-        product = dataclasses.replace(self, given=lambda: matrix).product(transpose)
-        return lambda vector: product(vectors.each(abs, vector))
-
-    def flat_residual(self) -> jax.Array:
-        return computed_once(self.codomain.flatten(self.residual()))
+    def linearised(self) -> "Operator":
+        """This operator, with the residual and the product with `A` worked out now, for all uses."""
+        residual = self.residual()
+        forward = self.true_product(False) if self.supports(False) else None
+        return dataclasses.replace(
+            self,
+            residual=lambda: residual,
+            true_product=lambda flip: self.true_product(flip) if flip or not forward else forward,
+        )
 
     def flat_product(self, transpose: bool) -> Callable[[jax.Array], jax.Array]:
         source, target = self.spaces(transpose)

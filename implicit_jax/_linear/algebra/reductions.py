@@ -15,6 +15,8 @@ from jax import lax
 from implicit_jax._base import nominal
 
 SHORT = 8
+# Up to this many entries, reducing an array twice over in one kernel costs less than three kernels.
+_TWICE_AT_NO_COST = 10_000
 
 
 def peaks_and_sums(
@@ -25,6 +27,9 @@ def peaks_and_sums(
     operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
     if 0 < nominal(arrays[0].shape[axis]) <= SHORT:
         return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
+
+    if len(arrays) == 1 and nominal(arrays[0].size) <= _TWICE_AT_NO_COST:
+        return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
         return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]
@@ -42,6 +47,11 @@ def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: A
         tuple(range(array.ndim)),
     )
     return lax.max(*twins)
+
+
+def packed(figures: Sequence[Any], dtype: Any) -> jax.Array:
+    """Numbers and flags as one array, which a loop computes and carries with a single kernel."""
+    return jnp.stack([jnp.asarray(each, dtype) for each in figures])
 
 
 def magnitude(array: jax.Array) -> jax.Array:

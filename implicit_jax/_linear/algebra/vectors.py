@@ -91,6 +91,27 @@ def largest(vector: Vector) -> jax.Array:
     return _reduce(lax.max, functools.partial(jnp.max, initial=0), each(magnitude, vector))
 
 
+def together(peaks: list[Vector], sums: list[Vector] | None = None) -> list[jax.Array]:
+    """`largest` of each of `peaks`, then `total` of each of `sums`, in one pass over like arrays."""
+    every_vector = [*peaks, *(sums or ())]
+    parts = [(k, part) for k, vector in enumerate(every_vector) for part in vector]
+    if not all(part.size and jax.typeof(part).sharding.mesh.empty for _, part in parts):
+        return [*map(largest, peaks), *map(total, sums or ())]
+    results: list[list[jax.Array]] = [[] for _ in every_vector]
+    for shape in dict.fromkeys(part.shape for _, part in parts):
+        alike = [(k, part.ravel()) for k, part in parts if part.shape == shape]
+        found = peaks_and_sums(
+            [part for k, part in alike if k < len(peaks)],
+            [part for k, part in alike if k >= len(peaks)],
+        )
+        for (k, _), each in zip(alike, found, strict=True):
+            results[k].append(each)
+    return [
+        functools.reduce(lax.max if k < len(peaks) else lax.add, each)
+        for k, each in enumerate(results)
+    ]
+
+
 def largest_along(array: jax.Array, axis: int) -> jax.Array:
     return peaks_and_sums([array], axis=axis)[0]
 
@@ -128,30 +149,68 @@ def reciprocal(size: jax.Array) -> jax.Array:
     return 1 / jnp.where(size > jnp.finfo(size.dtype).tiny, size, 1)
 
 
-@jax.jit
 def probe(like: Vector, seed: Any = 0) -> Vector:
-    """A fixed vector with scattered signs, and sizes between 0.75 and 1.25.
+    """A fixed vector with pseudo-random signs, and sizes between 0.75 and 1.25.
 
-    It hashes each entry's position: `jax.random` takes far longer to compile and to run.
+    It hashes each entry's position: `jax.random` takes far longer to compile and to run. A short
+    one is a constant, which takes no kernel.
     """
+    avals = list(map(jax.typeof, like))
+    plain = all(aval.sharding.mesh.empty for aval in avals)
+    if not (isinstance(seed, int) and plain and count(like) <= _FEW_KERNELS):
+        return _computed_probe(like, seed)
+    return [
+        jnp.asarray(_hashed(np, np.indices(aval.shape, np.uint32), k, seed, aval.dtype))
+        for k, aval in enumerate(avals)
+    ]
+
+
+@jax.jit
+def _computed_probe(like: Vector, seed: Any) -> Vector:
     vector = []
-    for number, part in enumerate(like):
-        bits = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(7919 * number + 1)
+    for k, part in enumerate(like):
         aval = jax.typeof(part)
         sharding = aval.sharding if is_split(aval) else None
-        for axis in range(part.ndim):
-            positions = lax.broadcasted_iota(jnp.uint32, part.shape, axis, out_sharding=sharding)
-            bits = bits * np.uint32(0x01000193) + positions
-        for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-            bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
-        centred = (bits >> 8).astype(jnp.int32).astype(part.dtype) * 2.0**-24 - 0.5
-        vector.append(jnp.zeros_like(part) + centred + jnp.where(centred < 0, -0.75, 0.75))
+        positions = [
+            lax.broadcasted_iota(jnp.uint32, part.shape, axis, out_sharding=sharding)
+            for axis in range(part.ndim)
+        ]
+        vector.append(jnp.zeros_like(part) + _hashed(jnp, positions, k, seed, part.dtype))
     return vector
 
 
+@np.errstate(over="ignore")
+def _hashed(library: Any, positions: Any, number: int, seed: Any, dtype: Any) -> Any:
+    bits = library.asarray(seed, np.uint32) * np.uint32(0x9E3779B9) + np.uint32(7919 * number + 1)
+    for each in positions:
+        bits = bits * np.uint32(0x01000193) + each
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    centred = (bits >> 8).astype(np.int32).astype(dtype) * 2.0**-24 - 0.5
+    return (centred + library.where(centred < 0, -0.75, 0.75)).astype(dtype)
+
+
+def signed_copies(x: Vector, probes: int, *, and_itself: bool = False) -> Vector:
+    """A stack of `x` times each of several probes, after `x` itself if that is asked for."""
+    if count(x) <= _FEW_KERNELS and all(jax.typeof(part).sharding.mesh.empty for part in x):
+        signs = [
+            np.stack(
+                [np.ones(part.shape, part.dtype)] * and_itself
+                + [
+                    _hashed(np, np.indices(part.shape, np.uint32), k, seed, part.dtype)
+                    for seed in range(1, probes + 1)
+                ]
+            )
+            for k, part in enumerate(x)
+        ]
+        return each(lambda sign, part: sign * part[None], signs, x)
+    seeds = jnp.arange(1 - and_itself, probes + 1)
+    return jax.vmap(lambda seed: multiply(fill(seed == 0, 1, probe(x, seed)), x))(seeds)
+
+
 def term_sizes(product: Callable[[Vector], Vector], x: Vector, probes: int = 2) -> Vector:
-    """An estimate of `|A||x|`: scattered signs stop the terms of `Ax` from cancelling."""
-    images = jax.vmap(lambda k: product(multiply(probe(x, k), x)))(jnp.arange(1, probes + 1))
+    """An estimate of `|A||x|`: pseudo-random signs stop the terms of `Ax` from cancelling."""
+    images = jax.vmap(product)(signed_copies(x, probes))
     return [written_out(lax.add, jnp.abs(image)) for image in images]
 
 

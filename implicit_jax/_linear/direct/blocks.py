@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 from implicit_jax._linear.algebra import Operator, Pattern
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+from implicit_jax._linear.method import Traits
 
 _MAX_DISTINCT_SIZES = 8
 # Larger blocks are factored as dense matrices only if they are well filled.
@@ -45,7 +46,7 @@ class _Grouping(NamedTuple):
 
 @dataclass(frozen=True)
 class Blocks(DirectMethod):
-    name = "Sparse"
+    traits = Traits("Sparse")
     pattern: Pattern
     rows: _Grouping = field(compare=False, repr=False)
     columns: _Grouping = field(compare=False, repr=False)
@@ -54,27 +55,16 @@ class Blocks(DirectMethod):
     def largest(self) -> int:
         return self.rows.shapes[-1][1]
 
-    def decompose(self, operator: Operator) -> MatrixFactors:
-        matrices = self._read(operator)
-
-        def decompose_one(matrix: jax.Array) -> tuple[Any, ...]:
-            found = lu.decompose(matrix)
-            bound = found.inverse_bound
-            each_bound = None if bound is None else jnp.broadcast_to(bound, len(matrix))
-            return found.data, found.row_weights, found.column_weights(), each_bound
-
-        states, rows, columns, bounds = zip(*map(jax.vmap(decompose_one), matrices), strict=True)
-
-        def absolute_product(v: jax.Array) -> jax.Array:
-            products = map(jax.vmap(lu.absolute_product), matrices, self.columns.split(v))
-            return self.rows.join(list(products))
-
-        return MatrixFactors(
-            states,
-            self.rows.join(list(rows)),
-            lambda: self.columns.join(list(columns)),
-            absolute_product,
-            None if any(each is None for each in bounds) else self.rows.join(list(bounds)),
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
+        groups = map(jax.vmap(lu.decompose), self._read(operator), self.columns.split(sizes))
+        data, rows, columns, terms, conditions, bounds = map(list, zip(*groups, strict=True))
+        found = MatrixFactors(
+            data, self.rows.join(rows), self.columns.join(columns), self.rows.join(terms)
+        )
+        if any(each is None for each in bounds):
+            return found
+        return found._replace(
+            condition=jnp.concatenate(conditions), inverse_bound=self.columns.join(bounds)
         )
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:

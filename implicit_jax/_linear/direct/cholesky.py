@@ -1,7 +1,6 @@
 """Cholesky factors of a symmetric definite Jacobian."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,25 +11,26 @@ from implicit_jax._linear.algebra import Operator, in_chunks, vectors
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import dense_matrix
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
-from implicit_jax._linear.method import Advice
+from implicit_jax._linear.method import Advice, Traits
 
 
 @dataclass(frozen=True)
 class CholeskyMethod(DirectMethod):
-    name = "Cholesky"
-    advice = Advice(
-        "Cholesky() needs a symmetric A: use ij.Dense().", " Cholesky() also needs a definite A."
+    traits = Traits(
+        "Cholesky",
+        advice=Advice(
+            "Cholesky() needs a symmetric A: use ij.Dense().",
+            " Cholesky() also needs a definite A.",
+        ),
     )
 
-    def decompose(self, operator: Operator) -> MatrixFactors:
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         matrix = dense_matrix(operator)
         sign = jnp.where(matrix[0, 0] < 0, -1, 1).astype(matrix.dtype)
         weights = vectors.reciprocal(jnp.sqrt(jnp.abs(jnp.diagonal(matrix))))
         weights = jnp.where(jnp.isfinite(vectors.largest_along(matrix, 1)), weights, 0)
         lower = _factor(sign * matrix)
-        return MatrixFactors(
-            (lower, sign), weights, lambda: weights, partial(lu.absolute_product, matrix)
-        )
+        return MatrixFactors((lower, sign), weights, weights, lu.absolute_product(matrix, sizes))
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         lower, sign = data

@@ -1,49 +1,35 @@
 """Pivoted LU of the whole Jacobian."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
 
 from implicit_jax._linear.algebra import Operator
 from implicit_jax._linear.algebra.matrix import to_dense
-from implicit_jax._linear.direct import lu, unrolled
+from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
-from implicit_jax._linear.method import Findings, Question
+from implicit_jax._linear.method import Traits
 
 
 @dataclass(frozen=True)
 class DenseLU(DirectMethod):
-    name = "Dense"
-    chunk_size: int | None
-    trusted: bool
+    """`tiny` says that it is inverted in line, and `trusted` that `A` is the residual's own."""
 
-    def decompose(self, operator: Operator) -> MatrixFactors:
-        return lu.decompose(dense_matrix(operator, self.chunk_size))
+    chunk_size: int | None = None
+    tiny: bool = False
+    trusted: bool = False
 
-    def examine(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:
-        def rebuilt(vector: jax.Array) -> jax.Array:
-            return lu.absolute_product(dense_matrix(operator, self.chunk_size), vector)
+    @property
+    def traits(self) -> Traits:
+        return Traits("Dense", cheap=self.tiny, stable=self.tiny and self.trusted)
 
-        # Only the rare condition estimate needs the matrix again, so rebuild it there. Keeping it
-        # in memory would slow the usual path.
-        if found.inverse_bound is not None:
-            found = found._replace(absolute_product=rebuilt)
-        return super().examine(operator, found, question)
-
-    def assembled(self, operator: Operator) -> Operator:
-        matrix = dense_matrix(operator, self.chunk_size)
-        return replace(operator, given=lambda: matrix)
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
+        return lu.decompose(dense_matrix(operator, self.chunk_size), sizes)
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(data, b, transpose)
-
-    def is_cheap(self, size: int) -> bool:
-        return size <= unrolled.MAX_SIZE
-
-    def tolerance(self, eps: float) -> float | None:
-        return None if self.trusted else super().tolerance(eps)
 
 
 def dense_matrix(operator: Operator, chunk_size: int | None = None) -> jax.Array:

@@ -1,6 +1,5 @@
 """LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
 
-import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -9,12 +8,17 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
-from implicit_jax._linear.algebra.reductions import SHORT, computed_once, peaks_and_sums
+from implicit_jax._linear.algebra.reductions import (
+    SHORT,
+    computed_once,
+    peaks_and_sums,
+    written_out,
+)
 from implicit_jax._linear.direct import unrolled
 from implicit_jax._linear.direct.direct import MatrixFactors
 
-# Past this size, Hadamard's bound on the inverse is too loose to be of use.
-_MAX_BOUNDED = 12
+# Up to this size, the order of the rows is worked out in line.
+_MAX_WRITTEN_OUT = 12
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
     "unique_indices": True,
@@ -30,39 +34,34 @@ class Pivoted(NamedTuple):
     places: jax.Array
 
 
-def decompose(matrix: jax.Array) -> MatrixFactors:
-    size = len(matrix)
+def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactors:
+    """With `sizes`, also the terms of each equation at a vector of those sizes."""
+    size, condition, bound = len(matrix), None, None
     if size <= unrolled.MAX_SIZE:
         rows = _row_weights(matrix)
-        factors: Any = unrolled.eliminate(rows[:, None] * matrix)
-        inverse_determinant = math.prod(factors.lu[k][k] for k in range(size))
+        scaled = rows[:, None] * matrix
+        factors: Any = unrolled.invert(scaled)
+        condition = unrolled.condition(scaled, factors)
+        bound = written_out(lax.add, jnp.abs(factors), 1)
     else:
-        factors, rows, inverse_determinant = _factor(matrix)
-        if size > _MAX_BOUNDED:
+        factors, rows = _factor(matrix)
+        if size > _MAX_WRITTEN_OUT:
             # This is a loop of its own, so a batch should take it once and not in chunks.
             order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
             places = order.at[order].set(jnp.arange(size, dtype=order.dtype), **_PERMUTATION)
             factors = Pivoted(factors.lu, order, places)
-    bound = None
-    if size <= _MAX_BOUNDED:
-        # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
-        bound = size * (size - 1) ** ((size - 1) / 2) * jnp.abs(inverse_determinant)
-    return MatrixFactors(
-        (factors, rows),
-        rows,
-        lambda: _row_weights((rows[:, None] * matrix).T),
-        lambda v: absolute_product(matrix, v),
-        bound,
-    )
+    columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
+    terms = None if sizes is None else absolute_product(matrix, sizes)
+    return MatrixFactors((factors, rows), rows, columns, terms, condition, bound)
 
 
 def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
     factors, rows = data
     b = b if transpose else rows * b
-    if isinstance(factors, unrolled.Elimination):
-        x = unrolled.substitute(factors, b, transpose)
-    else:
+    if isinstance(factors, Pivoted):
         x = _SOLVES[transpose](factors, b)
+    else:
+        x = written_out(lax.add, (factors if transpose else factors.T) * b[:, None])
     return rows * x if transpose else x
 
 
@@ -78,11 +77,11 @@ def _row_weights(matrix: jax.Array) -> jax.Array:
 
 
 @in_chunks(lambda matrix: len(matrix) ** 3)
-def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
+def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
     size, rows = len(matrix), _row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
-    if size > _MAX_BOUNDED:
-        return Pivoted(lu, swaps, swaps), rows, None
+    if size > _MAX_WRITTEN_OUT:
+        return Pivoted(lu, swaps, swaps), rows
 
     # JAX turns swaps into an order by a loop, which takes twice as long as so small an LU.
     def swap(order: jax.Array, k: int) -> jax.Array:
@@ -92,8 +91,7 @@ def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array, jax.Array | None]:
         reduce(swap, steps, jnp.arange(size, dtype=swaps.dtype))
         for steps in (reversed(range(size - 1)), range(size - 1))
     )
-    determinant = math.prod(lu[k, k] for k in range(size))
-    return Pivoted(lu, order, places), rows, jnp.reciprocal(determinant)
+    return Pivoted(lu, order, places), rows
 
 
 def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:

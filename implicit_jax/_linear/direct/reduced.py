@@ -17,6 +17,7 @@ from implicit_jax._linear.algebra import Operator, vectors
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+from implicit_jax._linear.method import Traits
 
 _times = functools.partial(jnp.matmul, precision="highest")
 
@@ -33,11 +34,11 @@ class _Data(NamedTuple):
 
 @dataclass(frozen=True)
 class Reduced(DirectMethod):
-    name = "Dense"
+    traits = Traits("Dense")
     unknowns: int
     chunk_size: int | None
 
-    def decompose(self, operator: Operator) -> MatrixFactors:
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         n, space = self.unknowns, operator.domain
         product = operator.flat_product(not operator.supports(False))
 
@@ -62,13 +63,9 @@ class Reduced(DirectMethod):
                 [vectors.largest_along(columns, 1), jnp.maximum(lengths, jnp.abs(diagonal))]
             )
         )
-
-        def absolute_product(v: jax.Array) -> jax.Array:
-            below = _times(v[:n], jnp.abs(normals)) + jnp.abs(diagonal) * v[n:]
-            return jnp.concatenate([_times(jnp.abs(columns), v), below])
-
-        data = _Data(core.data, kept, pivots, normals, coupled)
-        return MatrixFactors(data, rows, lambda: rows, absolute_product)
+        below = _times(sizes[:n], jnp.abs(normals)) + jnp.abs(diagonal) * sizes[n:]
+        terms = jnp.concatenate([_times(jnp.abs(columns), sizes), below])
+        return MatrixFactors(_Data(core.data, kept, pivots, normals, coupled), rows, rows, terms)
 
     def solve_flat(self, data: _Data, b: jax.Array, transpose: bool) -> jax.Array:
         n = self.unknowns

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import only_where
-from implicit_jax._linear.algebra import Operator, Space, in_chunks, vectors
+from implicit_jax._linear.algebra import Operator, Space, Vector, in_chunks, vectors
 from implicit_jax._linear.algebra.matrix import multiply
 from implicit_jax._linear.algebra.scaling import equilibrate
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import dense_matrix
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
-from implicit_jax._linear.method import Advice, Factors, Findings, NullSpaces, Question
+from implicit_jax._linear.method import Advice, Factors, Traits
 
 
 class _Inverse(NamedTuple):
@@ -30,21 +30,34 @@ class _Inverse(NamedTuple):
         return jnp.sum(self.values > 0)
 
 
+class NullSpaces(NamedTuple):
+    """Whether `A` and `Aᵀ` have one, and the row weights under which the residual is least."""
+
+    of_matrix: jax.Array
+    of_transpose: jax.Array
+    weights: Vector
+
+
+def null_spaces(domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
+    """From the factors of a `PseudoInverse`."""
+    rank, weights = factors.data.rank, codomain.unflatten(factors.data.weights)
+    return NullSpaces(rank < domain.size, rank < codomain.size, weights)
+
+
 @dataclass(frozen=True)
 class PseudoInverse(DirectMethod):
-    name = "LeastSquares"
-    pseudo_inverse = True
-    advice = Advice("The equations are inconsistent: remove those that conflict.")
+    traits = Traits(
+        "LeastSquares",
+        advice=Advice("The equations are inconsistent: remove those that conflict."),
+        inverts=False,
+        pseudo_inverse=True,
+    )
 
-    def null_spaces(self, domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
-        rank, weights = factors.data.rank, codomain.unflatten(factors.data.weights)
-        return NullSpaces(rank < domain.size, rank < codomain.size, weights)
-
-    def decompose(self, operator: Operator) -> MatrixFactors:
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         matrix, eps = dense_matrix(operator), operator.domain.eps
-        sizes = vectors.largest_along(matrix, 1)
-        rows, ones = vectors.reciprocal(sizes), jnp.ones_like(matrix[0])
-        matrix = jnp.where(jnp.isfinite(sizes)[:, None], matrix, 0)
+        row_sizes = vectors.largest_along(matrix, 1)
+        rows, ones = vectors.reciprocal(row_sizes), jnp.ones_like(matrix[0])
+        matrix = jnp.where(jnp.isfinite(row_sizes)[:, None], matrix, 0)
         # Row weights keep small rows above the cutoff, and do not change the solution of a
         # consistent system. Rows of like size get one weight, for the plain pseudo-inverse.
         inverse = _invert(matrix, jnp.where(_uneven(rows, eps), rows, jnp.min(rows)), ones, eps)
@@ -67,27 +80,12 @@ class PseudoInverse(DirectMethod):
                 _uneven(column_sizes, eps), with_even_columns, (inverse, rows)
             )
         columns = vectors.reciprocal(column_sizes)
-        return MatrixFactors(inverse, rows, lambda: columns, partial(lu.absolute_product, matrix))
+        condition = jnp.max(inverse.values) * vectors.reciprocal(inverse.values[0])
+        return MatrixFactors(inverse, rows, columns, lu.absolute_product(matrix, sizes), condition)
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         first, last = (data.right, data.left) if transpose else (data.left.T, data.right.T)
         return multiply(last, data.values * multiply(first, b, len(first)), len(last))
-
-    def examine(self, operator: Operator, found: MatrixFactors, question: Question) -> Findings:
-        residual = operator.flat_residual()
-        step = self.solve_flat(found.data, residual, False)
-        # This part of `r` is outside the range of `A`. The row weights give it the units of `y`.
-        leftover = residual - operator.flat_product(False)(step)
-        measured = operator.domain.unflatten(step)[: question.measured]
-        inverse_values = found.data.values
-        return Findings(
-            root_size=vectors.largest(operator.root[: question.measured]),
-            residual_size=vectors.largest([residual]),
-            step=vectors.largest([*measured, found.row_weights * leftover]),
-            condition=jnp.max(inverse_values) * vectors.reciprocal(inverse_values[0]),
-            inverse_norm=jnp.zeros_like(step[0]),
-            finite=jnp.all(found.row_weights > 0),
-        )
 
 
 def _uneven(sizes: jax.Array, eps: float) -> jax.Array:

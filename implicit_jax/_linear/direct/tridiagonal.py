@@ -10,6 +10,7 @@ from jax import lax
 
 from implicit_jax._linear.algebra import Operator, in_chunks, magnitude, vectors
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
+from implicit_jax._linear.method import Traits
 
 # The entries left of, on and right of the diagonal, each indexed by its row.
 Bands = tuple[jax.Array, jax.Array, jax.Array]
@@ -17,21 +18,18 @@ Bands = tuple[jax.Array, jax.Array, jax.Array]
 
 @dataclass(frozen=True)
 class Tridiagonal(DirectMethod):
-    name = "Sparse"
+    traits = Traits("Sparse")
 
-    def decompose(self, operator: Operator) -> MatrixFactors:
+    def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         bands = _read_bands(operator)
         rows = _row_weights(bands)
         columns = _row_weights(_transpose(_scale(rows, bands)))
-
-        def absolute_product(v: jax.Array) -> jax.Array:
-            lower, middle, upper = map(jnp.abs, bands)
-            return lower * _previous(v) + middle * v + upper * _next(v)
-
+        lower, middle, upper = map(jnp.abs, bands)
+        terms = lower * _previous(sizes) + middle * sizes + upper * _next(sizes)
         # Varah's bound, which is finite when every row is diagonally dominant.
-        margin = rows * (jnp.abs(bands[1]) - jnp.abs(bands[0]) - jnp.abs(bands[2]))
+        margin = rows * (middle - lower - upper)
         bound = 1 / jnp.where(margin > 0, margin, 0)
-        return MatrixFactors((bands, rows, columns), rows, lambda: columns, absolute_product, bound)
+        return MatrixFactors((bands, rows, columns), rows, columns, terms, inverse_bound=bound)
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         bands, rows, columns = data

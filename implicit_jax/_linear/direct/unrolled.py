@@ -1,58 +1,44 @@
-"""Pivoted elimination written out entry by entry, for matrices too small for LAPACK to pay."""
+"""The inverse of a matrix that is too small for LAPACK to pay, by Gauss–Jordan elimination.
 
-from typing import NamedTuple
+With it a solve is one product, and the condition number has a closed form.
+"""
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+from implicit_jax._linear.algebra.reductions import magnitude
 
 MAX_SIZE = 4
 
 
-class Elimination(NamedTuple):
-    """`lu[k][k]` is a pivot's reciprocal; `swaps[k][i]` exchanges rows `k` and `k + 1 + i`."""
-
-    lu: list[list[jax.Array]]
-    swaps: list[list[jax.Array]]
-
-
-def eliminate(matrix: jax.Array) -> Elimination:
+def invert(matrix: jax.Array) -> jax.Array:
+    """With partial pivoting. A singular matrix gives entries that are huge or not finite."""
     size = len(matrix)
-    lu = [[matrix[i, j] for j in range(size)] for i in range(size)]
-    swaps: list[list[jax.Array]] = [[] for _ in range(size)]
+    rows = [[*(matrix[i, j] for j in range(size)), *np.eye(size)[i].tolist()] for i in range(size)]
     for k in range(size):
         for i in range(k + 1, size):
-            swaps[k].append(jnp.abs(lu[i][k]) > jnp.abs(lu[k][k]))
-            for j in range(k, size):
-                lu[k][j], lu[i][j] = _exchange(swaps[k][-1], lu[k][j], lu[i][j])
-        lu[k][k] = 1 / lu[k][k]
-        for i in range(k + 1, size):
-            lu[i][k] = lu[i][k] * lu[k][k]
-            for j in range(k + 1, size):
-                lu[i][j] = lu[i][j] - lu[i][k] * lu[k][j]
-    return Elimination(lu, swaps)
+            swap = jnp.abs(rows[i][0]) > jnp.abs(rows[k][0])
+            rows[k], rows[i] = (
+                [jnp.where(swap, a, b) for a, b in zip(rows[first], rows[second], strict=True)]
+                for first, second in ((i, k), (k, i))
+            )
+        # The pivot's column is done with, so each step drops it.
+        reciprocal = 1 / rows[k][0]
+        pivot = [reciprocal * entry for entry in rows[k][1:]]
+        rows = [
+            pivot if i == k else [a - row[0] * b for a, b in zip(row[1:], pivot, strict=True)]
+            for i, row in enumerate(rows)
+        ]
+    return jnp.stack(list(map(jnp.stack, rows)))
 
 
-def substitute(elimination: Elimination, b: jax.Array, transpose: bool) -> jax.Array:
-    lu, swaps = elimination
-    size = len(lu)
-    x = [b[i] for i in range(size)]
-    if transpose:
-        for k in range(size):
-            x[k] = (x[k] - sum(lu[j][k] * x[j] for j in range(k))) * lu[k][k]
-        for k in reversed(range(size)):
-            x[k] = x[k] - sum(lu[i][k] * x[i] for i in range(k + 1, size))
-            for i in reversed(range(k + 1, size)):
-                x[k], x[i] = _exchange(swaps[k][i - k - 1], x[k], x[i])
-    else:
-        for k in range(size):
-            for i in range(k + 1, size):
-                x[k], x[i] = _exchange(swaps[k][i - k - 1], x[k], x[i])
-            for i in range(k + 1, size):
-                x[i] = x[i] - lu[i][k] * x[k]
-        for k in reversed(range(size)):
-            x[k] = (x[k] - sum(lu[k][j] * x[j] for j in range(k + 1, size))) * lu[k][k]
-    return jnp.stack(x)
+def condition(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
+    """How much relative changes in the entries move the determinant. It has no units.
 
-
-def _exchange(flag: jax.Array, first: jax.Array, second: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jnp.where(flag, second, first), jnp.where(flag, first, second)
+    The terms of that sum add up to the size, unless rounding has hidden a singular matrix.
+    """
+    size = len(matrix)
+    terms = [matrix[i, j] * inverse[j, i] for i in range(size) for j in range(size)]
+    error = jnp.abs(sum(terms) - size) * (1 / jnp.finfo(matrix.dtype).eps)
+    return magnitude(jnp.maximum(sum(map(jnp.abs, terms)), error)) * (1 / size)

@@ -17,7 +17,7 @@ class Kind(enum.IntEnum):
 
 
 class HostFactors:
-    """The base of all factors: just the weights, as in `MatrixFactors`. Every solve gives NaN."""
+    """The base of all factors: just the weights, as in `Factors`. Every solve gives NaN."""
 
     kind = Kind.NOTHING
 
@@ -41,6 +41,8 @@ class HostBackend:
     own_thread = True
     # Whether it always gives a factorisation.
     direct = True
+    # The residual that an iteration aims for, if not the default.
+    rtol: float | None = None
 
     @property
     def optional(self) -> bool:
@@ -49,10 +51,6 @@ class HostBackend:
 
     def name_for(self, pattern: Pattern | None) -> str:
         return "Sparse"
-
-    def rtol(self, eps: float) -> float:
-        """The residual that an iteration aims for, if the results have this precision."""
-        return 1e-10 if eps < 1e-10 else 1e-7
 
     def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
         """`matrix` is finite, and stores the entries of `pattern`. Any error becomes a failure."""

@@ -32,14 +32,11 @@ def has_pyamg() -> bool:
 class AlgebraicMultigrid(HostBackend):
     direct = False
     near_nullspace: Snapshot | None = None
-    own_rtol: float | None = None
+    rtol: float | None = None
     max_steps: int | None = None
 
     def name_for(self, pattern: Pattern | None) -> str:
         return "Multigrid"
-
-    def rtol(self, eps: float) -> float:
-        return self.own_rtol or super().rtol(eps)
 
     def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
         modes = None if self.near_nullspace is None else np.array(self.near_nullspace.array)

@@ -55,9 +55,10 @@ class Store:
         return self._run(each_member, factor_one, *arrays)
 
     def solve(
-        self, make: Maker, transpose: bool, rtol: float, b: np.ndarray, *data: np.ndarray
+        self, make: Maker, transpose: bool, b: np.ndarray, rtols: np.ndarray, *data: np.ndarray
     ) -> list[np.ndarray]:
         """Solve for each member of a batch. `data` is the handles, then the arrays for `make`."""
+        rtol = float(np.min(rtols, where=rtols > 0, initial=0.5))
 
         def solve_one(member: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
             handle, *own = member

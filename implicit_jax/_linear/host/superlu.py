@@ -14,7 +14,6 @@ from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, li
 _STRONG_DIAGONAL = 1e-2
 # A pivot in a crowded row would fill the factors, so such a row is scaled down.
 _CROWDED_WEIGHT = 2.0**-20
-_BACKWARD_ERROR = 1e-13
 # On meshes, narrow panels take a third less time than the default.
 _PANELS = {"panel_size": 4, "relax": 1}
 
@@ -63,9 +62,8 @@ class _SparseFactors(HostFactors):
             self.scales = lighter, line_weights(columns, matrix.data * lighter[rows], size)
         values = matrix.data * self.scales[0][rows] * self.scales[1][columns]
         # With a strong diagonal, a symmetric ordering fills in less. It stays good only if the
-        # pivots stay on the diagonal, so `solve` watches its accuracy.
+        # pivots stay on the diagonal, and the checked solve mends what that loses.
         strong = np.sum(np.abs(values[rows == columns]) >= _STRONG_DIAGONAL) == size
-        self.watched = strong or pattern.crowded_rows.any()
         strong &= not pattern.crowded_rows.any()  # That ordering takes long on a crowded row.
         self.order: Any = slice(None)
         options = {}
@@ -75,19 +73,13 @@ class _SparseFactors(HostFactors):
             self.order, matrix = _orderings[pattern]
             values = values[matrix.data]
             options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 1e-3}
-        self.scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
-        self.lu = scipy.sparse.linalg.splu(self.scaled, **_PANELS, **options)
-        self.bytes += 12 * (self.lu.nnz + self.scaled.nnz)
+        scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
+        self.lu = scipy.sparse.linalg.splu(scaled, **_PANELS, **options)
+        self.bytes += 12 * self.lu.nnz
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         solutions = np.empty(b.shape)
         before, after = self.scales[::-1] if transpose else self.scales
         scaled_b = np.ascontiguousarray((before * b)[:, self.order]).T
-        trans = "T" if transpose else "N"
-        x = self.lu.solve(scaled_b, trans)
-        if self.watched:
-            residual = (self.scaled.T if transpose else self.scaled) @ x - scaled_b
-            if np.any(np.abs(residual).max(axis=0) > _BACKWARD_ERROR * np.abs(x).max(axis=0)):
-                x -= self.lu.solve(residual, trans)
-        solutions[:, self.order] = x.T
+        solutions[:, self.order] = self.lu.solve(scaled_b, "T" if transpose else "N").T
         return after * solutions

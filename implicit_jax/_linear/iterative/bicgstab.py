@@ -1,7 +1,7 @@
 """The stabilised biconjugate gradient method."""
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,7 @@ class _State(NamedTuple):
 class BiCGStabMethod(KrylovMethod):
     name = "BiCGStab"
     # Whether to go on to `max_steps` while the residual stands still.
-    patient: ClassVar[bool] = True
+    patient: bool = True
 
     def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
         product, b, recover = problem.right_preconditioned()

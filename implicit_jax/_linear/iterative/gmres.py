@@ -1,7 +1,7 @@
 """Restarted GMRES."""
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import lax
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import Vector, in_chunks, vectors
 from implicit_jax._linear.iterative.krylov import KrylovMethod, Round
+from implicit_jax._linear.method import Traits
 
 
 class _Arnoldi(NamedTuple):
@@ -26,9 +27,15 @@ class _Arnoldi(NamedTuple):
 
 @dataclass(frozen=True)
 class GMRESMethod(KrylovMethod):
+    """Each round is one cycle of `restart` steps. It gives up on one with less `progress`."""
+
     name = "GMRES"
-    required_progress: ClassVar[float] = 0.999
-    restart: int
+    restart: int = 50
+    progress: float = 0.999
+
+    @property
+    def traits(self) -> Traits:
+        return replace(super().traits, progress=self.progress)
 
     def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
         product, b, recover = problem.right_preconditioned()
@@ -70,9 +77,9 @@ class GMRESMethod(KrylovMethod):
             return jnp.where(is_first, part[None] / initial, 0)
 
         identity = jnp.eye(size + 1, dtype=initial.dtype)
-        zero = jnp.int32(0)
+        zero, active = jnp.int32(0), (initial > 0) & (problem.max_steps > 0)
         start = _Arnoldi(
-            vectors.each(first_of_many, b), identity[1:, 1:], identity, zero, initial > 0, zero
+            vectors.each(first_of_many, b), identity[1:, 1:], identity, zero, active, zero
         )
         # All members of a `vmap` advance together, so the basis is indexed by a plain number.
         end = lax.while_loop(

@@ -70,13 +70,12 @@ def relax(
     transpose: bool,
     *,
     tolerance: float,
-    floor: jax.Array | float,
     max_steps: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """Solve `Ax = b` or `Aᵀx = b`, and say whether that succeeded.
 
-    Success is a residual within `floor`, and `tolerance` of its own terms, in every equation of
-    `I - J`. So small entries of `x` are as accurate as large ones, as after a factorisation.
+    Success is a residual within `tolerance` of its own terms, in every equation of `I - J`.
+    So small entries of `x` are as accurate as large ones, as after a factorisation.
     """
     (diagonal, couplings), weight = _parts(splitting.diagonals), splitting.weight
     if transpose:
@@ -104,7 +103,7 @@ def relax(
 
     def unsolved(x: jax.Array) -> jax.Array:
         parts = [*terms(x), -inner(x)]
-        excess = jnp.abs(sum(parts)) - (tolerance * sum(map(jnp.abs, parts)) + floor)
+        excess = jnp.abs(sum(parts)) - tolerance * sum(map(jnp.abs, parts))
         return ~vectors.is_zero([jnp.maximum(excess, 0)])
 
     needed = splitting.steps_to(tolerance)

@@ -1,18 +1,18 @@
 """A well-scaled float64 system, solved matrix-free in float32 first.
 
 Products then take about half the time. Each round restarts from the true float64 residual, and the
-wrapped method finishes what the rounds leave, so no accuracy is lost.
+next method finishes what the rounds leave, so no accuracy is lost.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import on_mesh, only_where
@@ -20,10 +20,10 @@ from implicit_jax._base.jaxprs import all_equations
 from implicit_jax._base.precision import converted, run_in
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
 from implicit_jax._linear.algebra.scaling import level_of, row_sizes_of
-from implicit_jax._linear.iterative.bicgstab import bicgstab
-from implicit_jax._linear.iterative.escalating import Escalating
-from implicit_jax._linear.iterative.matrix_free import MatrixFreeMethod
-from implicit_jax._linear.method import Factors
+from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod, bicgstab
+from implicit_jax._linear.iterative.matrix_free import weigh
+from implicit_jax._linear.method import Factors, Goal, Known, Method
+from implicit_jax._linear.tolerances import is_double
 
 # Primitives that are sure to run in another dtype.
 _RETYPABLE = frozenset(
@@ -36,58 +36,36 @@ _NARROW = {np.dtype(np.float64): np.dtype(np.float32)}
 _ROUND_RTOL, _ROUND_STEPS, _ROUND_PROGRESS = 5e-6, 200, 1e-2
 
 
-class _Refined(NamedTuple):
-    x: Vector
-    residual: Vector
-    norm: jax.Array
-    promising: jax.Array
-
-
 @dataclass(frozen=True)
-class Float32First(MatrixFreeMethod):
-    """The data of its factors says whether to start in float32. It is `None` if that cannot be."""
+class InFloat32(Method):
+    """BiCGStab in float32. It declines a matrix whose rows or columns differ in size."""
 
-    inner: Escalating
+    traits = dataclasses.replace(BiCGStabMethod().traits, optional=True, progress=_ROUND_PROGRESS)
 
-    @property
-    def name(self) -> str:
-        return self.inner.name
-
-    def tolerance(self, eps: float) -> float:
-        return self.inner.tolerance(eps)
-
-    def estimate(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        return self.inner.estimate(operator, factors, b, transpose, rtol)
-
-    def weigh(self, operator: Operator) -> tuple[Factors, jax.Array]:
+    def factor(self, operator: Operator) -> Factors:
         space, both_ways = operator.domain, operator.supports(False) and operator.supports(True)
-        if space.eps > 1e-10 or not both_ways:
-            return self.inner.weigh(operator)
+        if not (is_double(space.eps) and both_ways):
+            return weigh(operator)
         product, transposed = (
             in_float32(operator.product(t), operator.root) for t in (False, True)
         )
         if product is None or transposed is None:
-            return self.inner.weigh(operator)
+            return weigh(operator)
         *weights, even = _even_weights(product, transposed, narrowed(operator.root))
         ones = vectors.each(jnp.ones_like, operator.root)
-        uniform = Factors(None, *(vectors.scale(w.astype(space.dtype), ones) for w in weights))
-        factors, empty = only_where(
-            ~even, lambda: self.inner.weigh(operator), on_mesh((uniform, jnp.bool_(False)))
-        )
-        return factors._replace(data=even), empty
+        rows, columns = (vectors.scale(each.astype(space.dtype), ones) for each in weights)
+        uniform = Factors(None, rows, columns, Known(condition=jnp.zeros((), space.dtype)))
+        return only_where(~even, lambda: weigh(operator), on_mesh(uniform))._replace(usable=even)
 
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        if factors.data is None:
-            return self.inner.solve(operator, factors, b, transpose, rtol)
-        wanted = max(rtol, self.inner.own_rtol(operator.domain.eps))
-        x, reached = _refine(operator.product(transpose), b, wanted, factors.data)
-        return only_where(
-            ~reached, lambda: self.inner.solve(operator, factors, b, transpose, rtol, x), x
-        )
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
+        product, size = in_float32(operator.product(transpose), b), vectors.largest(b)
+        assert product is not None
+        side = narrowed(vectors.scale(vectors.reciprocal(size), b))
+        aim = jnp.maximum(goal.rtol, _ROUND_RTOL).astype(jnp.float32) * vectors.norm(side)
+        x = bicgstab(product, side, aim, _ROUND_STEPS)[0]
+        return [size * part.astype(size.dtype) for part in x], 0
 
 
 def _even_weights(
@@ -100,32 +78,6 @@ def _even_weights(
     rows, columns = 1 / row_size, row_size / column_size
     usable = jnp.isfinite(rows * columns) & (rows * columns > 0)
     return rows, columns, usable & ~rows_uneven & ~columns_uneven
-
-
-def _refine(
-    product: LinearMap, b: Vector, rtol: float, even: jax.Array
-) -> tuple[Vector, jax.Array]:
-    """The best solution from rounds in float32, and whether it is within `rtol`."""
-    rough = in_float32(product, b)
-    assert rough is not None
-    size = vectors.largest(b)
-    b = vectors.scale(vectors.reciprocal(size), b)
-    initial = vectors.norm(b)
-    target = rtol * initial
-
-    def run_round(now: _Refined) -> _Refined:
-        aim = jnp.maximum(target / now.norm, _ROUND_RTOL).astype(jnp.float32)
-        side = narrowed(vectors.scale(1 / now.norm, now.residual))
-        correction = bicgstab(rough, side, aim, _ROUND_STEPS)[0]
-        x = vectors.add_scaled(now.x, now.norm, [part.astype(size.dtype) for part in correction])
-        residual = vectors.subtract(b, product(x))
-        norm = vectors.norm(residual)
-        promising = norm < _ROUND_PROGRESS * now.norm
-        return _Refined(vectors.select(norm < now.norm, x, now.x), residual, norm, promising)
-
-    start = _Refined(vectors.zeros_like(b), b, initial, even)
-    end = lax.while_loop(lambda now: now.promising & (now.norm > target), run_round, on_mesh(start))
-    return vectors.scale(size, end.x), end.norm <= target
 
 
 def narrowed(values: Sequence[Any]) -> list[Any]:

@@ -18,9 +18,10 @@ from implicit_jax._linear.algebra import LinearMap, Operator, Space, Structure, 
 from implicit_jax._linear.algebra.scaling import scale_map
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import DenseLU
-from implicit_jax._linear.direct.refinement import keeping_digits
-from implicit_jax._linear.method import Choice, Factors, Findings, Question
+from implicit_jax._linear.fallback import for_many_solves
+from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.singular import shifted as shifting
+from implicit_jax._linear.solve import refine
 
 # Each line of the border costs a solve and a full vector. More laws than this are local ones.
 MAX_BORDER = 32
@@ -45,33 +46,37 @@ def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, wi
             singular=True,
         )
     )
-    if isinstance(inner, DenseLU) or inner.pseudo_inverse or not inner.direct:
+    if isinstance(inner, DenseLU) or not (inner.traits.direct and inner.traits.inverts):
         return choose(structure)
-    return Choice(Bordered(inner.for_many_solves()), f"{reason}; bordered by {width}")
+    return Choice(
+        Bordered(shifting.Shifted(for_many_solves(inner), _factor_core)),
+        f"{reason}; bordered by {width}",
+    )
 
 
 class _Data(NamedTuple):
     """`null` holds `M⁻¹U`, which is the null space of `A`, and `laws` holds `C`, both in rows."""
 
-    inner: Factors
-    diagonal: Vector
+    core: Factors
     null: jax.Array
     laws: jax.Array
     schur: Any
 
 
 @dataclass(frozen=True)
-class Bordered(shifting.AroundShifted):
+class Bordered(Method):
     """The border is the last array of the state."""
 
-    def factor(
-        self, operator: Operator, question: Question | None
-    ) -> tuple[Factors, Findings | None]:
+    core: shifting.Shifted
+
+    @property
+    def traits(self) -> Traits:
+        return self.core.traits
+
+    def factor(self, operator: Operator) -> Factors:
         core = _core(operator)
-        space, zeros = core.domain, vectors.zeros_like(core.root)
-        rows, columns, _ = scale_map(core)
-        diagonal = shifting.diagonal_for(core, shifting.least_shift(space.eps), rows, columns)
-        inner = self.inner.factor(shifting.shifted(core, diagonal), None)[0]
+        space, zeros, own = core.domain, vectors.zeros_like(core.root), self.core.factor(core)
+        rows, columns = own.row_weights, own.column_weights
 
         def border(transpose: bool) -> jax.Array:
             product = operator.true_product(transpose)
@@ -79,77 +84,59 @@ class Bordered(shifting.AroundShifted):
             return jax.vmap(lambda unit: space.flatten(product([*zeros, unit])[:-1]))(units)
 
         slack, laws = border(False), border(True)
-        null = jax.vmap(self._core_inverse(core, inner, diagonal, False))(slack)
+        null = jax.vmap(self._core_inverse(core, own, False))(slack)
         schur = lu.decompose(jnp.matmul(laws, null.T, precision="highest")).data
         # The weights of the border make its lines sum to one.
         law_sizes = jnp.sum(jnp.abs(laws) * space.flatten(columns)[None], axis=1)
         slack_sizes = jnp.sum(jnp.abs(slack) * space.flatten(rows)[None], axis=1)
         factors = Factors(
-            _Data(inner, diagonal, null, laws, schur),
+            _Data(own, null, laws, schur),
             [*rows, vectors.reciprocal(law_sizes)],
             [*columns, vectors.reciprocal(slack_sizes)],
         )
-        return factors, None if question is None else self._examine(operator, factors, question)
+        return factors._replace(known=Known(condition=self._condition(operator, factors)))
 
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        inverse = functools.partial(self.estimate, operator, factors, transpose=transpose)
-        return keeping_digits(operator, inverse, b, transpose)
-
-    def estimate(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
-        return self._converge(operator, factors, transpose, b)[0]
-
-    def _converge(
-        self, operator: Operator, factors: Factors, transpose: bool, b: Vector
-    ) -> tuple[Vector, jax.Array]:
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
         data, core = factors.data, _core(operator)
-        inverse = self._core_inverse(core, data.inner, data.diagonal, transpose)
+        inverse = self._core_inverse(core, data.core, transpose)
         times = functools.partial(jnp.matmul, precision="highest")
-
-        def eliminate(side: Vector) -> Vector:
-            top, bottom = core.domain.flatten(side[:-1]), side[-1]
-            if transpose:
-                last = lu.solve(data.schur, times(data.null, top) - bottom, True)
-                first = inverse(top - times(last, data.laws))
-            else:
-                first = inverse(top)
-                last = lu.solve(data.schur, times(data.laws, first) - bottom, False)
-                first = first - times(last, data.null)
-            return [*core.domain.unflatten(first), last]
-
-        product, weights = operator.product(transpose), factors.weights(transpose)
-        return shifting.converge(product, eliminate, b, b, weights, 64 * operator.domain.eps)
+        top, bottom = core.domain.flatten(b[:-1]), b[-1]
+        if transpose:
+            last = lu.solve(data.schur, times(data.null, top) - bottom, True)
+            first = inverse(top - times(last, data.laws))
+        else:
+            first = inverse(top)
+            last = lu.solve(data.schur, times(data.laws, first) - bottom, False)
+            first = first - times(last, data.null)
+        return [*core.domain.unflatten(first), last], 0
 
     def _core_inverse(
-        self, core: Operator, inner: Factors, diagonal: Vector, transpose: bool
+        self, core: Operator, factors: Factors, transpose: bool
     ) -> Callable[[jax.Array], jax.Array]:
-        space, shifted = core.domain, shifting.shifted(core, diagonal)
+        space = core.domain
         return lambda b: space.flatten(
-            self.inner.estimate(shifted, inner, space.unflatten(b), transpose)
+            self.core.apply(core, factors, space.unflatten(b), transpose, Goal())[0]
         )
 
-    def _examine(self, operator: Operator, factors: Factors, question: Question) -> Findings:
+    def _condition(self, operator: Operator, factors: Factors) -> jax.Array:
         """The shift makes any core regular, so a singular matrix shows as a solve that stalls."""
-        rows, columns, residual = factors.weights(False), factors.weights(True), operator.residual()
-        scattered = vectors.divide(vectors.probe(rows), rows)
-        sides = [jnp.stack(pair) for pair in zip(scattered, residual, strict=True)]
-        both, left = jax.vmap(functools.partial(self._converge, operator, factors, False))(sides)
-        x, step = ([part[k] for part in both] for k in range(2))
-        inverse_columns = [1 / part for part in columns]
-        gain = shifting.weighted_sum(inverse_columns[:-1], x[:-1]) / operator.domain.size
-        solved = left[0] <= operator.domain.eps * (1e3 + 8 * gain)
-        return Findings(
-            root_size=vectors.largest(operator.root[: question.measured]),
-            residual_size=vectors.largest(residual),
-            step=vectors.largest(step[: question.measured]),
-            condition=jnp.where(solved, gain, jnp.inf),
-            inverse_norm=jnp.zeros_like(gain),
-            finite=vectors.every([part > 0 for part in rows + columns]),
-            correction=step,
+        rows, space = factors.row_weights, operator.domain
+        x, left, *_ = refine(
+            self, operator, factors, vectors.divide(vectors.probe(rows), rows), False
         )
+        units = [1 / part for part in factors.column_weights]
+        gain = shifting.weighted_sum(units[:-1], x[:-1]) / space.size
+        solved = shifting.weighted_sum(rows, left) / space.size <= space.eps * (1e3 + 8 * gain)
+        return jnp.where(solved, gain, jnp.inf)
+
+
+def _factor_core(inner: Method, core: Operator) -> Factors:
+    rows, columns, _ = scale_map(core)
+    diagonal = shifting.diagonal_for(core, shifting.least_shift(core.domain.eps), rows, columns)
+    own = inner.factor(shifting.shifted(core, diagonal)).for_solves()
+    return Factors(shifting.Shift(own, diagonal), rows, columns)
 
 
 def _core_space(space: Space) -> Space:

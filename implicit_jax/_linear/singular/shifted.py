@@ -1,13 +1,14 @@
 """A singular `A` made regular by a tiny shift, so that any method can factor it.
 
-With `M = A + τD`, the iteration `x ← x + M⁻¹(b - Ax)` converges fast on every mode of `A` that is
-well above `τ`. The part of `b` outside the range of `A` is left over as the residual.
+With `M = A + τD`, the checked solve is the iteration `x ← x + M⁻¹(b - Ax)`. It converges fast on
+every mode of `A` that is well above `τ`, and leaves over the part of `b` outside the range of `A`.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,35 +17,106 @@ from jax import lax
 
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import Entries, LinearMap, Matrix, Operator, Vector, vectors
-from implicit_jax._linear.direct.dense import DenseLU, dense_matrix
-from implicit_jax._linear.method import Advice, Factors, Method
+from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.solve import Solved, refine
 
-_MAX_STEPS = 10
+# A mode as small as twice the shift still converges at this rate.
+_PROGRESS = 0.7
+_MAX_FILTERS = 5
 
 Detect = Callable[[int], scipy.sparse.csr_array | None]
 
 
+class Shift(NamedTuple):
+    """The data of a `Shifted` method: the factors of `M`, the diagonal `τD`, and `τ` if known."""
+
+    inner: Factors
+    diagonal: Vector
+    size: jax.Array | None = None
+
+
 @dataclass(frozen=True)
-class AroundShifted(Method):
-    """A method built on `inner`, which solves with the shifted matrix and is what users see."""
+class Shifted(Method):
+    """`inner` solves with the shifted `A`. If `A` is not square, it solves with a shifted `AAᵀ`.
+
+    Attributes:
+        shift: From `inner` and the operator to factors whose data is a `Shift`.
+        inverts: Whether `A` is meant to be regular where it matters, so that it is examined.
+    """
 
     inner: Method
+    shift: Callable[[Method, Operator], Factors]
+    inverts: bool = True
 
     @property
-    def name(self) -> str:
-        return self.inner.name
+    def traits(self) -> Traits:
+        return shifted_traits(self.inner, inverts=self.inverts)
 
-    @property
-    def calls_host(self) -> bool:
-        return self.inner.calls_host
+    def factor(self, operator: Operator) -> Factors:
+        return self.shift(self.inner, operator)
 
-    @property
-    def direct(self) -> bool:
-        return self.inner.direct
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
+        data, columns = factors.data, factors.weights(True)
+        matrix = shifted(square_of(operator, factors), data.diagonal)
 
-    @property
-    def advice(self) -> Advice:
-        return self.inner.advice
+        def inverse(b: Vector) -> Vector:
+            if self.inner.traits.direct:
+                return self.inner.apply(matrix, data.inner, b, transpose, goal)[0]
+            rtol = goal.rtol / 2
+            return refine(self.inner, matrix, data.inner, b, transpose, rtol, rough=goal.rough).x
+
+        if operator.domain is operator.codomain:
+            return inverse(b), 0
+        product = operator.product(not transpose)
+        if transpose:
+            return inverse(product(_twice_weighted(columns, b))), 0
+        return _twice_weighted(columns, product(inverse(b))), 0
+
+
+def shifted_traits(inner: Method, *, inverts: bool = True) -> Traits:
+    """Those of a method that solves with a singular `A` through `inner`."""
+    return dataclasses.replace(
+        inner.traits,
+        shifted=True,
+        inverts=inverts,
+        progress=_PROGRESS,
+        **dict.fromkeys(("krylov", "opaque", "entrywise", "cheap", "stable", "optional"), False),  # type: ignore[arg-type]
+    )
+
+
+def solve_in_range(
+    method: Method, operator: Operator, factors: Factors, b: Vector, rtol: float, *, rough: bool
+) -> Solved:
+    """`refine`, for a `b` that a singular `A` need not match, such as a residual that is rounding.
+
+    The part of `b` outside the range gives `x` a part in the null space, `1 / τ` times as large.
+    Solving again for `Ax` takes that out.
+    """
+    solve = functools.partial(refine, method, operator, factors, transpose=False, rough=rough)
+    if not isinstance(method, Shifted):
+        return solve(b, rtol=rtol)
+    rows, product = factors.weights(False), operator.product(False)
+    units = [1 / each for each in factors.weights(True)]
+    rtol = 0.0 if method.traits.direct else rtol
+
+    def again(carried: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, x, image, size, going = carried
+        solved = solve(image, rtol=rtol)
+        new_size = weighted_sum(units, solved.x)
+        unmatched = weighted_sum(rows, solved.left) > 10 * rtol * weighted_sum(rows, b)
+        x = vectors.select(going, solved.x, x)
+        going &= jnp.where(count == 0, unmatched, new_size < size / 2)
+        return count + 1, x, product(x), new_size, going
+
+    zero = jnp.zeros((), operator.domain.dtype)
+    _, x, image, *_ = lax.while_loop(
+        lambda carried: (carried[0] < _MAX_FILTERS) & any_member(carried[-1]),
+        again,
+        on_mesh((0, vectors.zeros_like(units), b, zero, jnp.bool_(True))),
+    )
+    return Solved(x, vectors.subtract(b, image), vectors.each(jnp.abs, b), on_mesh(zero))
 
 
 def least_shift(eps: float) -> float:
@@ -75,18 +147,6 @@ def diagonal_for(operator: Operator, shift: Any, rows: Vector, columns: Vector) 
     return vectors.each(lambda row, column: shift / (row * column), rows, columns)
 
 
-def factor_shifted(inner: Method, operator: Operator, diagonal: Vector, columns: Vector) -> Factors:
-    """The factors of `M`."""
-    if not isinstance(inner, DenseLU):
-        return inner.factor(shifted(operator, diagonal), None)[0]
-    # A diagonal misses the null spaces if the equations are in another order than the unknowns.
-    # A dense matrix can take a scattered shift of every entry too.
-    flat, weights = map(operator.domain.flatten, (diagonal, columns))
-    matrix = dense_matrix(shifted(operator, diagonal), inner.chunk_size)
-    matrix += vectors.probe([matrix])[0] * jnp.outer(flat * weights / 4, 1 / weights)
-    return inner.factor(dataclasses.replace(operator, given=lambda: matrix), None)[0]
-
-
 def shifted(operator: Operator, diagonal: Vector) -> Operator:
     """`M`, from the diagonal `τD`."""
 
@@ -105,31 +165,29 @@ def shifted(operator: Operator, diagonal: Vector) -> Operator:
     return dataclasses.replace(operator, true_product=true_product, given=operator.given and given)
 
 
+def square_of(operator: Operator, weights: Factors) -> Operator:
+    """`A` if it is square, else `AC²Aᵀ` for the column weights `C`."""
+    if operator.domain is operator.codomain:
+        return operator
+
+    def product(_: bool) -> LinearMap:
+        forward, backward = operator.product(False), operator.product(True)
+        return lambda z: forward(_twice_weighted(weights.column_weights, backward(z)))
+
+    return dataclasses.replace(
+        operator,
+        domain=operator.codomain,
+        root=vectors.zeros_like(weights.row_weights),
+        true_product=product,
+        given=None,
+        preconditioner=None,
+    )
+
+
 def weighted_sum(weights: Vector, vector: Vector) -> jax.Array:
     """The weighted 1-norm. In it, one entry that is out of balance shows among any number."""
     return vectors.total(vectors.each(lambda weight, x: weight * jnp.abs(x), weights, vector))
 
 
-def converge(
-    product: LinearMap, inverse: LinearMap, b: Vector, like: Vector, weights: Vector, rtol: Any
-) -> tuple[Vector, jax.Array]:
-    """Iterate with the `inverse` of `M`. Give an `x` shaped `like`, and the share left of `b`."""
-    initial = weighted_sum(weights, b)
-
-    def step(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, residual, left, going = carried
-        new_x = vectors.add_scaled(x, 1, inverse(residual))
-        new_residual = vectors.subtract(b, product(new_x))
-        new_left = weighted_sum(weights, new_residual)
-        # A step that gains nothing only adds to the part of `x` in the null space.
-        taken = going & ((count == 0) | (new_left < 0.9 * left))
-        going &= ((count == 0) | (new_left < 0.7 * left)) & (new_left > rtol * initial)
-        x, left = vectors.select(taken, new_x, x), jnp.where(taken, new_left, left)
-        return count + 1, x, new_residual, left, going
-
-    _, x, _, left, _ = lax.while_loop(
-        lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[-1]),
-        step,
-        on_mesh((0, vectors.zeros_like(like), b, initial, initial != 0)),
-    )
-    return x, left * vectors.reciprocal(initial)
+def _twice_weighted(weights: Vector, vector: Vector) -> Vector:
+    return vectors.multiply(weights, vectors.multiply(weights, vector))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from implicit_jax._base.devices import allows_host_calls, is_split
 from implicit_jax._linear.algebra import Pattern, Structure
 from implicit_jax._linear.direct.blocks import Blocks
+from implicit_jax._linear.fallback import Fallback
 from implicit_jax._linear.host.adaptive import (
     BEARABLE,
     CHEAP,
@@ -18,11 +19,12 @@ from implicit_jax._linear.host.adaptive import (
 from implicit_jax._linear.host.banded import Banded, is_narrow
 from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.host.superlu import SuperLU
-from implicit_jax._linear.iterative.escalating import BriskGMRES, Escalating
+from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
+from implicit_jax._linear.iterative.gmres import GMRESMethod
 from implicit_jax._linear.method import Choice, Method
-from implicit_jax._linear.shortcuts.dominant import IterationFirst, is_stencil
-from implicit_jax._linear.shortcuts.fallback import Rescued, TrialFirst
-from implicit_jax._linear.shortcuts.float32 import Float32First
+from implicit_jax._linear.shortcuts.dominant import IfDominant, is_stencil
+from implicit_jax._linear.shortcuts.float32 import InFloat32
+from implicit_jax._linear.shortcuts.trial import HostIfSlow
 from implicit_jax._linear.solvers import sparse
 from implicit_jax._linear.solvers.dense_options import Dense
 from implicit_jax._linear.solvers.protocol import BuiltIn
@@ -36,6 +38,8 @@ _DENSE_AS_RESCUE = 5000  # if there is none, and an iteration has stalled.
 
 _MAX_BUILT_ENTRIES = 2**28
 _FALLBACK_BASIS_ENTRIES = 2**21
+# With cycles that gain less than this, GMRES could not reach its tolerance in the steps allowed.
+_GMRES_PROGRESS = 0.98
 _BY_INDICES = "SuperLU, or PyAMG on a large mesh"
 
 
@@ -71,7 +75,7 @@ class Auto(BuiltIn):
         if structure.core_size < size and structure.core_size <= 2 * _DENSE_BEFORE_HOST:
             return _dense(structure, "few unknowns")
         if structure.given != "dense" and any(map(is_split, structure.domain.avals)):
-            return Choice(Float32First(_iteration(size)), "matrix-free: the state is sharded")
+            return Choice(_iteration(size, InFloat32()), "matrix-free: the state is sharded")
         pattern = sparse.usual_pattern(structure)
         if pattern is not None and (choice := sparse.inside_xla(pattern, structure)):
             one_block = isinstance(choice.method, Blocks) and choice.method.largest == size
@@ -123,7 +127,9 @@ def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice |
     host = choice and choice.method
     if not (choice and isinstance(host, HostSparse) and host.pattern and is_stencil(host.pattern)):
         return choice
-    return Choice(IterationFirst(host), f"{choice.reason}; an iteration if the diagonal dominates")
+    return Choice(
+        Fallback(IfDominant(host), host), f"{choice.reason}; an iteration if the diagonal dominates"
+    )
 
 
 def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choice | None:
@@ -133,12 +139,14 @@ def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choic
     if choice is None or not isinstance(host := choice.method, HostSparse):
         return None
     rescue = dataclasses.replace(host, backend=Adaptive(BEARABLE))
-    device = Rescued(_iteration(structure.domain.size), rescue)
+    device = Fallback(_iteration(structure.domain.size), rescue)
     if pattern is not None and not suits_multigrid(pattern):
         return Choice(device, "matrix-free: sparse factors would fill in")
     if structure.singular:
         return Choice(device, "matrix-free: a singular matrix is iterated first")
-    return Choice(TrialFirst(host, device), f"{choice.reason}; BiCGStab if a few steps suffice")
+    return Choice(
+        Fallback(HostIfSlow(host), device), f"{choice.reason}; BiCGStab if a few steps suffice"
+    )
 
 
 def _dense(structure: Structure, why: str) -> Choice:
@@ -148,15 +156,17 @@ def _dense(structure: Structure, why: str) -> Choice:
 
 def _matrix_free(structure: Structure, why: str) -> Choice:
     size = structure.domain.size
-    method: Method = Float32First(_iteration(size))
+    method = _iteration(size, InFloat32())
     if structure.core_size <= _DENSE_AS_RESCUE:
         # Building the matrix takes one product for each unknown, and a step takes two.
-        method = Rescued(
-            Float32First(Escalating(None, size, None)), Dense()._choose(structure).method
-        )
+        iteration = Fallback(InFloat32(), BiCGStabMethod(None, size, patient=False))
+        method = Fallback(iteration, Dense()._choose(structure).method)
     return Choice(method, f"matrix-free: {why}")
 
 
-def _iteration(size: int) -> Escalating:
+def _iteration(size: int, shortcut: Method | None = None) -> Method:
+    """BiCGStab, after any `shortcut`, and then GMRES. Both give up when they stand still."""
     restart = min(max(_FALLBACK_BASIS_ENTRIES // size, 30), 200, size)
-    return Escalating(None, None, BriskGMRES(None, None, restart))
+    first: Method = BiCGStabMethod(patient=False)
+    first = first if shortcut is None else Fallback(shortcut, first)
+    return Fallback(first, GMRESMethod(restart=restart, progress=_GMRES_PROGRESS))

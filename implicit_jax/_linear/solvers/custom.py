@@ -13,8 +13,8 @@ import jax
 from implicit_jax._base.devices import varying_axes
 from implicit_jax._base.program import Program, trace
 from implicit_jax._linear.algebra import Operator, Structure, Vector
-from implicit_jax._linear.iterative.matrix_free import MatrixFreeMethod
-from implicit_jax._linear.method import Factors
+from implicit_jax._linear.iterative.matrix_free import ADVICE, weigh
+from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.solvers.protocol import LinearOperator, LinearSolver
 
 _TOLERANCE = 1e-4
@@ -46,30 +46,32 @@ class _Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CustomMethod(MatrixFreeMethod):
-    name = "the user's solver"
+class CustomMethod(Method):
+    # The user's solver does not know the weights, so the weighted limit is loose. It only catches
+    # small equations that the solver left unsolved.
+    traits = Traits(
+        "the user's solver",
+        advice=ADVICE,
+        direct=False,
+        matrix_free=True,
+        opaque=True,
+        tolerance=100 * _TOLERANCE,
+        plain_tolerance=_TOLERANCE,
+    )
     factoring: _Stage
     # For `A` and `Aᵀ`. One that could not be traced is an error only if it is needed.
     solving: tuple[_Stage | Exception, _Stage | Exception]
 
-    def prepare(self, operator: Operator) -> list[jax.Array]:
-        return self.factoring.run(operator, [])
+    def factor(self, operator: Operator) -> Factors:
+        return weigh(operator)._replace(data=self.factoring.run(operator, []))
 
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
         stage = self.solving[transpose]
         if isinstance(stage, Exception):
             raise stage
-        return stage.run(operator, [*factors.data, *b])
-
-    def tolerance(self, eps: float) -> float:
-        # The user's solver does not know the weights, so the weighted limit is loose. It only
-        # catches small equations that the solver left unsolved.
-        return 100 * _TOLERANCE
-
-    def plain_tolerance(self) -> float:
-        return _TOLERANCE
+        return stage.run(operator, [*factors.data, *b]), 0
 
 
 def trace_solver(

@@ -10,7 +10,7 @@ from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.direct.diagonal import Division
 from implicit_jax._linear.direct.reduced import Reduced
 from implicit_jax._linear.direct.svd import PseudoInverse
-from implicit_jax._linear.method import Choice
+from implicit_jax._linear.method import Choice, Method
 from implicit_jax._linear.solvers.protocol import BuiltIn, require_count
 
 _CHUNK_BYTES = 2**27
@@ -43,12 +43,13 @@ class Dense(BuiltIn):
         size, core = structure.domain.size, structure.core_size
         _require_fit("Dense()", structure, core)
         if core < size:
-            method = Reduced(core // 2, self.chunk_size or _chunk_size(structure))
+            method: Method = Reduced(core // 2, self.chunk_size or _chunk_size(structure))
             return Choice(method, f"LU of size {core}, with the other constraints eliminated")
         if size == 1 and structure.trusted:
             return Choice(Division(), "division")
-        how = "unrolled LU" if size <= unrolled.MAX_SIZE else "LU"
-        return Choice(DenseLU(self.chunk_size or _chunk_size(structure), structure.trusted), how)
+        tiny = size <= unrolled.MAX_SIZE
+        method = DenseLU(self.chunk_size or _chunk_size(structure), tiny, structure.trusted)
+        return Choice(method, "unrolled LU" if tiny else "LU")
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import jax
 
 from implicit_jax._linear.algebra import Operator, Structure
 from implicit_jax._linear.method import Choice
+from implicit_jax._linear.solve import checked_solve
 
 
 class LinearOperator:
@@ -111,14 +112,14 @@ class BuiltIn(abc.ABC):
     def factor(self, operator: LinearOperator) -> Any:
         """See `LinearSolver.factor`."""
         method = self._choose(operator._structure).method
-        return method.factor(self._preconditioned(operator), None)[0]
+        return method.factor(self._preconditioned(operator)).for_solves()
 
     def solve(self, operator: LinearOperator, factors: Any, b: Any, *, transpose: bool) -> Any:
         """See `LinearSolver.solve`."""
         method, space = self._choose(operator._structure).method, operator._operator.domain
         vector = space.pack(jax.tree.leaves(b))
         return space.to_tree(
-            method.solve(self._preconditioned(operator), factors, vector, transpose)
+            checked_solve(method, self._preconditioned(operator), factors, vector, transpose)[0]
         )
 
     def _preconditioned(self, operator: LinearOperator) -> Operator:

@@ -81,7 +81,7 @@ class Sparse(BuiltIn):
             return _require_reading(pattern, structure, backend, "the user's factorisation")
         choice = pattern and inside_xla(pattern, structure)
         choice = choice or _require_reading(pattern, structure, SuperLU(), "SuperLU")
-        if pattern and choice.method.calls_host and pattern.size > 20_000:
+        if pattern and choice.method.traits.calls_host and pattern.size > 20_000:
             require_memory(
                 4 * pattern.separator_size**2,
                 f"The sparse LU of these {pattern.size:,} unknowns fills in so much that it",

@@ -10,6 +10,7 @@ its invariant subspace, and no gap within the group enters the Jacobian. Other c
 
 import dataclasses
 import functools
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -23,6 +24,7 @@ from implicit_jax._core.checks import IsRegular
 from implicit_jax._core.entry import Options
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
 from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices, vectors
+from implicit_jax._linear.method import Goal
 from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.eig.groups import MARGIN, Groups, has_company
@@ -89,9 +91,9 @@ class Bordered(NamedTuple):
 
     def describe(self, name: str, options: Options, pair: Pair) -> tuple[System, Point]:
         checks = {check: data for check, data in STANDARD_CHECKS.items() if check != IsRegular()}
-        if options.derivative_tol == "auto":
+        if options.derivative_tol == "auto" and options.root_tol is not None:
             # The equations are bilinear, so the root check and the gap check bound that error.
-            options = dataclasses.replace(options, derivative_tol=None)
+            options = dataclasses.replace(options, derivative_tol=math.inf)
         if isinstance(as_built_in(options.linear_solver), Sparse):
             # The border depends on how many pairs there are, so its pattern is detected.
             options = dataclasses.replace(options, linear_solver=Sparse())
@@ -207,9 +209,9 @@ def _sensitivity(evidence: Evidence, own: jax.Array) -> jax.Array:
     The row of the inverse Jacobian that gives the eigenvalue is the left vector.
     """
     method, operator = evidence.system.method, evidence.operator
-    if not method.direct:
+    if not method.traits.direct:
         return jnp.ones(())
     zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
     value = [*zeros[:-1], own.astype(zeros[-1].dtype)]
-    left = method.solve(operator, evidence.factors, value, True)[:half]
+    left = method.apply(operator, evidence.factors, value, True, Goal())[0][:half]
     return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))

@@ -15,7 +15,7 @@ from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption
 from implicit_jax._core.entry.options import DerivativeTol, read_options, require_choice
 from implicit_jax._core.entry.solution import make_decorator
-from implicit_jax._core.newton_steps import polish as polish_root
+from implicit_jax._core.newton import polish as polish_root
 from implicit_jax._problems.eig.bordered import Bordered, Pair, each_pair, pinned_entries
 from implicit_jax._problems.eig.clusters import resolve
 from implicit_jax._problems.eig.groups import Groups, find_groups, has_company

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import compiled, only_where
-from implicit_jax._linear.method import SINGULAR_SHARE
+from implicit_jax._linear.tolerances import SINGULAR_SHARE
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon, invert, matmul, overlaps
 
 # Two eigenvalues are told apart if their gap is this many times the error of a pair.

@@ -14,12 +14,13 @@ from jax import lax
 from implicit_jax._base import compiled, only_where
 from implicit_jax._base.turns import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
+from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
-from implicit_jax._linear.method import Choice, Factors, Findings, Method, Question
+from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
 
-_LU = DenseLU(None, True)
+_LU = DenseLU()
 
 
 class Spectrum(NamedTuple):
@@ -67,49 +68,38 @@ class _Diagonalised(Method):
     each solve, one after another.
     """
 
-    name = "the eigenvectors"
+    traits = Traits("the eigenvectors", stable=True)
 
-    def tolerance(self, eps: float) -> None:
-        return None
-
-    def factor(
-        self, operator: Operator, question: Question | None
-    ) -> tuple[Factors, Findings | None]:
+    def factor(self, operator: Operator) -> Factors:
         near, gaps, *rest = operator.solver_constants
         spectrum = Spectrum(*rest)
         reach = jnp.where(near, 1, 1 / jnp.abs(gaps))
         spoiled = ~(spectrum.error * reach.max() <= _tolerance(epsilon(gaps)))
-        if question is None:
-            return Factors(spoiled), None
         inverse_norm = jnp.max(reach * spectrum.sensitivities)
 
-        def measured() -> tuple[jax.Array, jax.Array]:
-            residual = operator.residual()
-            return vectors.largest(residual), vectors.largest(_diagonal_solve(operator, residual))
+        def by_lu() -> tuple[jax.Array, jax.Array]:
+            factors = _LU.factor(operator)
+            finite = vectors.every([part > 0 for part in factors.row_weights])
+            return conditioning(_LU, operator, factors, thorough=True).inverse_norm, finite
 
-        root_size, bound = vectors.largest(operator.root), spectrum.error * inverse_norm
-        settled = bound <= 1e-2 * jnp.minimum(question.step_limit(root_size), 1e-7)
-        size, step = only_where(~settled, measured, (spectrum.error, bound))
-        found = Findings(root_size, size, step, inverse_norm, inverse_norm, ~spoiled)
+        inverse_norm, finite = _in_turn(spoiled, by_lu, (inverse_norm, ~spoiled))
+        # In a pair's units, the weights and the terms of every equation are about one.
+        ones = vectors.each(jnp.ones_like, operator.root)
+        return Factors(spoiled, ones, ones, Known(ones, *[inverse_norm] * 3, finite))
 
-        def by_lu() -> Findings | None:
-            return _LU.conclude(operator, _LU.decompose(operator), question)[1]
-
-        return Factors(spoiled), _in_turn(spoiled, by_lu, found)
-
-    def solve(
-        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, rtol: float = 0.0
-    ) -> Vector:
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, int]:
         if transpose:
             x = jax.linear_transpose(lambda side: _diagonal_solve(operator, side), b)(b)[0]
         else:
             x = _diagonal_solve(operator, b)
+
+        def by_lu() -> Vector:
+            return _LU.apply(operator, _LU.factor(operator), b, transpose, goal)[0]
+
         spoiled = factors.data
-        return _in_turn(
-            spoiled & ~vectors.is_zero(b),
-            lambda: _LU.solve(operator, _LU.factor(operator, None)[0], b, transpose),
-            vectors.fill(spoiled, 0, x),
-        )
+        return _in_turn(spoiled & ~vectors.is_zero(b), by_lu, vectors.fill(spoiled, 0, x)), 0
 
 
 def _tolerance(eps: float) -> float:

@@ -16,11 +16,11 @@ from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
-from implicit_jax._core.derivative.solve import InParts, Role, Task, checked_solve
+from implicit_jax._core.derivative.solve import InParts, Role, Task, solve_member
 from implicit_jax._core.entry import Options
 from implicit_jax._core.entry.describe import describe
 from implicit_jax._linear.algebra import Operator, Structure, Vector
-from implicit_jax._linear.method import Choice, Factors, Question
+from implicit_jax._linear.method import Choice, Factors
 from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.bordered import Bordered, Pair, State
 
@@ -66,9 +66,9 @@ class _PairByPair(InParts):
     tree: Any
     program: Program
 
-    def factor(self, operator: Operator, question: Question | None) -> tuple[Factors, None]:
+    def factor(self, operator: Operator) -> Factors:
         prepared = self._map(lambda point: with_factors(self.part, point).prepared, operator)
-        return Factors(prepared), None
+        return Factors(prepared, [], [])
 
     def solve_parts(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, role: Role
@@ -76,7 +76,7 @@ class _PairByPair(InParts):
         def one(point: Point, prepared: Any, b: Vector) -> Any:
             point = point._replace(prepared=prepared)
             task = Task(self.part, jax.tree.structure(point), transpose, role, higher=False)
-            return checked_solve(task, b, point)
+            return solve_member(task, b, point)
 
         return self._map(one, operator, factors.data, b)
 

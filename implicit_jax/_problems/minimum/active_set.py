@@ -33,7 +33,7 @@ class ActiveSet(NamedTuple):
     Attributes:
         sides: As in `Problem.on_active_set`.
         solution: The exact minimiser and its multipliers, if the verdict allows.
-        shift, weights: What `Redundant` needs.
+        shift, weights: What `with_redundancy` needs.
         nudge: The change in the held constraints from moving every inequality and bound at random.
     """
 
@@ -114,7 +114,7 @@ def _search(problem: Complementarity, forces: jax.Array, active_tol: float | Non
         z=problem.start,
         sides=_first_guess(problem, units, forces, active_tol),
         path=interior.enter(problem, units, problem.start, forces)[1],
-        shifted=jnp.bool_(not problem.system.method.direct),
+        shifted=jnp.bool_(not problem.system.method.traits.direct),
         # Other checks report an answer at which the conditions are not finite.
         phase=jnp.where(jnp.isfinite(vectors.largest([forces])), zero, _SETTLED),
         rounds=zero,
@@ -177,7 +177,7 @@ def _correct(
     blind = jnp.all(primal | (now.z == 0)) & (now.rounds <= 2) & bool(problem.system.multipliers)
     blind &= (distance > 1) & (distance < jnp.inf)
     fitted = jnp.where(primal, problem.start, outcome.z)
-    direct = problem.system.method.direct
+    direct = problem.system.method.traits.direct
     after = choose(blind, now._replace(z=fitted, shifted=jnp.bool_(not direct)), after)
     retry = outcome.singular & ~now.shifted
     after = choose(retry, now._replace(shifted=jnp.bool_(True)), after)

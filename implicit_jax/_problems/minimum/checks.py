@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from implicit_jax._base import only_where, select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
 from implicit_jax._core.linearise import scattered_change
-from implicit_jax._core.variation import Variation
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.singular.redundant import may_be_redundant
+from implicit_jax._linear.solve import refine
 
 _DEGENERATE = (
     "the derivative is not unique. The active constraints are dependent, and {miss:.3g} of a "
@@ -60,10 +61,10 @@ class KeepsItsConstraints(Check):
     def run(self, evidence: Evidence, data: tuple[Vector, Vector]) -> Outcome:
         system, point, active, operator, factors, *_ = evidence
         method, last = system.method, len(data[0]) - 1
-        possible = jnp.bool_(True) if system.gauge else method.may_be_redundant(operator)
+        possible = jnp.bool_(True) if system.gauge else may_be_redundant(method, operator)
         if possible is None or not any(active) or not operator.supports(False):
             return Verdict.passed(), {}
-        if not Variation(system, point, active).order:
+        if not system.forward_order(active):
             return Verdict.passed(), {}
         nudge, weights, moved = data[0][last], data[1][last], select(point.arguments, active)
         level = max(1e-6, 4 * system.state.eps**0.5)
@@ -71,7 +72,7 @@ class KeepsItsConstraints(Check):
         def unmatched(side: jax.Array) -> jax.Array:
             b = vectors.zeros_like(operator.root)
             b[last] = side
-            image = operator.true_product(False)(method.solve(operator, factors, b, False))
+            image = operator.true_product(False)(refine(method, operator, factors, b, False).x)
             size = vectors.largest([weights * side])
             return jnp.abs(weights * (image[last] - side)) * vectors.reciprocal(size)
 

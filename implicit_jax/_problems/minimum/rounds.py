@@ -10,7 +10,11 @@ from jax import lax
 
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import LinearMap, Operator, vectors
-from implicit_jax._linear.singular.redundant import Redundant, shift_size
+from implicit_jax._linear.fallback import for_many_solves
+from implicit_jax._linear.method import Goal
+from implicit_jax._linear.singular.redundant import shift_size
+from implicit_jax._linear.singular.shifted import Shifted
+from implicit_jax._linear.solve import refine
 from implicit_jax._problems.minimum.complementarity import Complementarity, Units, symmetric_product
 
 _MAX_STEPS = 8
@@ -163,11 +167,14 @@ def _factor(
 ) -> tuple[Callable[[jax.Array], jax.Array], bool]:
     """The inverse of `matrix`, and whether it is a factorisation."""
     method, space = problem.system.method, problem.space
-    method = method.inner if isinstance(method, Redundant) else method.for_many_solves()
-    factors, transpose = method.factor(matrix, None)[0], not matrix.supports(False)
-    solve, rtol = (method.estimate, 0.0) if method.direct else (method.solve, _KRYLOV_RTOL)
+    method = method.inner if isinstance(method, Shifted) else for_many_solves(method)
+    factors, transpose = method.factor(matrix), not matrix.supports(False)
 
-    def inverse(b: jax.Array) -> jax.Array:
-        return space.flatten(solve(matrix, factors, space.unflatten(b), transpose, rtol))
+    def inverse(flat: jax.Array) -> jax.Array:
+        b = space.unflatten(flat)
+        if method.traits.direct:
+            # The steps of a round are its refinement, on the true conditions.
+            return space.flatten(method.apply(matrix, factors, b, transpose, Goal())[0])
+        return space.flatten(refine(method, matrix, factors, b, transpose, _KRYLOV_RTOL).x)
 
-    return inverse, method.direct
+    return inverse, method.traits.direct

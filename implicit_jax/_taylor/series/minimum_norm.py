@@ -18,6 +18,7 @@ from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import require_forward_rule
 from implicit_jax._core.derivative.solve import Role, Task, solve
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.direct.svd import null_spaces
 
 
 def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> core.ClosedJaxpr:
@@ -29,13 +30,13 @@ def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> 
 
     def tangent_map(root: list[Any], *values: Any) -> list[Any]:
         operands, tangents = values[: len(moving)], values[len(moving) :]
+        point = with_factors(system, tree.unflatten(operands), active)._replace(root=root)
 
         def residual(chosen: list[Any]) -> list[Any]:
-            point = tree.unflatten(merge(moving, chosen, operands))
-            return system.evaluate(root, point.arguments)
+            arguments = tree.unflatten(merge(moving, chosen, operands)).arguments
+            return system.evaluate(system.corrected(point), arguments)
 
         b = jax.jvp(residual, (select(operands, moving),), ([-dot for dot in tangents],))[1]
-        point = with_factors(system, tree.unflatten(operands), active)._replace(root=root)
         return system.state.unpack(solve(system, point, b, transpose=False, role="tangent"))
 
     levels = tuple((*level, *select(level, moving)) for level in levels)
@@ -99,7 +100,7 @@ class _Weighted:
         self.system, self.transpose = task.system, task.transpose
         assert self.point.prepared is not None
         system, factors = self.system, self.point.prepared.factors
-        null = system.method.null_spaces(system.state, system.codomain, factors)
+        null = null_spaces(system.state, system.codomain, factors)
         ones = vectors.each(jnp.ones_like, self.system.state.pack(stopped(self.point.root)))
         order = -1 if task.transpose else 1
         self.left, self.right = (null.weights, ones)[::order]
@@ -108,7 +109,7 @@ class _Weighted:
 
     def times(self, v: Vector, flip: bool = False) -> Vector:
         before, after = (self.left, self.right) if flip else (self.right, self.left)
-        root, arguments = self.point.root, self.point.arguments
+        root, arguments = self.system.corrected(self.point), self.point.arguments
         product = self.system.linearise(root, arguments, self.transpose != flip)
         return vectors.multiply(after, product(vectors.multiply(before, v)))
 

@@ -36,7 +36,10 @@ def is_system(equation: core.JaxprEqn) -> bool:
 
 def is_minimum_norm_root(equation: core.JaxprEqn) -> bool:
     """Whether it is a root that its residual may not define. `read_system` does not apply."""
-    return equation.primitive is root_p and planned(equation.params["system"]).method.pseudo_inverse
+    return (
+        equation.primitive is root_p
+        and planned(equation.params["system"]).method.traits.pseudo_inverse
+    )
 
 
 def read_system(

@@ -7,10 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, per_device, stopped
-from implicit_jax._base.turns import rarely
 from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
 from implicit_jax._core.derivative.planning import planned
-from implicit_jax._core.derivative_error import IsAccurate
 from implicit_jax._core.entry import (
     AUTO,
     DerivativeTol,
@@ -20,20 +18,15 @@ from implicit_jax._core.entry import (
     SolverOption,
 )
 from implicit_jax._core.entry.arguments import name_of, read_call
-from implicit_jax._core.entry.describe import STANDARD_CHECKS
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, posed, single
-from implicit_jax._core.newton_steps import MESSAGES, Start, damped_steps
+from implicit_jax._core.newton import MESSAGES, iterate
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
-from implicit_jax._problems.newton.plain import full_steps
 
 # Within this of a root, what is left can matter only if `A` is nearly singular.
 _TIGHT = 1e-9
-_AT_ROUNDING = dict.fromkeys(
-    IsAccurate(converged=True) if check == IsAccurate() else check for check in STANDARD_CHECKS
-)
 
 
 def newton(
@@ -101,9 +94,13 @@ def newton(
         )
 
     def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
-        checks = _AT_ROUNDING if (tol or 0) <= _TIGHT else STANDARD_CHECKS
         system, point = describe_call(
-            name, options, guess, call, call.bind(residual, "residual"), checks=checks
+            name,
+            options,
+            guess,
+            call,
+            call.bind(residual, "residual"),
+            converged=(tol or 0) <= _TIGHT,
         )
         verdict = None
         if system.state.size:
@@ -112,7 +109,8 @@ def newton(
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
             point = point._replace(root=root)
-        solution = single(system, point, system.answer(point.root), call)
+        # A converged iteration has forgotten its guess, so a derivative in that needs no check.
+        solution = single(system, point, system.answer(point.root), call._replace(first=None))
         return solution._replace(verdict=verdict)
 
     assert settings.origin is not None
@@ -134,15 +132,7 @@ def _solve(
 ) -> tuple[list[jax.Array], Verdict]:
     space = system.state
     tol = system.eps**0.75 if tol is None else max(tol, min(16 * system.eps, system.eps**0.75))
-
-    def damped(start: Start) -> tuple[list[jax.Array], Verdict]:
-        y, verdict = damped_steps(system, tol, max_steps, point, start)
-        if system.on_failure == "nan":
-            y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
-        return space.unpack(y), verdict
-
-    if system.slack or not system.method.is_cheap(space.nominal_size):
-        return damped(Start(space.pack(point.root), 0, jnp.bool_(False)))
-    start = full_steps(system, tol, max_steps, point)
-    found = on_mesh((space.unpack(start.y), Verdict.passed()))
-    return rarely(~start.converged, lambda: damped(start), found)
+    y, verdict = iterate(system, tol, max_steps, point)
+    if system.on_failure == "nan":
+        y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
+    return space.unpack(y), verdict

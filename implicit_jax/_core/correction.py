@@ -1,0 +1,271 @@
+"""The Newton step `δ = -A⁻¹r`, and whether a derivative that is taken at its end can be trusted.
+
+Taking `A` and `B` at `y + δ` squares the error that a rough root gives the derivative. What is left
+to judge is whether one step is enough:
+
+- Curvature: the growth factor of `v -> A⁻¹D²r[δ, v]`, by three steps of the power method. It has no
+  units, and one bad unknown outgrows any number of good ones.
+- A jump, or a point far from any root: a second Newton step that is over half the first.
+
+All these solves are turns of one loop, so that each of its parts is compiled once.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._base import any_member, on_mesh
+from implicit_jax._core.equation import Point
+from implicit_jax._core.linearise import linear_map
+from implicit_jax._core.system import Findings, System
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.method import Factors, Goal
+from implicit_jax._linear.singular.shifted import solve_in_range
+from implicit_jax._linear.solve import Solved, refine
+from implicit_jax._linear.tolerances import beyond_rounding, rounding_level
+
+# What each turn solves for. The three before the last are the power steps.
+_STEP, _START, _FIRST_POWER, _LAST_POWER, _SECOND_STEP = 0, 1, 2, 4, 5
+# An iteration finds `δ` to this share, so it cuts the derivative's error about a hundred times.
+_ROUGH_RTOL = 5e-3
+# After the first turn the residual is sampled this share of `δ` short of its end. If its slope does
+# not explain the change between the two samples, it is only noise at the scale of `δ`.
+_NUDGE = 0.00966
+
+
+class Site(NamedTuple):
+    """A point under examination. `terms` gives `|A||y|`, and `found` holds a guess at the step."""
+
+    system: System
+    point: Point
+    operator: Operator
+    factors: Factors
+    terms: Callable[[], Vector]
+    found: Findings
+
+
+class _Expansion(NamedTuple):
+    """At one point: `r`, `Aδ`, `Av` and `D²r[δ, v]`."""
+
+    value: Vector
+    along_step: Vector
+    along: Vector
+    change: Vector
+
+
+class _Figures(NamedTuple):
+    """`defined` is one if the residual has a slope at `y + δ`, and `harmless` if that ends it."""
+
+    size: Any
+    defined: Any
+    harmless: Any
+    first_power: Any
+    growth: Any
+    jump: Any
+
+
+class _Turn(NamedTuple):
+    """`ahead` is `r(y + δ)`. `weights` measure each unknown beside `δ` and the start."""
+
+    number: jax.Array
+    side: Vector
+    step: Vector
+    weights: Vector
+    ahead: Vector
+    figures: jax.Array
+
+
+def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array, jax.Array]:
+    """`δ`, its size, and the derivative's error. `δ` is zero if it leaves the residual's domain."""
+    system, operator, found = site.system, site.operator, site.found
+    residual, tolerance = operator.residual(), system.derivative_tol
+    if (tolerance in (None, math.inf) and not reporting) or not (
+        system.method.traits.direct or operator.supports(False)
+    ):
+        solved = _solve(site, residual)
+        (size,) = vectors.together([_reach(site, solved)])
+        return _finite(vectors.scale(-1, solved.x)), _or_guess(site, size), found.error
+
+    last = _LAST_POWER if system.converged else _SECOND_STEP
+    blank = packed(_Figures(0, 0, 0, 1, 0, 0), system.state.dtype)
+    end = lax.while_loop(
+        lambda now: (now.number <= last) & any_member(_Figures(*now.figures).harmless == 0),
+        functools.partial(_advance, site, None if reporting else tolerance),
+        on_mesh(_Turn(jnp.int32(_STEP), residual, operator.root, operator.root, residual, blank)),
+    )
+    figures = _Figures(*end.figures)
+    error = jnp.where(figures.harmless > 0, 0, jnp.maximum(figures.growth, figures.jump))
+    step = vectors.fill(figures.defined == 0, 0, end.step)
+    if system.slack:
+        step[-1] = jnp.zeros_like(step[-1])
+    return step, figures.size, error
+
+
+def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
+    system, operator = site.system, site.operator
+    old, order, first = _Figures(*now.figures), system.forward_order(), now.number == _STEP
+    solved = _solve(site, now.side)
+    sign = jnp.where(first, -1, 1)
+    v, image = (
+        vectors.scale(sign, each) for each in (solved.x, vectors.subtract(now.side, solved.left))
+    )
+    step = vectors.select(first, _finite(v), now.step)
+    own = _inverse(vectors.each(lambda s, each: jnp.maximum(abs(s), abs(each)), step, v))
+    weights = vectors.select(now.number <= _START, own, now.weights)
+
+    # Where the step leaves the residual's domain, the second derivative is taken at `y` itself.
+    share = jnp.where(first, 1, old.defined * (1 - _NUDGE))
+    there = _expand(site, vectors.add_scaled(operator.root, share, step), step, v, image)
+    # A difference of `A` would take one ReLU that flips, among thousands, for a change of `A`. So
+    # it serves only where there is no second derivative, or where that overflows.
+    difference = vectors.fill(share == 0, jnp.nan, vectors.subtract(there.along, image))
+    change = vectors.each(
+        lambda d, other: jnp.where(jnp.isfinite(d), d, other), there.change, difference
+    )
+    ahead = vectors.select(first, there.value, now.ahead)
+    terms = solved.terms
+    if system.method.traits.matrix_free or system.method.traits.shifted:
+        terms = vectors.each(
+            lambda b, own: abs(b) + own, now.side, _first_terms(site, first, step, terms)
+        )
+
+    side = vectors.select(first, vectors.multiply(vectors.probe(terms), terms), change)
+    if not system.converged:
+        signal = functools.partial(_signal, site, ahead, there)
+        if site.factors.known.terms is None:
+            side = lax.cond(now.number == _LAST_POWER, signal, lambda: side)
+        else:
+            side = vectors.select(now.number == _LAST_POWER, signal(), side)
+
+    per_term = _inverse(terms)
+    size, undefined, bend, peak, after, before, second, whole = vectors.together(
+        [
+            _reach(site, solved),
+            vectors.each(lambda r, slope: 0 * r + 0 * slope, there.value, there.along),
+            vectors.each(_weighted, change, per_term),
+            vectors.each(_weighted, v, weights),
+        ],
+        [
+            *(_shares(each, per_term) for each in (ahead, now.side)),
+            *(_shares(each, weights) for each in (v, step)),
+        ],
+    )
+    size, defined = _or_guess(site, size), undefined == 0
+    harmless = jnp.bool_(False)
+    if tolerance is not None:
+        # The first turn may show that nothing is left to find: `A` changes too little for any solve
+        # to make much of it, and the step contracts or is only rounding.
+        gain = jnp.maximum(
+            site.found.condition, sum(each.size for each in terms) / jnp.maximum(before, 1)
+        )
+        noise = 16 * system.eps * gain * site.found.root_size
+        harmless = (4 * gain * bend < tolerance) & defined & (order > 0)
+        harmless &= system.converged | (after < before / 4) | (size <= noise)
+        if system.root_tol is not None:
+            harmless |= size > system.root_tol * (1 + site.found.root_size)
+    # With no slope at all, the second step is all that shows curvature.
+    jump = jnp.where(second > whole / 2, second / whole, 0 if order else 2 * peak)
+    growth = magnitude(jnp.where(peak == 0, 0, jnp.sqrt(peak / old.first_power)))
+    jump = jnp.where((old.defined > 0) | (order > 0), jump, jnp.inf)
+    new = packed(_Figures(size, defined, harmless, peak, growth, jump), size.dtype)
+    turns = np.array([_STEP, _STEP, _STEP, _FIRST_POWER, _LAST_POWER, _SECOND_STEP])
+    figures = jnp.where(turns == now.number, new, now.figures)
+    return _Turn(now.number + 1, side, step, weights, ahead, figures)
+
+
+def _solve(site: Site, b: Vector) -> Solved:
+    method, operator, factors = site.system.method, site.operator, site.factors
+    traits = method.traits
+    if traits.direct and traits.inverts and not (traits.shifted or traits.calls_host):
+        if traits.entrywise or site.system.converged or operator.domain.size == 1:
+            # No tiny entry needs its digits, so the factors do as they are.
+            x = method.apply(operator, factors, b, False, Goal())[0]
+            return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), site.found.error)
+    if not (traits.direct or operator.supports(False)):
+        # With no forward product, the step of the transposed system shows how far the root is.
+        return refine(method, operator, factors, b, True, _ROUGH_RTOL, rough=True)
+    rtol = _ROUGH_RTOL**2 if traits.direct else _ROUGH_RTOL
+    return solve_in_range(method, operator, factors, b, rtol, rough=True)
+
+
+def _reach(site: Site, solved: Solved) -> Vector:
+    """The step, and in the units of `y` any part of `r` that no step can remove."""
+    system, factors = site.system, site.factors
+    if system.method.traits.inverts:
+        return system.measured_part(solved.x)
+    left = vectors.multiply(factors.row_weights, solved.left)
+    unit = 1 if system.method.traits.pseudo_inverse else vectors.largest(factors.column_weights)
+    return system.measured_part(solved.x) + vectors.scale(unit, left)
+
+
+def _or_guess(site: Site, size: jax.Array) -> jax.Array:
+    """A stalled iteration returns no step, and a broken one NaN."""
+    if site.system.method.traits.direct:
+        return size
+    return jnp.where(jnp.isfinite(size) & (size > 0), size, site.found.step)
+
+
+def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _Expansion:
+    """What cannot be differentiated is NaN, or else taken to be as at the root."""
+    system = site.system
+    function = system.as_function(site.point, ())[0]
+
+    def residual(y: Vector) -> Vector:
+        return function(y, [])
+
+    if system.forward_order() == 2:
+        (value, along), (along_step, change) = jax.jvp(
+            lambda y: jax.jvp(residual, (y,), (v,)), (y,), (step,)
+        )
+        return _Expansion(value, along_step, along, change)
+    value = residual(y)
+    if system.forward_order() == 0:
+        return _Expansion(
+            value, vectors.scale(-1, site.operator.residual()), image, vectors.zeros_like(value)
+        )
+    product = linear_map(residual, y, transpose=False, reverse_only=system.reverse_only)
+    return _Expansion(value, product(step), product(v), vectors.scale(jnp.nan, value))
+
+
+def _first_terms(site: Site, first: jax.Array, step: Vector, like: Vector) -> Vector:
+    """About `|A||δ|`, in the first turn."""
+
+    def terms() -> Vector:
+        return vectors.term_sizes(site.operator.true_product(False), step)
+
+    return lax.cond(first, terms, lambda: vectors.zeros_like(like))
+
+
+def _signal(site: Site, ahead: Vector, near: _Expansion) -> Vector:
+    """`r(y + δ)`, with zeros for the equations in which it is rounding or other noise."""
+    level = rounding_level(site.system.eps)
+
+    def one(ahead: jax.Array, value: jax.Array, slope: jax.Array, terms: jax.Array) -> jax.Array:
+        smooth = jnp.abs(ahead - value - _NUDGE * slope) < _NUDGE / 8 * jnp.abs(ahead)
+        return jnp.where(smooth, beyond_rounding(ahead, terms, level), 0)
+
+    return vectors.each(one, ahead, near.value, near.along_step, site.terms())
+
+
+def _inverse(sizes: Vector) -> Vector:
+    """Weights from sizes. What has no size weighs nothing."""
+    return [1 / jnp.where(size >= jnp.finfo(size.dtype).tiny, size, jnp.inf) for size in sizes]
+
+
+def _weighted(x: jax.Array, weight: jax.Array) -> jax.Array:
+    return jnp.where(weight == 0, 0, weight * jnp.abs(x))
+
+
+def _shares(vector: Vector, weights: Vector) -> Vector:
+    """Each weighted entry, up to one, so that no single entry decides a sum."""
+    return [jnp.fmin(each, 1) for each in map(_weighted, vector, weights)]
+
+
+def _finite(vector: Vector) -> Vector:
+    return vectors.zero_at(vectors.not_finite(vector), vector)

@@ -1,0 +1,87 @@
+"""How near `A` is to singular: from a closed form where a method has one, else from two solves."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base import on_mesh
+from implicit_jax._base.turns import rarely
+from implicit_jax._linear.algebra import Operator, magnitude, vectors
+from implicit_jax._linear.fallback import for_many_solves
+from implicit_jax._linear.method import Factors, Goal, Method
+from implicit_jax._linear.solve import residual_and_terms
+from implicit_jax._linear.tolerances import SETTLED_SHARE
+
+
+class Conditioning(NamedTuple):
+    """Estimates, or upper bounds.
+
+    Attributes:
+        condition, inverse_norm: As in `Known`. They are zero where a method cannot know them.
+        gain: About `‖(RA)⁻¹‖∞`, for the row weights `R`.
+    """
+
+    condition: jax.Array
+    gain: jax.Array
+    inverse_norm: jax.Array
+
+
+def conditioning(
+    method: Method, operator: Operator, factors: Factors, thorough: bool = False
+) -> Conditioning:
+    """`thorough` asks for estimates even where a bound shows that all is well."""
+    known, traits = factors.known, method.traits
+    zero = on_mesh(jnp.zeros((), operator.domain.dtype))
+    bound = None if known.inverse_bound is None else vectors.largest([known.inverse_bound])
+    found = Conditioning(
+        zero if known.condition is None else vectors.largest([known.condition]),
+        vectors.largest(factors.weights(True)) if bound is None else bound,
+        zero if known.inverse_norm is None else known.inverse_norm,
+    )
+
+    def estimated() -> Conditioning:
+        return _estimate(for_many_solves(method), operator, factors)
+
+    if traits.shifted or not traits.inverts or known.inverse_norm is not None:
+        return found
+    if not traits.direct:
+        return found if factors.rtol is None else rarely(factors.rtol == 0, estimated, found)
+    if known.condition is not None:
+        return found._replace(inverse_norm=estimated().inverse_norm) if thorough else found
+    if bound is None or thorough:
+        return estimated()
+    settled = bound * operator.domain.eps < SETTLED_SHARE
+    return rarely(~settled, estimated, found._replace(condition=bound))
+
+
+def _estimate(method: Method, operator: Operator, factors: Factors) -> Conditioning:
+    """A componentwise condition number, in the manner of Skeel's.
+
+    With `Av = z` for a pseudo-random `z`, and `Aᵀu = sign(v)`, a relative change of `ε` in each
+    entry of `A` moves `‖v‖₁` by up to `ε |u|ᵀ|A||v|`. That ratio, unlike `‖A‖‖A⁻¹‖`, is large only
+    if no scaling makes `A` well conditioned. Near a singular `A`, `u` and `v` are its null vectors
+    and the estimate is sharp. But rounding in the factors also fills the zero block of a
+    saddle-point matrix. The error that this leaves in `‖v‖₁` is `uᵀ(Av - z)`.
+    """
+    flip, eps = not operator.supports(False), operator.domain.eps
+    weights = factors.weights(flip)
+    z = vectors.divide(vectors.probe(weights), weights)
+    v = method.apply(operator, factors, z, flip, Goal())[0]
+    u = method.apply(operator, factors, vectors.each(jnp.sign, v), not flip, Goal())[0]
+    left, terms = residual_and_terms(operator.product(flip), v, z)
+    sizes = vectors.each(jnp.abs, u)
+    peak, length, moved, error, reach = vectors.together(
+        [v],
+        [
+            vectors.each(jnp.abs, v),
+            vectors.multiply(sizes, terms),
+            vectors.multiply(u, left),
+            vectors.multiply(sizes, vectors.each(jnp.abs, z)),
+        ],
+    )
+    # If `v` is of modest size, an error in it comes from a wrong pattern, and is reported so.
+    hidden = jnp.where(eps * reach * peak > 1e-3 * length, jnp.abs(error) / eps, 0)
+    condition = magnitude(jnp.maximum(moved - reach, hidden) / length)
+    inverse_norm = magnitude(vectors.norm(u) * vectors.norm(vectors.scale(1 / length, v)))
+    return Conditioning(condition, peak, inverse_norm)

@@ -1,0 +1,383 @@
+"""The one checked solve: iterative refinement on the true residual, for every method.
+
+As in LAPACK's `dgerfs`, each round adds `apply(b - Ax)` to `x`. It stops at rounding, or when a
+round gains too little, and its last residual is the verdict. Two additions:
+
+- A factorisation leaves an error of `eps` times the largest entry in every entry. So later rounds
+  solve only for the equations that are off beside their own terms, and tiny entries get digits.
+- Factors may belong to a nearby matrix. Each round is then scaled by the step length that would
+  have been best for the last (Aitken's relaxation), which mends a change of rank one exactly.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from implicit_jax._base import across_members, any_member, on_mesh, only_where
+from implicit_jax._base.turns import one_by_one, rarely
+from implicit_jax._linear.algebra import LinearMap, Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.fallback import stages
+from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.tolerances import ROUNDINGS, beyond_rounding, rounding_level
+
+# Each round must halve the residual, so this reaches rounding. An iteration has its own budget.
+_MAX_ROUNDS = 60
+# A round reaches entries that are `eps` times smaller. An exact zero would go on shrinking, so
+# refinement stops at `eps` to this power.
+_DEPTH = 6
+# Rounding excuses at most this share of `b`, where a singular `A` is found by other means.
+_MOST_EXCUSED = 0.5
+# Noise alone spreads the weights of `n` rows over a ratio of `n^(2/3)`. A spread this many times
+# wider means that the problem is in odd units.
+_ODD_SPREAD = 1e3
+# If the weights spread wider than this, some equations may vanish from any weighted norm.
+WILD_SPREAD = 1e8
+
+
+class Solved(NamedTuple):
+    """The end of a solve.
+
+    Attributes:
+        left: `b - Ax`, without what rounding explains if that has been worked out.
+        terms: About `|A||x| + |b|`. A matrix-free method does not work it out, and gives `b`.
+        miss: The share of `b` that is left, if that is too large, and zero if not. A `b` that is
+            zero or not finite gives zero, since the solve is then not at fault.
+    """
+
+    x: Vector
+    left: Vector
+    terms: Vector
+    miss: jax.Array
+
+
+class _Figures(NamedTuple):
+    """The numbers that pass from one round to the next. Flags among them are zero or one.
+
+    Attributes:
+        error: The weighted norm of what is left to solve for.
+        miss: As in `Solved`. Unless the method is direct, it is the share left, not yet judged.
+        size: The norm of `b`.
+        length: The factor for the next correction. It is `retrying` after a round with no gain.
+        spent: The rounds so far, or the steps of an iteration.
+    """
+
+    error: Any
+    miss: Any
+    size: Any = 1
+    length: Any = 1
+    spent: Any = 0
+    going: Any = True
+    retrying: Any = False
+
+
+class _Round(NamedTuple):
+    x: Vector
+    left: Vector
+    terms: Vector
+    figures: jax.Array
+
+
+def checked_solve(
+    method: Method,
+    operator: Operator,
+    factors: Factors,
+    b: Vector,
+    transpose: bool,
+    rtol: float = 0.0,
+    step: Vector | None = None,
+    refining: Any = True,
+) -> tuple[Vector, jax.Array]:
+    """Solve `Ax = b` or `Aᵀx = b`, and give `Solved.miss`. An iteration may stop at `rtol`.
+
+    With a `step`, `A` is taken at the end of it, and the factors are still those of `operator`. If
+    the step crosses kinks that refinement cannot get past, the solve at its start is kept. A member
+    that is not `refining` gets just the first round.
+    """
+    traits, zero = method.traits, on_mesh(jnp.zeros((), operator.domain.dtype))
+    moved = jnp.bool_(False) if step is None else ~vectors.is_zero(step)
+
+    def attempt(share: Any = 1) -> tuple[Vector, jax.Array]:
+        there = operator
+        if step is not None:
+            there = operator.at(vectors.add_scaled(operator.root, share, step))
+        solved = refine(method, there, factors, b, transpose, rtol, refining=refining)
+        return solved.x, solved.miss
+
+    if traits.stable:
+        # Such a solve has nothing to mend, unless `A` has moved or the entries differ widely.
+        x, eps = method.apply(operator, factors, b, transpose, Goal())[0], operator.domain.eps
+        if traits.cheap and operator.domain.size > 1:
+            moved |= vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
+        elif step is None:
+            return x, zero
+
+        def refined() -> Vector:
+            better, miss = attempt()
+            return vectors.select(miss > 0, x, better)
+
+        return rarely(moved & refining, refined, x), zero
+    if step is None or not traits.inverts:
+        return attempt()
+
+    def again(carried: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
+        x, (miss, passes) = carried
+        new_x, new_miss = attempt(1 - passes_of(carried))
+        better = (passes == 0) | (moved & (miss > 0) & (new_miss == 0))
+        figures = packed([jnp.where(better, new_miss, miss), passes + 1], zero.dtype)
+        return vectors.select(better, new_x, x), figures
+
+    def passes_of(carried: tuple[Vector, jax.Array]) -> jax.Array:
+        # All members count alike, so they can go on sharing an operator.
+        return across_members(carried[1][1], functools.partial(jnp.max, initial=0))
+
+    def unfinished(carried: tuple[Vector, jax.Array]) -> jax.Array:
+        miss, passes = carried[1]
+        return any_member((passes == 0) | ((passes == 1) & moved & (miss > 0)))
+
+    x, figures = lax.while_loop(unfinished, again, on_mesh((b, packed([1, 0], zero.dtype))))
+    return x, figures[0]
+
+
+def refine(
+    method: Method,
+    operator: Operator,
+    factors: Factors,
+    b: Vector,
+    transpose: bool,
+    rtol: Any = 0.0,
+    *,
+    rough: bool = False,
+    refining: Any = True,
+) -> Solved:
+    """Refine by each stage of `method` in turn, until one succeeds.
+
+    A `rough` solve leaves out the stages that are rarely needed, which take long to compile.
+    """
+    first, *later = stages(method)
+    # A huge `x` from a singular `A` must not excuse its own residual. A factorisation has a
+    # separate test for that, and the host has judged its own iteration in float64.
+    unexamined = _MOST_EXCUSED if method.traits.direct else operator.domain.eps**0.25
+
+    def attempt(stage: Method, own: Factors, b: Vector, guess: Solved | None = None) -> Solved:
+        excused = _MOST_EXCUSED if stage is first and stage.traits.calls_host else unexamined
+        goal = Goal(rtol, 0, rough, refining)
+        return _refine_by(stage, operator, own, b, transpose, goal, excused, guess)
+
+    def afresh(stage: Method, side: tuple[Vector, Solved]) -> Solved:
+        b, earlier = side
+        return only_where(
+            earlier.miss > 0, lambda: attempt(stage, stage.factor(operator), b), earlier
+        )
+
+    def go_on(stage: Method, earlier: Solved) -> Solved:
+        side = vectors.fill(earlier.miss == 0, 0, b)
+        if stage.traits.krylov:
+            return attempt(stage, factors._replace(rtol=None), side, earlier)
+        if factors.shortcut is not None:
+            return attempt(stage, factors, side)
+        # The members of a batch take turns, so that only one factorisation needs memory.
+        return one_by_one(functools.partial(afresh, stage), (side, earlier))
+
+    if not first.traits.optional:
+        solved: Solved | None = attempt(first, factors, b)
+    elif factors.usable is None:
+        solved = None
+    else:
+        usable, zeros = factors.usable, vectors.zeros_like(factors.weights(not transpose))
+        nothing = on_mesh(Solved(zeros, b, b, jnp.array(jnp.inf, operator.domain.dtype)))
+        solved = only_where(
+            usable, lambda: attempt(first, factors, vectors.fill(~usable, 0, b)), nothing
+        )
+    for before, stage in zip([first, *later], later, strict=False):
+        if solved is None:
+            solved = attempt(stage, factors, b)
+        elif before.traits.optional or not rough:
+            further = functools.partial(go_on, stage, solved)
+            solved = only_where(solved.miss > 0, further, solved)
+    assert solved is not None
+    return solved
+
+
+def residual_and_terms(product: LinearMap, x: Vector, b: Vector) -> tuple[Vector, Vector]:
+    """`b - Ax` and about `|A||x| + |b|`, from one batch of products."""
+    images = jax.vmap(product)(vectors.signed_copies(x, 2, and_itself=True))
+    return (
+        vectors.each(lambda side, each: side - each[0], b, images),
+        vectors.each(lambda side, each: abs(side) + abs(each[1]) + abs(each[2]), b, images),
+    )
+
+
+def lacks_product(traits: Traits, operator: Operator, transpose: bool) -> bool:
+    """Whether a factorisation has to do without refinement in this direction."""
+    return not operator.supports(transpose) and traits.direct and traits.inverts > traits.shifted
+
+
+def spread(factors: Factors) -> jax.Array:
+    """The ratio of the largest weight to the smallest, for rows or columns, whichever is less."""
+    rows, columns = (
+        vectors.largest(weights) * vectors.largest([1 / part for part in weights])
+        for weights in map(factors.weights, (False, True))
+    )
+    return jnp.minimum(rows, columns)
+
+
+def _refine_by(
+    method: Method,
+    operator: Operator,
+    factors: Factors,
+    b: Vector,
+    transpose: bool,
+    goal: Goal,
+    most_excused: float,
+    guess: Solved | None,
+) -> Solved:
+    traits, eps = method.traits, operator.domain.eps
+    if lacks_product(traits, operator, transpose):
+        # With no product to test `x` by, test the same factors the other way.
+        side = vectors.divide(vectors.probe(b), factors.weights(not transpose))
+        miss = _refine_by(method, operator, factors, side, not transpose, goal, most_excused, None)
+        x = method.apply(operator, factors, b, transpose, goal)[0]
+        return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), miss.miss)
+    differentiable = transpose or operator.supports(False)
+    product = (operator.true_product if differentiable else operator.product)(transpose)
+    weights, dtype = factors.weights(transpose), operator.domain.dtype
+    norm = _Norm(weights) if traits.direct else _Norm.euclidean(weights, b)
+    aim = jnp.maximum(traits.aim(eps) if factors.rtol is None else factors.rtol, eps**_DEPTH)
+    # A factorisation reads `rtol` as a limit on each equation, and a loose one, since estimated
+    # terms can cancel.
+    slack, target = (goal.rtol**0.5, aim) if traits.direct else (0, jnp.maximum(aim, goal.rtol))
+    allowed = jnp.maximum(traits.allowed(eps), 2 * goal.rtol)
+    relaxes = traits.inverts and not (traits.krylov or traits.shifted)
+
+    def judge(left: Any, terms: Any, size: Any, allowed: Any = allowed) -> jax.Array:
+        excused = jnp.minimum(max(ROUNDINGS * eps, slack) * terms, most_excused * size)
+        fault = (size > 0) & jnp.isfinite(size) & ~(left <= allowed * size + excused)
+        return jnp.where(fault, left / size, 0)
+
+    def advance(now: _Round) -> _Round:
+        old = _Figures(*now.figures)
+        first = (old.spent == 0) & (guess is None)
+        side, asked = now.left, goal
+        if not traits.direct:
+            side = vectors.fill(old.going == 0, 0, side)
+            asked = goal._replace(rtol=target / old.error, spent=old.spent.astype(jnp.int32))
+        correction, steps = method.apply(operator, factors, side, transpose, asked)
+        x = vectors.add_scaled(vectors.fill(first, 0, now.x), old.length, correction)
+        if traits.matrix_free:
+            left, terms = vectors.subtract(b, product(x)), now.terms
+            unexplained, seen = left, []
+        else:
+            left, terms = residual_and_terms(product, x, b)
+            level = max(rounding_level(eps), slack)
+            unexplained = [beyond_rounding(*pair, level) for pair in zip(left, terms, strict=True)]
+            seen = [unexplained, terms]
+        gain = vectors.subtract(now.left, unexplained)
+        pairs = [(now.left, gain), (gain, gain)] if relaxes else []
+        (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
+        size = jnp.where(first, size, old.size)
+        miss, whole = error, jnp.bool_(True)
+        if others:
+            whole = ~(error <= max(ROUNDINGS * eps, slack) * others[1])
+            miss = judge(error, others[1], size) if judges_in_line else error
+            error = jnp.where(whole, error, others[0])
+
+        before = jnp.where(first, size, old.error)
+        gained = error < traits.progress * before
+        # A step that gains nothing would only add noise, or a part in the null space.
+        taken = (old.going > 0) & (first | (error < traits.progress**0.5 * before))
+        error, miss = (jnp.where(taken, *pair) for pair in ((error, old.error), (miss, old.miss)))
+        length, retry = old.length, jnp.bool_(False)
+        if relaxes:
+            usable = (products[0] != 0) & (products[1] > 0) & jnp.isfinite(products[1])
+            length *= jnp.where(usable, products[0] / products[1], 1)
+            retry = usable & ~gained & (old.retrying == 0)
+        going = (old.going > 0) & (gained | retry) & (error > target * size) & goal.refining
+        going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
+        spent = old.spent + jnp.maximum(steps, 1)
+        figures = packed(_Figures(error, miss, size, length, spent, going, retry), dtype)
+        found = x, vectors.select(whole, left, unexplained), terms
+        return _Round(*map(functools.partial(vectors.select, taken), found, now), figures)
+
+    judges_in_line = traits.direct and not traits.pseudo_inverse
+    like = b if operator.domain is operator.codomain else factors.weights(not transpose)
+    start = _Round(like, b, b, np.array(_Figures(1, 1), dtype))  # type: ignore[arg-type]
+    if guess is not None:
+        share = norm.measure([guess.left])[0][0]
+        x, left = vectors.fill(~(share < 1), 0, guess.x), vectors.select(share < 1, guess.left, b)
+        start = _Round(x, left, b, packed(_Figures(*[jnp.fmin(share, 1)] * 2), dtype))
+    end = lax.while_loop(
+        lambda now: any_member(_Figures(*now.figures).going > 0), advance, on_mesh(start)
+    )
+    solved = Solved(end.x, end.left, end.terms, _Figures(*end.figures).miss)
+    if judges_in_line:
+        return solved
+
+    # Where both the rows and the columns are in odd units, these weights are only a guess.
+    oddness = jnp.where(goal.rtol > 0, 0, spread(factors))
+    guessed = oddness > _ODD_SPREAD * operator.domain.nominal_size ** (2 / 3)
+    size = _Figures(*end.figures).size
+    suspect, norms = guessed | (solved.miss > allowed * size), [(norm, allowed)]
+    if traits.plain_tolerance is not None:
+        plain = _Norm.euclidean(vectors.each(jnp.ones_like, b), b)
+        norms.append((plain, jnp.maximum(traits.plain_tolerance, 2 * goal.rtol)))
+        suspect |= plain.measure([solved.left])[0][0] > norms[1][1]
+
+    def look_closer() -> jax.Array:
+        terms = solved.terms
+        if traits.matrix_free:
+            terms = residual_and_terms(product, solved.x, b)[1]
+        neglected = _neglected(solved.left, terms, b, allowed**0.5, oddness > WILD_SPREAD)
+        misses = [judge(*each.measure([solved.left, terms, b])[0], limit) for each, limit in norms]
+        return functools.reduce(jnp.maximum, misses, jnp.where(guessed, neglected, 0))
+
+    suspect &= (size > 0) & jnp.isfinite(size)
+    return solved._replace(miss=only_where(suspect, look_closer, on_mesh(jnp.zeros((), dtype))))
+
+
+class _Norm(NamedTuple):
+    """The weighted maximum norm, or else the Euclidean one, which iterations minimise."""
+
+    weights: Vector
+    is_euclidean: bool = False
+
+    @classmethod
+    def euclidean(cls, weights: Vector, b: Vector) -> "_Norm":
+        """Scaled so that `b` has length one, which keeps the squares in range."""
+        for measure in (vectors.largest, vectors.norm):
+            size = measure(vectors.multiply(weights, b))
+            weights = vectors.scale(vectors.reciprocal(size), weights)
+        return cls(weights, True)
+
+    def measure(
+        self, seen: list[Vector], pairs: list[tuple[Vector, Vector]] | None = None
+    ) -> tuple[list[jax.Array], list[jax.Array]]:
+        """The norms of `seen`, infinite for NaN, and the weighted inner products of `pairs`."""
+        weigh = functools.partial(vectors.multiply, self.weights)
+        products = [vectors.multiply(weigh(a), weigh(b)) for a, b in pairs or ()]
+        if self.is_euclidean:
+            norms = [magnitude(vectors.norm(weigh(each))) for each in seen]
+            return norms, list(map(vectors.total, products))
+        both = vectors.together(list(map(weigh, seen)), products)
+        return both[: len(seen)], both[len(seen) :]
+
+
+def _neglected(
+    residual: Vector, terms: Vector, b: Vector, tolerance: Any, strict: jax.Array
+) -> jax.Array:
+    """The worst residual of an equation beside its own terms, if that is too large.
+
+    No iteration resolves the tiny entries of a solution that decays. So an equation counts only if
+    its unweighted residual is large too, or if `strict` and its entry of `b` is not zero.
+    """
+    noticeable = tolerance * vectors.largest(b)
+
+    def shares(left: jax.Array, own: jax.Array, side: jax.Array) -> jax.Array:
+        counts = (jnp.abs(left) > noticeable) | (strict & (side != 0))
+        return jnp.where(counts, left / own, 0)
+
+    worst = vectors.largest(vectors.each(shares, residual, terms, b))
+    return jnp.where(worst > tolerance, worst, 0)

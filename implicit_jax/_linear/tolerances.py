@@ -1,0 +1,34 @@
+"""The tolerances that solves and checks share, each with its reason."""
+
+import jax
+import jax.numpy as jnp
+
+# A backward stable solve leaves a residual within this many `eps` of its largest terms.
+ROUNDINGS = 64
+# `A` is singular to working precision when rounding alone may change a solution by this share.
+SINGULAR_SHARE = 0.1
+# An upper bound on that share makes an estimate needless only if it is this small.
+SETTLED_SHARE = SINGULAR_SHARE / 1000
+
+
+def is_double(eps: float) -> bool:
+    return eps < 1e-10
+
+
+def iterative_rtol(eps: float) -> float:
+    """What an iteration can reach on a matrix of modest condition."""
+    return 1e-10 if is_double(eps) else 2e-6
+
+
+def rounding_level(eps: float) -> float:
+    """The share of its own terms to which one equation is held.
+
+    Terms are estimated from a few products, in which they can cancel by chance, so this leaves far
+    more room than `ROUNDINGS` where the precision has it.
+    """
+    return max(eps**0.75, 8 * eps)
+
+
+def beyond_rounding(residual: jax.Array, terms: jax.Array, level: float) -> jax.Array:
+    """`residual`, with zeros for the equations that hold to this `level` of their `terms`."""
+    return jnp.where(jnp.abs(residual) <= level * terms, 0, residual)
