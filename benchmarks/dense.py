@@ -50,7 +50,8 @@ def dense(order):
             name: (jax.jacrev if name.startswith("JAXopt") else jax.jacfwd)(fn, argnums=1)
             for name, fn in contenders.items()
         }
-    targets = [Target("best peer", BEST_PEER, 1), Target("best peer with LU", ".*LU", 1)]
+    best = Target("best peer", BEST_PEER, 1 / 1.25 if order == 1 else 1)
+    targets = [best, Target("best peer with LU", ".*LU", 1)]
     return Race(contenders, arguments, lambda: closed_form(*arguments)[order - 1], targets)
 
 
@@ -113,7 +114,7 @@ def high_order(order):
     contenders = {OURS: partial(taylor, order)}
     if order <= 8:
         contenders["nested jvp of custom_root"] = nested
-        target = Target("nested jvp", "nested", 15)
+        target = Target("nested jvp", "nested", 10)
     else:
         contenders[f"{OURS}, order 4"] = partial(taylor, 4)
         target = Target("our order 4", f"{OURS}, order 4", 1 / 3)

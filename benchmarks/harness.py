@@ -44,6 +44,7 @@ class Race:
         cold: Whether a first call is what counts. Each is then timed in a fresh process.
         tolerance: The relative error within which an answer is correct.
         max_gigabytes: A limit on our peak memory: that of the whole process, if ours runs cold.
+        max_kernels: A limit on the fused kernels that XLA compiles for ours.
         finish: For a contender that is timed on part of the job, the rest of it.
     """
 
@@ -55,6 +56,7 @@ class Race:
     cold: tuple[str, ...] = ()
     tolerance: float = 1e-8
     max_gigabytes: float | None = None
+    max_kernels: int | None = None
     finish: dict[str, Callable[[Any], Any]] = field(default_factory=dict)
 
 
@@ -74,6 +76,11 @@ def run(row: str, race: Race) -> dict[str, Any]:
         label = f"under {race.max_gigabytes:g} GB"
         verdicts.append(
             {"label": label, "found": f"{used:.2f} GB", "met": used < race.max_gigabytes}
+        )
+    if race.max_kernels is not None:
+        count, label = results[OURS].get("kernels", np.inf), f"at most {race.max_kernels} kernels"
+        verdicts.append(
+            {"label": label, "found": f"{count} kernels", "met": count <= race.max_kernels}
         )
     return {"row": row, "results": results, "verdicts": verdicts, "tolerance": race.tolerance}
 
@@ -103,7 +110,13 @@ def first_call(
         "earlier_peak": earlier_peak,
         "error": relative_error(race.finish.get(name, np.asarray)(answer), expected),
     }
+    if race.max_kernels is not None:
+        result["kernels"] = kernel_count(fn)
     return result, lambda: jax.block_until_ready(fn(*race.arguments))
+
+
+def kernel_count(compiled: Any) -> int:
+    return compiled.as_text().count(" fusion(")
 
 
 def cold_call(race: Race, name: str) -> dict[str, Any]:

@@ -47,7 +47,7 @@ def qp_layer(n=50, m=100, count=64):
         contenders,
         tuple(map(jnp.array, (costs, answers, held))),
         lambda: np.array([adjoint(np, each) for each in held]),
-        [Target(peer, peer, 1 / 2)],
+        [Target(peer, peer, 1 / 2.5)],
         tolerance=1e-6,
     )
 

@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, eig, families, meshes, minima, small, sparse, why
+from benchmarks import dense, eig, families, first_calls, meshes, minima, small, sparse, why
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -13,7 +13,7 @@ TARGETS = {
     "scalar-rule": small.scalar_rule_only,
     "dense": partial(dense.dense, 1),
     "dense-hessian": partial(dense.dense, 2),
-    **{f"first-call-{n}": partial(small.first_call, n) for n in (1, 3, 12, 50)},
+    **{f"first-{name}": partial(first_calls.race, name) for name in first_calls.JOBS},
     "no-jit": small.no_jit,
     **{f"pde-{side}": partial(sparse.pde, side) for side in (128, 256, 512)},
     "pde-jacobian": sparse.pde_jacobian,

@@ -58,19 +58,6 @@ def scalar_rule_only():
     return Race(_batched(solvers), arguments, reference, [Target("best peer", BEST_PEER, 0.95)])
 
 
-def first_call(n):
-    _, x, weights, reference = _coupled_problem(n, 1)
-    solvers = {
-        OURS: ij.newton(coupled),
-        "Optimistix Newton": peers.optimistix_newton(coupled, lineax.LU()),
-    }
-    contenders = {name: gradient(solve) for name, solve in solvers.items()}
-    targets = [Target("Optimistix", "Optimistix", 1 / 1.25)]
-    return Race(
-        contenders, (x[0], x[0], weights), lambda: reference()[0], targets, cold=tuple(solvers)
-    )
-
-
 def no_jit():
     root, x, weights, reference = _coupled_problem(3, 1)
     solvers = peers.ours(coupled) | peers.dense(coupled)

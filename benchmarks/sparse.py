@@ -133,7 +133,7 @@ def tridiagonal(n=100_000):
 
     solvers = peers.ours(rod) | peers.tridiagonal(rod) | peers.krylov(rod, (1e-9,), ["BiCGStab"])
     contenders = {name: gradient(solve) for name, solve in solvers.items()}
-    target = Target("Optimistix, told the structure", "Optimistix, told", 0.7)
+    target = Target("Optimistix, told the structure", "Optimistix, told", 1 / 1.2)
     return Race(contenders, (jnp.array(root), rod(root, 0.0, None), None), reference, [target])
 
 

@@ -139,6 +139,10 @@ class _Walk:
         if isinstance(value, (list, dict)):
             items = value.items() if isinstance(value, dict) else value
             return type(value), value_key(tuple(items), self._parameter)
+        if _is_of_jax(value) and hasattr(value, "in_avals") and hasattr(value, "params"):
+            # A high-level primitive of newer JAX, which compares its jaxprs by identity.
+            parts = value.in_avals, *value.params.items()
+            return type(value), value_key(parts, functools.partial(self._captured, {}))
         try:
             hash(value)
         except TypeError:
@@ -241,6 +245,18 @@ class _Walk:
             parts = [value.func, value.args, *value.keywords.items()]
         elif isinstance(value, (jax.custom_jvp, jax.custom_vjp)):
             parts = [getattr(value, name, None) for name in ("fun", "jvp", "fwd", "bwd")]
+        elif isinstance(value, (core.Jaxpr, core.ClosedJaxpr)):
+            # `odeint` and `lax.custom_root` trace the user's function anew, and close over that.
+            return self._closed(value)
+        elif isinstance(value, jax.core.ShapedArray):
+            return value
+        elif type(value) is list:
+            self.watched.append((value, _state(value)))
+            parts = value
+        elif isinstance(value, linear_util.WrappedFun):
+            parts = [value.f_transformed]
+        elif _is_of_jax(value) and type(value).__name__ == "HashablePartial":
+            parts = [value.f, value.args, *value.kwargs.items()]
         else:
             return self._constant(value)
         return value_key(tuple(parts), functools.partial(self._captured, seen))
@@ -298,6 +314,8 @@ def _subsets(atoms: Sequence[Any], every: bool) -> Iterator[Sequence[int]]:
 def _state(value: Any) -> Hashable:
     if isinstance(value, np.ndarray):
         return content_key(value)
+    if type(value) is list:
+        return value_key(tuple(value), Identity)
     return value_key(_contents(value) if _is_cell(value) else value, Identity)
 
 
@@ -317,6 +335,10 @@ def _innermost(rule: linear_util.WrappedFun) -> linear_util.WrappedFun:
 
 def _cells(function: Any) -> dict[str, types.CellType]:
     return dict(zip(function.__code__.co_freevars, function.__closure__ or (), strict=True))
+
+
+def _is_of_jax(value: Any) -> bool:
+    return type(value).__module__.startswith("jax.")
 
 
 def _is_cell(value: Any) -> bool:

@@ -162,6 +162,22 @@ def stage(
     return core.ClosedJaxpr(jaxpr, constants), rebuilders[-1]
 
 
+def with_jaxprs(equation: core.JaxprEqn, run: Callable[..., list[Any]]) -> core.JaxprEqn:
+    """`equation`, with the trace of `run(jaxpr, *inputs)` in place of each jaxpr that it holds."""
+
+    def replaced(param: Any) -> Any:
+        if type(param) is tuple:
+            return tuple(map(replaced, param))
+        if not isinstance(param, (core.Jaxpr, core.ClosedJaxpr)):
+            return param
+        # The `jit` holds any constants, so that the jaxpr takes the operands that it took before.
+        types = [variable.aval for variable in getattr(param, "jaxpr", param).invars]
+        closed = stage(jax.jit(functools.partial(run, param)), types)[0]
+        return closed if isinstance(param, core.ClosedJaxpr) else closed.jaxpr
+
+    return equation.replace(params={key: replaced(each) for key, each in equation.params.items()})
+
+
 def partition(
     tree: Any, selects: Callable[[Any], bool]
 ) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:

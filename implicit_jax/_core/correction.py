@@ -24,7 +24,8 @@ from implicit_jax._base import any_member, on_mesh
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.algebra import Operator, Vector, computed_once, magnitude, packed, vectors
+from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
 from implicit_jax._linear.solve import Solved, refine
@@ -37,6 +38,8 @@ _ROUGH_RTOL = 5e-3
 # After the first turn the residual is sampled this share of `δ` short of its end. If its slope does
 # not explain the change between the two samples, it is only noise at the scale of `δ`.
 _NUDGE = 0.00966
+# A longer second step than this share of the first may come from a kink, and cross it again.
+_CONTRACTING = 0.02
 
 
 class Site(NamedTuple):
@@ -60,7 +63,13 @@ class _Expansion(NamedTuple):
 
 
 class _Figures(NamedTuple):
-    """`defined` is one if the residual has a slope at `y + δ`, and `harmless` if that ends it."""
+    """What the turns have found. Flags among them are zero or one.
+
+    Attributes:
+        defined: Whether the residual has a slope at `y + δ`.
+        harmless: Whether the first turn has shown that the others are needless.
+        contracts: Whether the second step is tiny beside the first, and stays in the domain.
+    """
 
     size: Any
     defined: Any
@@ -68,6 +77,7 @@ class _Figures(NamedTuple):
     first_power: Any
     growth: Any
     jump: Any
+    contracts: Any
 
 
 class _Turn(NamedTuple):
@@ -81,8 +91,8 @@ class _Turn(NamedTuple):
     figures: jax.Array
 
 
-def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array, jax.Array]:
-    """`δ`, its size, and the derivative's error. `δ` is zero if it leaves the residual's domain."""
+def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
+    """`δ`, or zero if it leaves the domain; and in one array, its size and the derivative's error."""
     system, operator, found = site.system, site.operator, site.found
     residual, tolerance = operator.residual(), system.derivative_tol
     if (tolerance in (None, math.inf) and not reporting) or not (
@@ -90,10 +100,12 @@ def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array, jax.Array]:
     ):
         solved = _solve(site, residual)
         (size,) = vectors.together([_reach(site, solved)])
-        return _finite(vectors.scale(-1, solved.x)), _or_guess(site, size), found.error
+        return _finite(vectors.scale(-1, solved.x)), packed(
+            [_or_guess(site, size), found.error], size.dtype
+        )
 
     last = _LAST_POWER if system.converged else _SECOND_STEP
-    blank = packed(_Figures(0, 0, 0, 1, 0, 0), system.state.dtype)
+    blank = packed(_Figures(0, 0, 0, 1, 0, 0, 0), system.state.dtype)
     end = lax.while_loop(
         lambda now: (now.number <= last) & any_member(_Figures(*now.figures).harmless == 0),
         functools.partial(_advance, site, None if reporting else tolerance),
@@ -101,10 +113,12 @@ def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array, jax.Array]:
     )
     figures = _Figures(*end.figures)
     error = jnp.where(figures.harmless > 0, 0, jnp.maximum(figures.growth, figures.jump))
-    step = vectors.fill(figures.defined == 0, 0, end.step)
+    # The second step is at hand, and matters to an entry that is far smaller than its own error.
+    second = vectors.fill((figures.contracts == 0) | (figures.harmless > 0), 0, end.side)
+    step = vectors.fill(figures.defined == 0, 0, vectors.subtract(end.step, second))
     if system.slack:
         step[-1] = jnp.zeros_like(step[-1])
-    return step, figures.size, error
+    return step, packed([figures.size, error], error.dtype)
 
 
 def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
@@ -121,7 +135,12 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
 
     # Where the step leaves the residual's domain, the second derivative is taken at `y` itself.
     share = jnp.where(first, 1, old.defined * (1 - _NUDGE))
-    there = _expand(site, vectors.add_scaled(operator.root, share, step), step, v, image)
+    y, final = vectors.add_scaled(operator.root, share, step), now.number == _SECOND_STEP
+    if not system.converged:
+        y = vectors.select(
+            final, vectors.add_scaled(operator.root, 1, vectors.subtract(step, v)), y
+        )
+    there = _expand(site, y, step, v, image)
     # A difference of `A` would take one ReLU that flips, among thousands, for a change of `A`. So
     # it serves only where there is no second derivative, or where that overflows.
     difference = vectors.fill(share == 0, jnp.nan, vectors.subtract(there.along, image))
@@ -142,6 +161,7 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
             side = lax.cond(now.number == _LAST_POWER, signal, lambda: side)
         else:
             side = vectors.select(now.number == _LAST_POWER, signal(), side)
+        side = vectors.select(final, v, side)
 
     per_term = _inverse(terms)
     size, undefined, bend, peak, after, before, second, whole = vectors.together(
@@ -152,7 +172,7 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
             vectors.each(_weighted, v, weights),
         ],
         [
-            *(_shares(each, per_term) for each in (ahead, now.side)),
+            *(_shares(each, per_term) for each in (vectors.subtract(ahead, solved.left), now.side)),
             *(_shares(each, weights) for each in (v, step)),
         ],
     )
@@ -173,8 +193,9 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
     jump = jnp.where(second > whole / 2, second / whole, 0 if order else 2 * peak)
     growth = magnitude(jnp.where(peak == 0, 0, jnp.sqrt(peak / old.first_power)))
     jump = jnp.where((old.defined > 0) | (order > 0), jump, jnp.inf)
-    new = packed(_Figures(size, defined, harmless, peak, growth, jump), size.dtype)
-    turns = np.array([_STEP, _STEP, _STEP, _FIRST_POWER, _LAST_POWER, _SECOND_STEP])
+    contracts = defined & (second <= _CONTRACTING * whole)
+    new = packed(_Figures(size, defined, harmless, peak, growth, jump, contracts), size.dtype)
+    turns = np.array([_STEP, _STEP, _STEP, _FIRST_POWER, _LAST_POWER, *[_SECOND_STEP] * 2])
     figures = jnp.where(turns == now.number, new, now.figures)
     return _Turn(now.number + 1, side, step, weights, ahead, figures)
 
@@ -182,11 +203,15 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
 def _solve(site: Site, b: Vector) -> Solved:
     method, operator, factors = site.system.method, site.operator, site.factors
     traits = method.traits
-    if traits.direct and traits.inverts and not (traits.shifted or traits.calls_host):
-        if traits.entrywise or site.system.converged or operator.domain.size == 1:
-            # No tiny entry needs its digits, so the factors do as they are.
-            x = method.apply(operator, factors, b, False, Goal())[0]
-            return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), site.found.error)
+    rough = site.system.converged or site.system.derivative_tol == math.inf
+    if (
+        is_plain(method)
+        and traits.inverts
+        and (rough or traits.entrywise or operator.domain.size == 1)
+    ):
+        # No tiny entry needs its digits, so the factors do as they are.
+        x = method.apply(operator, factors, b, False, Goal(rough=True))[0]
+        return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), site.found.error)
     if not (traits.direct or operator.supports(False)):
         # With no forward product, the step of the transposed system shows how far the root is.
         return refine(method, operator, factors, b, True, _ROUGH_RTOL, rough=True)
@@ -205,16 +230,15 @@ def _reach(site: Site, solved: Solved) -> Vector:
 
 
 def _or_guess(site: Site, size: jax.Array) -> jax.Array:
-    """A stalled iteration returns no step, and a broken one NaN."""
-    if site.system.method.traits.direct:
-        return size
-    return jnp.where(jnp.isfinite(size) & (size > 0), size, site.found.step)
+    """A method that stalls or declines returns no step, and a broken iteration NaN."""
+    usable = (size > 0) & (jnp.isfinite(size) | site.system.method.traits.direct)
+    return jnp.where(usable, size, site.found.step)
 
 
 def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _Expansion:
     """What cannot be differentiated is NaN, or else taken to be as at the root."""
     system = site.system
-    function = system.as_function(site.point, ())[0]
+    function = system.with_inner("trial").as_function(site.point, ())[0]
 
     def residual(y: Vector) -> Vector:
         return function(y, [])
@@ -223,7 +247,13 @@ def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _E
         (value, along), (along_step, change) = jax.jvp(
             lambda y: jax.jvp(residual, (y,), (v,)), (y,), (step,)
         )
-        return _Expansion(value, along_step, along, change)
+        if not system.method.traits.cheap:
+            return _Expansion(value, along_step, along, change)
+        # Here the residual is most of the work, and XLA would repeat it in every kernel.
+        once = vectors.each(
+            lambda *parts: computed_once(jnp.stack(parts)), value, along_step, along, change
+        )
+        return _Expansion(*([part[k] for part in once] for k in range(4)))
     value = residual(y)
     if system.forward_order() == 0:
         return _Expansion(

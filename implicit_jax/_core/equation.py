@@ -15,6 +15,7 @@ from implicit_jax._base.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
 from implicit_jax._base.precision import HALVES, coarsest_half, run_in
 from implicit_jax._base.program import Program, fact
+from implicit_jax._core import nested
 from implicit_jax._core.failures import Verdict
 from implicit_jax._core.linearise import (
     Active,
@@ -23,6 +24,7 @@ from implicit_jax._core.linearise import (
     lacks_reverse_rule,
     linear_map,
 )
+from implicit_jax._core.nested import Scrutiny
 from implicit_jax._linear.algebra import (
     LinearMap,
     Operator,
@@ -98,6 +100,7 @@ class Equation:
         jacobian, given: The user's `jacobian`, and the form of what it returns.
         trusted: Whether the matrix that solvers build is sure to be the residual's Jacobian.
         multipliers: In optimality conditions, the size of the last leaf of the root, `ν`.
+        scrutiny: How solvers inside the residual are checked.
     """
 
     residual: Program
@@ -108,6 +111,7 @@ class Equation:
     trusted: bool
     preconditioner: Program | None
     multipliers: int
+    scrutiny: Scrutiny
 
     @cached_property
     def codomain(self) -> Space:
@@ -127,7 +131,9 @@ class Equation:
         # `jit` makes JAX trace and linearise it once, however often solvers ask for it.
         @jax.jit
         def residual(root: list[Any], arguments: list[Any]) -> Vector:
-            vector = self.outputs.pack(self.residual(arguments, root))
+            vector = self.outputs.pack(
+                nested.run(self.residual, [*arguments, *root], self.scrutiny)
+            )
             return [vary(part, self.axes) for part in self.codomain.adopt(vector)]
 
         return residual

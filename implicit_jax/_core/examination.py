@@ -14,7 +14,7 @@ from implicit_jax._base.turns import rarely
 from implicit_jax._core import correction
 from implicit_jax._core.equation import Point
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, packed, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.method import Factors
 from implicit_jax._linear.tolerances import beyond_rounding, is_double, rounding_level
@@ -23,7 +23,7 @@ from implicit_jax._linear.tolerances import beyond_rounding, is_double, rounding
 # `A⁻¹` to go by. An iteration has only the weights, but can solve no worse a matrix than this.
 _DIRECT_DOUBT, _ITERATIVE_DOUBT = 1e4, 1e9
 # At a double root `newton` stops at about `rounding_level`, which must not pass for rounding.
-_AFTER_NEWTON = 1 / 32
+_AFTER_NEWTON = 1 / 5
 
 
 def examine(
@@ -92,14 +92,14 @@ def examine(
         return found._replace(postponed=needed)
     corrects = judged and not (system.converged or reporting)
 
-    def take_step() -> tuple[jax.Array, jax.Array, Vector | None]:
+    def take_step() -> tuple[jax.Array, Vector | None]:
         site = correction.Site(system, point, operator, factors, terms, found)
-        step, size, error = correction.follow(site, reporting)
+        step, figures = correction.follow(site, reporting)
         if not corrects:
-            return size, error, None
-        trusted = (size <= limit) & (error <= system.derivative_tol)
-        return size, error, vectors.fill(~trusted, 0, step)
+            return figures, None
+        trusted = (figures[0] <= limit) & (figures[1] <= system.derivative_tol)
+        return figures, vectors.fill(~trusted, 0, step)
 
     nothing = on_mesh(vectors.zeros_like(operator.root)) if corrects else None
-    size, error, step = rarely(needed, take_step, (guess, error, nothing))
+    (size, error), step = rarely(needed, take_step, (packed([guess, error], guess.dtype), nothing))
     return found._replace(step=size, error=error, correction=step)

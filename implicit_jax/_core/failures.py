@@ -124,6 +124,10 @@ class Reporter:
         """This reporter, with the words for further causes."""
         return dataclasses.replace(self, messages=(*messages.items(), *self.messages))
 
+    def under(self, scrutiny: str) -> "Reporter":
+        """As `System.under`."""
+        return dataclasses.replace(self, policy="ignore") if scrutiny == "trial" else self
+
     def enforce(self, verdict: Verdict, values: list[jax.Array]) -> list[jax.Array]:
         """Report any failed member of `verdict`. Return `values`, made to depend on the report."""
         if self.policy not in ("raise", "warn"):

@@ -8,7 +8,7 @@ fails it is moved closer.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +34,11 @@ _STEADY, _STEADY_STEPS = 0.02, 3
 
 # What the next turn does. The last trial of an iteration that has failed sets to zero the entries
 # that only ever shrink, since zero may be their root.
-_TESTING, _ACCEPTING, _TRYING_ZERO, _CONVERGED, _FAILED = range(5)
+_TESTING, _ACCEPTING, _TRYING_ZERO = -3, -2, -1
+# The phases from here on are the cause of the end.
+_CONVERGED = Cause.NONE
+# What a closer look at a trial finds. They are bits, so that one kernel gives them all.
+_IS_SHORTER, _IS_STEADY, _IS_GAINING, _IS_FINITE, _HAS_MOVED, _IS_ROOT = (1 << k for k in range(6))
 
 _NO_ROOT = "Newton's method did not converge, and its last iterate is not a root: "
 MESSAGES = {
@@ -70,7 +74,7 @@ class _State(NamedTuple):
     """The accepted iterate `y`, from which the next trial is `damping` times `step` back.
 
     Attributes:
-        residual, factors: Those at `y`. The step is NaN if they give none.
+        residual, factors: Those at `y`.
         taken: The number of steps that led to `y`.
         steady: How many of the last ones were steady, in a row.
     """
@@ -83,6 +87,23 @@ class _State(NamedTuple):
     phase: jax.Array
     taken: jax.Array
     steady: jax.Array
+
+
+class _Turn(NamedTuple):
+    """The trial point, the residual that was solved for there, and the solve's result.
+
+    Attributes:
+        small: Whether the step that led here is within what rounding may leave.
+        may_end: Whether this is the last trial, and near enough to count as a root.
+    """
+
+    here: Operator
+    side: Vector
+    step: Vector
+    factors: Factors
+    accepted: jax.Array
+    small: jax.Array
+    may_end: jax.Array
 
 
 class _Limits(NamedTuple):
@@ -108,7 +129,7 @@ def _polished(system: System, point: Point) -> list[jax.Array]:
 
 def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[Vector, Verdict]:
     """The last iterate from the guess `point.root`, and the verdict on it."""
-    space, guess = system.state, system.state.pack(point.root)
+    system, space, guess = system.with_inner("trial"), system.state, system.state.pack(point.root)
     limits = _Limits(tol, max(tol, system.eps**0.5), max_steps, vectors.largest(guess))
     start = _State(
         guess,
@@ -124,7 +145,9 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
         functools.partial(_advance, system, point, limits),
         on_mesh(start),
     )
-    y, verdict = end.y, _why_it_stopped(end, max_steps)
+    miss = vectors.largest(vectors.ratios(end.step, end.y))
+    y = vectors.select(end.phase == _CONVERGED, vectors.subtract(end.y, end.step), end.y)
+    verdict = Verdict(end.phase, miss.astype(jnp.float32))
     if system.slack:
         y = [*y[:-1], jnp.zeros_like(y[-1])]
     if system.slack or not system.method.traits.inverts:
@@ -142,28 +165,26 @@ def _at(system: System, operator: Operator) -> tuple[Vector, Factors]:
 
 
 def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _State:
-    traits, tol = system.method.traits, limits.tol
-    last, exhausted = now.phase == _TRYING_ZERO, now.taken >= limits.max_steps
-    allowed = jnp.where(exhausted, tol, limits.attainable)
-    trial = vectors.each(
-        lambda y, s: jnp.where(
-            last, jnp.where(abs(s) <= allowed * abs(y), y, 0), y - now.damping * s
-        ),
-        now.y,
-        now.step,
-    )
+    traits, tol, eps = system.method.traits, limits.tol, system.state.eps
+    searching, last = now.phase < _TRYING_ZERO, now.phase == _TRYING_ZERO
+    allowed = jnp.where(now.taken < limits.max_steps, limits.attainable, tol)
+
+    def moved(y: jax.Array, step: jax.Array) -> jax.Array:
+        vanishing = ~(jnp.abs(step) <= allowed * jnp.abs(y))
+        return jnp.where(last, jnp.where(vanishing, 0, y), y - now.damping * step)
+
+    trial = vectors.each(moved, now.y, now.step)
     here = system.operator_at(point, trial).linearised()
-    residual = here.residual()
-    y_size, step_size, moved, before, after = vectors.together(
-        [now.y, now.step, vectors.subtract(trial, now.y)],
-        [vectors.each(jnp.abs, now.residual), vectors.each(jnp.abs, residual)],
+    side = here.residual()
+    y_size, step_size, *lengths = vectors.together(
+        [now.y, now.step], _for_norms(side, now.residual)
     )
-    small = step_size <= limits.attainable * (1 + y_size)
-    side, straight = _noise(system, here, now, small)
-    steady = small & straight & (now.damping == 1) & (now.taken >= 0) & jnp.isfinite(after)
-    fallen = after < (1 - _SUFFICIENT_DECREASE * now.damping) * before
-    searching = now.phase < _TRYING_ZERO
-    accepted = searching & ((now.phase == _ACCEPTING) | fallen | steady)
+    fallen = _is_shorter(lengths, 1 - jnp.maximum(_SUFFICIENT_DECREASE * now.damping, eps))
+    accepted = searching & ((now.phase == _ACCEPTING) | fallen)
+    if not traits.direct and here.supports(False):
+        # An iteration stops once the large equations' noise is solved for, so take that out.
+        level = min(8 * system.eps, system.eps**0.75)
+        side = only_where(now.steady > 0, lambda: _beyond(here, level), side)
 
     def factor() -> Factors:
         return _at(system, here)[1]
@@ -174,82 +195,143 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
         factors = only_where(accepted, factor, now.factors)
     y = vectors.select(accepted, trial, now.y)
     step = _solve(system, here, y, factors, side, searching, accepted)
-    step = vectors.fill(after == 0, 0, step)
-    found = _Step.of(traits.entrywise, tol, now, trial, side, step)
+    step = vectors.fill(lengths[0] == 0, 0, step)
+    small = (step_size <= limits.attainable * (1 + y_size)) & (now.taken >= 0)
+    reach = y_size + jnp.minimum(1, limits.guess_size)
+    turn = _Turn(here, side, step, factors, accepted, small, last & (step_size <= allowed * reach))
+    settled, stop = _progress(traits.entrywise, tol, now, turn, jnp.isfinite(lengths[0]))
 
-    # An entry that is zero in the root never gets relative accuracy, and ends at the noise.
-    settled, taken = found.settled, now.taken + accepted
+    doubtful = (now.phase < _CONVERGED) & (small | ~accepted)
+    seen = only_where(
+        doubtful, lambda: _look_closer(system, limits, now, turn), on_mesh(jnp.int8(0))
+    )
+    steady, taken = seen & _IS_STEADY > 0, now.taken + accepted
     if not traits.direct:
         # An iterative solve resolves small entries only after the converged equations are zeroed.
         # So take one more step.
         steady |= settled
         settled &= (now.steady > 0) | (taken + 1 == limits.max_steps)
+    # An entry that is zero in the root never gets relative accuracy, and ends at the noise.
     run = jnp.where(steady, now.steady + 1, 0)
-    needed = jnp.where(found.gaining | (not traits.direct), _STEADY_STEPS, 1)
-    converged = found.usable & (settled | (run >= needed)) & (taken < limits.max_steps)
-    onwards = jnp.where(taken < limits.max_steps, _TESTING, _TRYING_ZERO)
-    onwards = jnp.where(converged, _CONVERGED, jnp.where(found.usable, onwards, _FAILED))
+    needed = jnp.where((seen & _IS_GAINING > 0) | (not traits.direct), _STEADY_STEPS, 1)
+    onwards = jnp.where(settled | (run >= needed), _CONVERGED, _TESTING)
+    onwards = jnp.where(stop > 0, stop, jnp.where(taken < limits.max_steps, onwards, _TRYING_ZERO))
 
-    shorter = found.shorter | (small & found.shorter_in_each)
-    damping = now.damping * jnp.where(shorter, 1, jnp.where(jnp.isfinite(found.size), 0.5, 0.1))
-    stalled = (moved == 0) | (damping < system.state.eps**4)
-    back = jnp.where(shorter, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
-
-    is_root = last & (step_size <= allowed * (y_size + jnp.minimum(1, limits.guess_size)))
-    is_root &= straight | (~exhausted & (moved == 0))
-    phase = jnp.where(accepted, onwards, jnp.where(searching, back, _FAILED))
-    phase = jnp.where(now.phase >= _CONVERGED, now.phase, jnp.where(is_root, _CONVERGED, phase))
-    y = vectors.select(accepted & converged, vectors.subtract(trial, step), y)
+    passes = seen & (_IS_SHORTER | _IS_STEADY) > 0
+    damping = now.damping * jnp.where(passes, 1, jnp.where(seen & _IS_FINITE > 0, 0.5, 0.1))
+    stalled = (seen & _HAS_MOVED == 0) | (damping < eps**4)
+    back = jnp.where(passes, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
+    failure = jnp.where(now.taken < limits.max_steps, Cause.NEWTON_STALLED, Cause.OUT_OF_STEPS)
+    end = jnp.where(last, jnp.where(seen & _IS_ROOT > 0, _CONVERGED, failure), now.phase)
     return _State(
-        vectors.select(is_root, trial, y),
-        vectors.select(accepted, vectors.fill(~found.usable, jnp.nan, step), now.step),
+        vectors.select(accepted | (seen & _IS_ROOT > 0), trial, now.y),
+        vectors.select(accepted, step, vectors.fill(seen & _IS_ROOT > 0, 0, now.step)),
         vectors.select(accepted, side, now.residual),
         factors,
         jnp.where(accepted, 1, damping),
-        phase.astype(jnp.int8),
+        jnp.where(accepted, onwards, jnp.where(searching, back, end)).astype(jnp.int8),
         taken,
         jnp.where(accepted, run, now.steady),
     )
 
 
-def _noise(
-    system: System, here: Operator, now: _State, small: jax.Array
-) -> tuple[Vector, jax.Array]:
-    """The residual to solve for, and whether nothing but noise can be left in it.
+def _progress(
+    entrywise: bool, tol: float, now: _State, turn: _Turn, defined: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Whether the new step leaves every entry within `tol`; and why there is none, if so."""
 
-    That is so if every slope is steady along the step. An equation whose slope is not is far from
-    its root, or has none, and its steps only look small because of the units. In the last trial,
-    every equation must hold to rounding instead.
+    def unsettled(y: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
+        y, new, old = jnp.abs(y), jnp.abs(new), jnp.abs(old)
+        # Once full steps shrink, the error left is less than the step times their ratio.
+        contracting = (new <= tol**0.5 * y) & (new * (new / old) <= tol * y) & (now.damping == 1)
+        return ~((new <= tol * y) | contracting)
+
+    lost = vectors.each(lambda s, r: (s == 0) & (r != 0), turn.step, turn.side)
+    size, rough, stuck, broken = vectors.together(
+        [
+            turn.step,
+            _marks(vectors.each(unsettled, turn.here.root, turn.step, now.step), now),
+            _marks(lost, now) if entrywise else turn.side,
+            _marks([~(weight > 0) for weight in turn.factors.row_weights], now),
+        ]
+    )
+    # A stalled linear solver, or an infinite slope, gives no step at all.
+    usable = jnp.isfinite(size) & ((stuck == 0) | ((size > 0) & (not entrywise)))
+    cause = jnp.where(
+        defined, jnp.where(broken > 0, Cause.BAD_SLOPE, Cause.NO_STEP), Cause.BAD_START
+    )
+    return rough == 0, jnp.where(usable, 0, cause)
+
+
+def _look_closer(system: System, limits: _Limits, now: _State, turn: _Turn) -> jax.Array:
+    """The tests of a trial whose residual has not fallen, or whose step was small, as bits."""
+    trial, new, old = turn.here.root, turn.step, now.step
+    own = vectors.each(lambda y, s: vectors.reciprocal(abs(y) + abs(s)), now.y, old)
+    gains = vectors.each(
+        lambda y, new, old: (limits.tol * abs(y) < abs(new)) & (4 * abs(new) < abs(old)),
+        trial,
+        new,
+        old,
+    )
+    size, moved, gaining, bent, *lengths = vectors.together(
+        [
+            new,
+            vectors.subtract(trial, now.y),
+            _marks(gains, now),
+            _marks(_bends(system, now, turn), now),
+        ],
+        [
+            *_for_norms(new, old),
+            *_for_norms(vectors.multiply(own, new), vectors.multiply(own, old)),
+        ],
+    )
+    # If the step is small, the noise of large entries may be all that a norm sees. So each entry is
+    # then measured on its own scale too.
+    share, finite = 1 - now.damping / 2, jnp.isfinite(size)
+    shorter = _is_shorter(lengths[:4], share) | (turn.small & _is_shorter(lengths[4:], share))
+    stalled_at_root = (now.taken < limits.max_steps) & (moved == 0)
+    bits = {
+        _IS_SHORTER: shorter & finite & (size > 0),
+        _IS_STEADY: turn.small & (bent == 0) & finite & (now.damping == 1),
+        _IS_GAINING: gaining > 0,
+        _IS_FINITE: finite,
+        _HAS_MOVED: moved > 0,
+        _IS_ROOT: turn.may_end & ((bent == 0) | stalled_at_root),
+    }
+    return sum(jnp.where(flag, jnp.int8(bit), 0) for bit, flag in bits.items())  # type: ignore[return-value]
+
+
+def _bends(system: System, now: _State, turn: _Turn) -> Vector:
+    """Marks the equations in which more than noise may be left.
+
+    One whose slope changes along the step is far from its root, or has none, and its steps only
+    look small because of the units. In the last trial, every equation must hold to rounding.
     """
-    residual, level, last = here.residual(), system.eps**0.75, now.phase == _TRYING_ZERO
+    here, level, last = turn.here, system.eps**0.75, now.phase == _TRYING_ZERO
     if not here.supports(False):
-        return residual, vectors.is_zero(residual)
-    product = here.product(False)
-    slopes = product(
-        vectors.select(last, vectors.multiply(vectors.probe(now.y), here.root), now.step)
-    )
-    holds = vectors.each(
-        lambda slope, old, new: jnp.where(
-            last,
-            abs(new) <= level * abs(slope),
-            (old == 0) | (abs(slope - old) <= _STEADY * abs(old)),
-        ),
-        slopes,
-        now.residual,
-        residual,
-    )
-    direct = system.method.traits.direct
-    if direct and not system.half_eps:
-        return residual, vectors.every(holds)
+        return [part != 0 for part in here.residual()]
+    signed = vectors.multiply(vectors.probe(now.y), here.root)
+    slopes = here.product(False)(vectors.select(last, signed, now.step))
+
+    def bends(slope: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+        steady = (old == 0) | (jnp.abs(slope - old) <= _STEADY * jnp.abs(old))
+        return ~jnp.where(last, jnp.abs(new) <= level * jnp.abs(slope), steady)
+
+    marks = vectors.each(bends, slopes, now.residual, here.residual())
+    if system.method.traits.direct and not system.half_eps:
+        return marks
     # A step from an iteration, or in half precision, matches the slopes only roughly.
-    zeros = vectors.zeros_like(residual)
-    terms = only_where(small, lambda: vectors.term_sizes(product, here.root), zeros)
-    holds = vectors.each(lambda ok, r, own: ok | (abs(r) <= level * own), holds, residual, terms)
-    if not direct:
-        # An iteration stops once the large equations' noise is solved for, so take that out.
-        level = jnp.where(now.steady > 0, min(8 * system.eps, level), 0)
-        residual = [beyond_rounding(*pair, level) for pair in zip(residual, terms, strict=True)]
-    return residual, vectors.every(holds)
+    return vectors.each(lambda mark, left: mark & (left != 0), marks, _beyond(here, level))
+
+
+def _beyond(here: Operator, level: float) -> Vector:
+    """The residual, with zeros for the equations that hold to this `level` of their terms."""
+    terms = vectors.term_sizes(here.product(False), here.root)
+    return [beyond_rounding(*pair, level) for pair in zip(here.residual(), terms, strict=True)]
+
+
+def _marks(flags: Vector, now: _State) -> Vector:
+    return [part.astype(now.damping.dtype) for part in flags]
 
 
 def _solve(
@@ -272,70 +354,13 @@ def _solve(
     return solve_in_range(method, here.at(y), factors, side, _LINEAR_RTOL, rough=False).x
 
 
-class _Step(NamedTuple):
-    """A solve's result, beside the step that led to the trial.
-
-    Attributes:
-        usable: False if a stalled linear solver, or an infinite slope, has given no step at all.
-        settled: Whether taking it leaves every entry within the tolerance.
-        gaining: Whether an entry that is not settled is still converging.
-        shorter: Whether it is shorter, as far as the damping leads one to expect.
-        shorter_in_each: The same with each entry on its own scale, beneath the noise of the others.
-    """
-
-    size: jax.Array
-    usable: jax.Array
-    settled: jax.Array
-    gaining: jax.Array
-    shorter: jax.Array
-    shorter_in_each: jax.Array
-
-    @classmethod
-    def of(
-        cls, entrywise: bool, tol: float, now: _State, trial: Vector, side: Vector, step: Vector
-    ) -> "_Step":
-        y, new, old = (vectors.each(jnp.abs, each) for each in (trial, step, now.step))
-
-        def marks(test: Any, *operands: Vector) -> Vector:
-            return [test(*parts).astype(y[0].dtype) for parts in zip(*operands, strict=True)]
-
-        def unsettled(y: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
-            # Once full steps shrink, the error left is less than the step times their ratio.
-            contracting = (new <= tol**0.5 * y) & (new * (new / old) <= tol * y)
-            return ~((new <= tol * y) | (contracting & (now.damping == 1)))
-
-        own = vectors.each(lambda y, s: vectors.reciprocal(jnp.abs(y) + s), now.y, old)
-        size, rough, gaining, stuck, *lengths = vectors.together(
-            [
-                new,
-                marks(unsettled, y, new, old),
-                marks(lambda y, new, old: (tol * y < new) & (4 * new < old), y, new, old),
-                marks(lambda s, r: (s == 0) & (r != 0), step, side) if entrywise else side,
-            ],
-            [new, old, vectors.multiply(own, new), vectors.multiply(own, old)],
-        )
-        usable = jnp.isfinite(size) & ((stuck == 0) | ((size > 0) & (not entrywise)))
-        shorter = (
-            (left > 0) & (left <= (1 - now.damping / 2) * whole)
-            for left, whole in (lengths[:2], lengths[2:])
-        )
-        return cls(size, usable, rough == 0, gaining > 0, *shorter)
+def _for_norms(new: Vector, old: Vector) -> list[Vector]:
+    """The terms of the 1-norms of two vectors, and then those of their squared 2-norms."""
+    return [vectors.each(fn, each) for fn in (jnp.abs, jnp.square) for each in (new, old)]
 
 
-def _why_it_stopped(end: _State, max_steps: int) -> Verdict:
-    weights = end.factors.row_weights + end.factors.column_weights
-    miss, step, residual, unweighted = vectors.together(
-        [
-            vectors.ratios(end.step, end.y),
-            end.step,
-            end.residual,
-            [jnp.where(part > 0, 0, jnp.ones_like(part)) for part in weights],
-        ]
-    )
-    cause = jnp.where(end.taken < max_steps, Cause.NEWTON_STALLED, Cause.OUT_OF_STEPS)
-    stuck = jnp.where(unweighted > 0, Cause.BAD_SLOPE, Cause.NO_STEP)
-    stuck = jnp.where(jnp.isinf(residual) & (end.taken == 0), Cause.BAD_START, stuck)
-    cause = jnp.where(jnp.isinf(step), stuck, cause)
-    return Verdict(
-        jnp.where(end.phase == _FAILED, cause, 0).astype(jnp.int8), miss.astype(jnp.float32)
-    )
+def _is_shorter(sums: list[jax.Array], share: jax.Array) -> jax.Array:
+    """In either norm, by the sums of `_for_norms`. The squares may be out of range."""
+    new, old, new_square, old_square = sums
+    in_range = (old_square > jnp.finfo(old.dtype).tiny ** 0.8) & jnp.isfinite(old_square)
+    return (in_range & (new_square <= share**2 * old_square)) | (new <= share * old)

@@ -1,17 +1,20 @@
 """An equation together with how it is solved, checked and reported."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import jax
+import numpy as np
 
-from implicit_jax._base.fingerprint import Snapshot
+from implicit_jax._base.keys import content_key
 from implicit_jax._core.equation import Equation, Point
 from implicit_jax._core.failures import Messages, Policy, Reporter, Verdict
 from implicit_jax._core.linearise import Active
+from implicit_jax._core.nested import Scrutiny, has_solver
 from implicit_jax._linear.algebra import Operator, Vector
-from implicit_jax._linear.method import Factors, Method
+from implicit_jax._linear.method import Choice, Factors, Method
 from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._linear.tolerances import SINGULAR_SHARE, is_double
 
@@ -69,11 +72,23 @@ class Check:
         raise NotImplementedError
 
 
-class Unplanned(NamedTuple):
-    """A built-in solver, and what it may read of the constants to find the pattern."""
+@dataclass(frozen=True)
+class Unplanned:
+    """A built-in solver, and what it may read of the constants to find the pattern.
+
+    It is part of many caches' keys, so it compares by `digests`. It lets go of the arrays that are
+    `known` once it has its `choice`.
+    """
 
     solver: BuiltIn
-    known: tuple[Snapshot | None, ...]
+    digests: tuple[Hashable, ...]
+    known: list[np.ndarray | None] = field(compare=False)
+    choice: list[Choice] = field(compare=False, default_factory=list)
+
+    @classmethod
+    def of(cls, solver: BuiltIn, known: Sequence[np.ndarray | None]) -> "Unplanned":
+        digests = tuple(None if each is None else content_key(each) for each in known)
+        return cls(solver, digests, list(known))
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +100,7 @@ class System(Equation):
         solver: Becomes a `Method` only once a derivative is asked for.
         slack: With `conserved`, the state is `(y, μ)`, and this is the size of `μ`.
         converged: Whether the root is known to be exact to rounding, as after `newton`.
+        role: How it is checked itself, if it is inside another residual.
         measured: How many leading leaves of `y` the root check looks at.
         advice: What a problem type adds to the message on a point that is not a root.
     """
@@ -98,6 +114,7 @@ class System(Equation):
     derivative_tol: float | None
     polish: bool
     converged: bool
+    role: Scrutiny
     gauge: bool
     slack: int | None
     measured: int
@@ -118,6 +135,24 @@ class System(Equation):
         """The pytree that was described, from the leaves of the state."""
         state = self.state.treedef.unflatten(root)
         return state if self.slack is None else state[0]
+
+    def with_inner(self, scrutiny: Scrutiny) -> "System":
+        """This system, with the solvers inside its residual checked so."""
+        if self.scrutiny == scrutiny or not has_solver(self.residual):
+            return self
+        return self._variants.setdefault(scrutiny, replace(self, scrutiny=scrutiny))
+
+    def under(self, scrutiny: Scrutiny) -> "System":
+        """This system, as one that is inside another's residual."""
+        if scrutiny == "trial":
+            return replace(self.with_inner(scrutiny), on_failure="ignore", role=scrutiny)
+        # The examination of any other root finds its correction, which every derivative needs.
+        needless = scrutiny == "repeat" and self.converged and self.role == "full"
+        return replace(self, role=scrutiny) if needless else self
+
+    @cached_property
+    def _variants(self) -> dict[Scrutiny, "System"]:
+        return {}
 
     def measured_part(self, vector: Vector) -> Vector:
         """The arrays of a vector like `y` that the root check looks at."""

@@ -82,6 +82,6 @@ def _estimate(method: Method, operator: Operator, factors: Factors) -> Condition
     )
     # If `v` is of modest size, an error in it comes from a wrong pattern, and is reported so.
     hidden = jnp.where(eps * reach * peak > 1e-3 * length, jnp.abs(error) / eps, 0)
-    condition = magnitude(jnp.maximum(moved - reach, hidden) / length)
+    condition = magnitude(jnp.maximum(moved, hidden) / length)
     inverse_norm = magnitude(vectors.norm(u) * vectors.norm(vectors.scale(1 / length, v)))
     return Conditioning(condition, peak, inverse_norm)

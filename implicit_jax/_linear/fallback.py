@@ -46,6 +46,11 @@ def stages(method: Method) -> list[Method]:
     return [method]
 
 
+def is_plain(method: Method) -> bool:
+    """Whether one `apply` is a solve in its own right, as with the LU of `A` itself."""
+    return method.traits.direct and not (method.traits.shifted or isinstance(method, Fallback))
+
+
 def for_many_solves(method: Method) -> Method:
     """`method` without a first stage that only saves a factorisation, at a price in each solve."""
     if (

@@ -40,6 +40,7 @@ class Factors(NamedTuple):
         rtol: Replaces the method's aim, where that is known only at run time. Zero marks a
             factorisation.
         usable: Whether an `optional` method takes this matrix. `None` if it takes none like it.
+            For a `stable` method, whether it is so on this matrix.
         shortcut: An optional method's own data, if `data` is for the method that follows it.
     """
 
@@ -80,7 +81,9 @@ class Traits:
         opaque: It is the user's code.
         entrywise: `A` is diagonal, so each of several entries is a problem of its own.
         cheap: Factoring takes a few operations for each unknown, written in line.
-        stable: `A` is the residual's own Jacobian, and too small for its pivots to grow.
+        stable: `A` is the residual's own Jacobian, and its pivots cannot grow much. So a solve
+            is refined only where `A` has moved, or the entries differ widely.
+        normwise: Its solves mix all entries, so that none has digits of its own.
         inverts: It matches every `b`, as long as `A` is regular and square.
         pseudo_inverse: It applies one.
         shifted: It has factored a matrix near `A`, since `A` may be singular.
@@ -102,6 +105,7 @@ class Traits:
     entrywise: bool = False
     cheap: bool = False
     stable: bool = False
+    normwise: bool = False
     inverts: bool = True
     pseudo_inverse: bool = False
     shifted: bool = False
@@ -120,19 +124,22 @@ class Traits:
 
 
 class Goal(NamedTuple):
-    """What one round of the checked solve asks of an iteration. A factorisation ignores it.
+    """What is asked of the checked solve, and in turn of each of its rounds.
 
     Attributes:
         rtol: The share of this `b` that may be left.
         spent: The steps that earlier rounds have taken.
-        rough: Whether the stages of a `Fallback` that are rarely needed may be left out.
+        rough: Whether the stages of a `Fallback` that are rarely needed may be left out. They
+            take long to compile.
         refining: Whether further rounds may follow.
+        moved: Whether `A` is taken at another point than its factors.
     """
 
     rtol: Any = 0.0
     spent: Any = 0
     rough: bool = False
     refining: Any = True
+    moved: bool = False
 
 
 class Method(abc.ABC):

@@ -20,6 +20,7 @@ from jax import lax
 from implicit_jax._base import across_members, any_member, on_mesh, only_where
 from implicit_jax._base.turns import one_by_one, rarely
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.algebra.reductions import written_out
 from implicit_jax._linear.fallback import stages
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.tolerances import ROUNDINGS, beyond_rounding, rounding_level
@@ -43,7 +44,7 @@ class Solved(NamedTuple):
 
     Attributes:
         left: `b - Ax`, without what rounding explains if that has been worked out.
-        terms: About `|A||x| + |b|`. A matrix-free method does not work it out, and gives `b`.
+        terms: About `|A||x|`. A matrix-free method does not work it out, and gives `b`.
         miss: The share of `b` that is left, if that is too large, and zero if not. A `b` that is
             zero or not finite gives zero, since the solve is then not at fault.
     """
@@ -104,23 +105,27 @@ def checked_solve(
         there = operator
         if step is not None:
             there = operator.at(vectors.add_scaled(operator.root, share, step))
-        solved = refine(method, there, factors, b, transpose, rtol, refining=refining)
+        goal = Goal(rtol, refining=refining, moved=step is not None)
+        solved = refine_to(goal, method, there, factors, b, transpose)
         return solved.x, solved.miss
 
     if traits.stable:
-        # Such a solve has nothing to mend, unless `A` has moved or the entries differ widely.
-        x, eps = method.apply(operator, factors, b, transpose, Goal())[0], operator.domain.eps
-        if traits.cheap and operator.domain.size > 1:
+        x = method.apply(operator, factors, b, transpose, Goal(rough=True))[0]
+        eps, unsure = operator.domain.eps, jnp.bool_(factors.usable is not None and ~factors.usable)
+        if not (traits.entrywise or traits.normwise or operator.domain.size == 1):
             moved |= vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
-        elif step is None:
+        elif step is None and factors.usable is None:
             return x, zero
 
-        def refined() -> Vector:
+        def refined() -> tuple[Vector, jax.Array | None]:
             better, miss = attempt()
-            return vectors.select(miss > 0, x, better)
+            kept = vectors.select((miss > 0) & ~unsure, x, better)
+            return kept, None if factors.usable is None else jnp.where(unsure, miss, 0)
 
-        return rarely(moved & refining, refined, x), zero
-    if step is None or not traits.inverts:
+        passed = None if factors.usable is None else zero
+        found, miss = rarely((moved | unsure) & refining, refined, (x, passed))
+        return found, zero if miss is None else miss
+    if step is None or traits.krylov or not traits.inverts:
         return attempt()
 
     def again(carried: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
@@ -151,12 +156,15 @@ def refine(
     rtol: Any = 0.0,
     *,
     rough: bool = False,
-    refining: Any = True,
 ) -> Solved:
-    """Refine by each stage of `method` in turn, until one succeeds.
+    """The checked solve with `A` itself. `rtol` and `rough` are as in `Goal`."""
+    return refine_to(Goal(rtol, rough=rough), method, operator, factors, b, transpose)
 
-    A `rough` solve leaves out the stages that are rarely needed, which take long to compile.
-    """
+
+def refine_to(
+    goal: Goal, method: Method, operator: Operator, factors: Factors, b: Vector, transpose: bool
+) -> Solved:
+    """Refine by each stage of `method` in turn, until one succeeds."""
     first, *later = stages(method)
     # A huge `x` from a singular `A` must not excuse its own residual. A factorisation has a
     # separate test for that, and the host has judged its own iteration in float64.
@@ -164,7 +172,6 @@ def refine(
 
     def attempt(stage: Method, own: Factors, b: Vector, guess: Solved | None = None) -> Solved:
         excused = _MOST_EXCUSED if stage is first and stage.traits.calls_host else unexamined
-        goal = Goal(rtol, 0, rough, refining)
         return _refine_by(stage, operator, own, b, transpose, goal, excused, guess)
 
     def afresh(stage: Method, side: tuple[Vector, Solved]) -> Solved:
@@ -195,7 +202,7 @@ def refine(
     for before, stage in zip([first, *later], later, strict=False):
         if solved is None:
             solved = attempt(stage, factors, b)
-        elif before.traits.optional or not rough:
+        elif before.traits.optional or not goal.rough:
             further = functools.partial(go_on, stage, solved)
             solved = only_where(solved.miss > 0, further, solved)
     assert solved is not None
@@ -203,11 +210,11 @@ def refine(
 
 
 def residual_and_terms(product: LinearMap, x: Vector, b: Vector) -> tuple[Vector, Vector]:
-    """`b - Ax` and about `|A||x| + |b|`, from one batch of products."""
+    """`b - Ax` and about `|A||x|`, from one batch of products."""
     images = jax.vmap(product)(vectors.signed_copies(x, 2, and_itself=True))
     return (
         vectors.each(lambda side, each: side - each[0], b, images),
-        vectors.each(lambda side, each: abs(side) + abs(each[1]) + abs(each[2]), b, images),
+        [written_out(lax.add, jnp.abs(each)) for each in images],
     )
 
 
@@ -252,9 +259,10 @@ def _refine_by(
     slack, target = (goal.rtol**0.5, aim) if traits.direct else (0, jnp.maximum(aim, goal.rtol))
     allowed = jnp.maximum(traits.allowed(eps), 2 * goal.rtol)
     relaxes = traits.inverts and not (traits.krylov or traits.shifted)
+    relaxes &= goal.moved or not traits.stable
 
     def judge(left: Any, terms: Any, size: Any, allowed: Any = allowed) -> jax.Array:
-        excused = jnp.minimum(max(ROUNDINGS * eps, slack) * terms, most_excused * size)
+        excused = jnp.minimum(jnp.maximum(ROUNDINGS * eps, slack) * terms, most_excused * size)
         fault = (size > 0) & jnp.isfinite(size) & ~(left <= allowed * size + excused)
         return jnp.where(fault, left / size, 0)
 
@@ -272,7 +280,7 @@ def _refine_by(
             unexplained, seen = left, []
         else:
             left, terms = residual_and_terms(product, x, b)
-            level = max(rounding_level(eps), slack)
+            level = jnp.maximum(rounding_level(eps), slack)
             unexplained = [beyond_rounding(*pair, level) for pair in zip(left, terms, strict=True)]
             seen = [unexplained, terms]
         gain = vectors.subtract(now.left, unexplained)
@@ -281,12 +289,13 @@ def _refine_by(
         size = jnp.where(first, size, old.size)
         miss, whole = error, jnp.bool_(True)
         if others:
-            whole = ~(error <= max(ROUNDINGS * eps, slack) * others[1])
+            whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * others[1])
             miss = judge(error, others[1], size) if judges_in_line else error
             error = jnp.where(whole, error, others[0])
 
         before = jnp.where(first, size, old.error)
-        gained = error < traits.progress * before
+        # On an ill-conditioned `A`, a factorisation's first residual may exceed `b` itself.
+        gained = (error < traits.progress * before) | (first & traits.direct)
         # A step that gains nothing would only add noise, or a part in the null space.
         taken = (old.going > 0) & (first | (error < traits.progress**0.5 * before))
         error, miss = (jnp.where(taken, *pair) for pair in ((error, old.error), (miss, old.miss)))
@@ -377,7 +386,7 @@ def _neglected(
 
     def shares(left: jax.Array, own: jax.Array, side: jax.Array) -> jax.Array:
         counts = (jnp.abs(left) > noticeable) | (strict & (side != 0))
-        return jnp.where(counts, left / own, 0)
+        return jnp.where(counts, left / (own + jnp.abs(side)), 0)
 
     worst = vectors.largest(vectors.each(shares, residual, terms, b))
     return jnp.where(worst > tolerance, worst, 0)

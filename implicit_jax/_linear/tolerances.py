@@ -29,6 +29,6 @@ def rounding_level(eps: float) -> float:
     return max(eps**0.75, 8 * eps)
 
 
-def beyond_rounding(residual: jax.Array, terms: jax.Array, level: float) -> jax.Array:
+def beyond_rounding(residual: jax.Array, terms: jax.Array, level: jax.Array | float) -> jax.Array:
     """`residual`, with zeros for the equations that hold to this `level` of their `terms`."""
     return jnp.where(jnp.abs(residual) <= level * terms, 0, residual)

@@ -1,5 +1,6 @@
 """Damped Newton, for users who have only a residual."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Never
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, per_device, stopped
-from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict
+from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict, nested
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import (
     AUTO,
@@ -94,18 +95,19 @@ def newton(
         )
 
     def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
-        system, point = describe_call(
-            name,
-            options,
-            guess,
-            call,
-            call.bind(residual, "residual"),
-            converged=(tol or 0) <= _TIGHT,
+        describe = functools.partial(
+            describe_call, name, options, call=call, converged=(tol or 0) <= _TIGHT
         )
+        system, point = describe(y=guess, residual=call.bind(residual, "residual"))
         verdict = None
         if system.state.size:
             fitted = planned(system)
-            root, verdict = _solve(fitted, tol, max_steps, stopped(point))
+            root, last, verdict = _solve(fitted, tol, max_steps, stopped(point))
+            if nested.has_solver(system.residual) and not options.quiet:
+                root, inner = _inner_roots(system, point._replace(root=last), root)
+                if system.converged and system.slack is None and not system.polish:
+                    pinned = functools.partial(_with_roots, system, point, inner)
+                    system, point = describe(y=system.answer(root), residual=pinned)
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
             point = point._replace(root=root)
@@ -115,6 +117,23 @@ def newton(
 
     assert settings.origin is not None
     return Portable(as_solver(Recipe(settings, run), signature), settings.origin)
+
+
+def _inner_roots(
+    system: System, point: Point, root: list[Any]
+) -> tuple[list[Any], list[list[Any]]]:
+    """Run the solvers inside the residual at `point`, the last iterate, where their failures count.
+
+    The root is made to depend on their answers, so that XLA keeps their reports.
+    """
+    inputs = stopped([*point.arguments, *point.root])
+    inner, image = nested.inner_roots(system.residual, inputs)
+    lost = vectors.some([jnp.isnan(part) for part in image])
+    return [jnp.where(lost & jnp.isnan(part), jnp.nan, part) for part in root], inner
+
+
+def _with_roots(system: System, point: Point, inner: list[list[Any]], y: Any) -> list[Any]:
+    return nested.with_roots(system.residual, [*point.arguments, *jax.tree.leaves(y)], inner)
 
 
 def _floating(leaf: Any) -> Any:
@@ -129,10 +148,10 @@ def _floating(leaf: Any) -> Any:
 @compiled(static=3)
 def _solve(
     system: System, tol: float | None, max_steps: int, point: Point
-) -> tuple[list[jax.Array], Verdict]:
+) -> tuple[list[jax.Array], list[jax.Array], Verdict]:
+    """The root under the failure policy, the last iterate, and the verdict."""
     space = system.state
     tol = system.eps**0.75 if tol is None else max(tol, min(16 * system.eps, system.eps**0.75))
     y, verdict = iterate(system, tol, max_steps, point)
-    if system.on_failure == "nan":
-        y = vectors.fill(verdict.cause != Cause.NONE, jnp.nan, y)
-    return space.unpack(y), verdict
+    failed = (verdict.cause != Cause.NONE) & (system.on_failure == "nan")
+    return space.unpack(vectors.fill(failed, jnp.nan, y)), space.unpack(y), verdict

@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import tracemalloc
 import types
 import weakref
 
@@ -20,6 +21,7 @@ from core_problems import (
     richardson,
 )
 from jax import lax
+from jax.experimental.ode import odeint
 
 import implicit_jax as ij
 
@@ -64,6 +66,60 @@ def test_gradients_outside_jit_stop_compiling_even_if_decorated_anew(name):
         slopes = [jax.grad(SOLVERS[name]())(x) for x in (0.625, 2.0)]
     assert_close(slopes, [1 / 1.75, 0.25])
     assert not seen
+
+
+def divide(matvec, b):
+    return b / matvec(1.0)
+
+
+class OneDirection:
+    def factor(self, operator):
+        return None
+
+    def solve(self, operator, factors, b, *, transpose):
+        if not transpose:
+            raise NotImplementedError("reverse mode only")
+        return b / operator.rmatvec(1.0)
+
+
+INNER = {
+    "odeint": (lambda y: odeint(lambda z, t: -z, y, jnp.arange(2.0))[-1], ij.Auto(), np.e),
+    "custom_root": (
+        lambda y: lax.custom_root(lambda z: z - 2 * y, y, lambda f, z: 2 * z, divide),
+        ij.Auto(),
+        0.5,
+    ),
+    "one direction": (lambda y: 2 * y, OneDirection(), 0.5),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", INNER)
+def test_what_is_traced_anew_at_each_call_compiles_nothing_more(name):
+    inner, solver, expected = INNER[name]
+    slope = jax.grad(accept(lambda y, x: inner(y) - x, rule="vjp", linear_solver=solver), 1)
+    y, x = jnp.ones(()), inner(jnp.ones(()))
+    slope(y, x)
+    with compilations() as seen:
+        assert_close(slope(y, x), expected, rtol=1e-6)
+    assert not seen
+
+
+@pytest.mark.slow
+def test_integer_arguments_are_not_kept():
+    solve, x = accept(lambda y, x, labels: y - x * (labels.min() >= 0)), jnp.ones(20)
+
+    def call(seed):
+        labels = np.random.default_rng(seed).integers(9, size=10**6)
+        return jax.grad(lambda x: solve(x, x, labels).sum())(x)
+
+    assert_close(call(0), 1)
+    tracemalloc.start()
+    list(map(call, range(1, 9)))
+    gc.collect()
+    kept = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert kept < 16e6  # Each is 8 MB.
 
 
 @pytest.mark.slow(but=["jacfwd"])

@@ -68,13 +68,14 @@ def test_spoiled_roots_are_judged_by_their_derivative_in_any_units(solver, size,
     seen = {"good": 0, "bad": 0}
     for arguments, rough, exact in planted_cases(size, 300, decades, dtype):
         found = np.asarray(jacobian(*arguments)) / arguments[5][:, None]
-        error = np.linalg.norm(rough - exact, 2) / np.linalg.norm(exact, 2)
+        size = np.linalg.norm(exact, 2)
+        error = np.linalg.norm(rough - exact, 2) / size
         if error > 0.05:
             seen["bad"] += 1
-            assert np.isnan(found).all(), error
+            assert np.isnan(found).all() or np.linalg.norm(found - exact, 2) < 0.01 * size, error
         elif error < 0.005:
             seen["good"] += 1
-            assert_close(found, exact, rtol=0, atol=0.006 * np.linalg.norm(exact, 2))
+            assert_close(found, exact, rtol=0, atol=0.006 * size)
     assert min(seen.values()) > 30
 
 
@@ -112,9 +113,10 @@ def test_the_failure_follows_the_policy_and_the_tolerances():
     with pytest.warns(ij.ImplicitDiffWarning, match=r"inaccurate.* 0\.0[89]\d* of itself"):
         assert_close(root_of_small(p, on_failure="warn"), 500)
     assert np.isnan(root_of_small(p, on_failure="nan", rule="vjp"))
-    for options in ({"derivative_tol": 0.2}, {"derivative_tol": None}, {"root_tol": 0.01}):
+    for options in ({"derivative_tol": 0.2}, {"root_tol": 0.01}):
+        assert_close(root_of_small(p, **options), 1 / (1e-3 + p / 1e-3))  # After a Newton step.
+    for options in ({"derivative_tol": None}, {"root_tol": None}, {"on_failure": "ignore"}):
         assert_close(root_of_small(p, **options), 500)
-    assert_close(root_of_small(p, root_tol=None), 500)
     with fails("inaccurate"):
         root_of_small(p, root_tol=None, derivative_tol=0.05)
 
@@ -136,10 +138,9 @@ def test_one_bad_trace_unknown_does_not_hide_among_thousands(solver):
 
 @pytest.mark.slow
 @modes
-def test_a_linear_equation_in_small_units_is_judged_by_the_change_in_b(mode):
+def test_a_linear_equation_in_small_units_is_right_wherever_the_solver_stops(mode):
     slope = jax.jit(mode(accept(lambda y, k, b: k * y - b, on_failure="nan"), 1))
-    assert np.isnan([slope(y, 2.0, 2e-9) for y in (1.1e-9, 1e-6, 0.0)]).all()
-    assert_close(slope(1.001e-9, 2.0, 2e-9), -0.5e-9, rtol=2e-3, atol=0)
+    assert_close([slope(y, 2.0, 2e-9) for y in (1.001e-9, 1.1e-9, 1e-6, 0.0)], -0.5e-9, atol=0)
     # The derivative in `b` is exact wherever `y` is.
     assert_close(mode(accept(lambda y, k, b: k * y - b), 2)(1e-6, 2.0, 2e-9), 0.5)
 
@@ -234,11 +235,135 @@ def test_a_second_derivative_that_overflows_is_no_alarm():
     assert np.isnan(slope(np.float32(1.2e-13), np.float32(0.1)))
 
 
-def test_an_answer_on_the_wrong_side_of_a_kink_is_reported():
+def test_an_answer_on_the_wrong_side_of_a_kink_gets_the_slope_of_the_right_one():
     slope = jax.jit(jax.grad(accept(lambda y, x: y + jax.nn.relu(y) - x, on_failure="nan"), 1))
-    assert np.isnan(slope(-1e-5, 1e-5))
+    assert_close(slope(-1e-5, 1e-5), 0.5)
     # A root on the kink has the slope of either side.
-    assert_close([slope(1e-5, 0.0), slope(-1e-5, 0.0)], [0.5, 1])
+    assert {float(slope(1e-5, 0.0)), float(slope(-1e-5, 0.0))} <= {0.5, 1}
+
+
+@pytest.mark.slow(but=["1-Auto"])
+@pytest.mark.parametrize(
+    ("size", "solver"), [(1, "Auto"), (7, "Auto"), (7, "GMRES"), (30, "Sparse")]
+)
+def test_a_kink_of_any_strength_is_crossed_or_reported_alike_in_any_batch(size, solver):
+    mixing = np.eye(size) + np.eye(size, k=1) / 3 - np.eye(size, k=-3) / 5
+
+    def residual(y, x, bend):
+        return (mixing @ y).at[0].add(bend * jax.nn.relu(y[0])) - x
+
+    solve = accept(residual, linear_solver=SOLVERS[solver], on_failure="nan")
+    slopes = jax.jit(jax.vmap(jax.grad(lambda x, y, bend: solve(y, x, bend)[0])))
+    bend, short = (each.ravel() for each in np.meshgrid([-0.9, -0.5, 0.3, 2, 9], [0.1, 3, 30]))
+    first = np.eye(size)[0]
+    root, rough = 1e-6 * first + (1 - first), 1 - first - 1e-6 * short[:, None] * first
+    x = mixing @ root + 1e-6 * bend[:, None] * first
+    exact = np.linalg.inv(mixing + bend[:, None, None] * np.diag(first))[:, 0]
+    found = np.asarray(slopes(x, rough, bend))
+    passed = ~np.isnan(found).any(axis=1)
+    assert passed.sum() >= 9
+    assert_close(found[passed], exact[passed], rtol=1e-7)
+    alone = [slopes(x[k : k + 1], rough[k : k + 1], bend[k : k + 1])[0] for k in range(len(x))]
+    assert_close(alone, found, rtol=1e-7)
+
+
+def gaining(y, p):
+    return 4 * y + y**3 + p * y * jnp.roll(y, 1) - 0.5 * jnp.roll(y, 7) - np.linspace(3, 6, y.size)
+
+
+class Inverted:
+    def factor(self, operator):
+        return jnp.linalg.inv(jax.jacfwd(operator.matvec)(jnp.zeros(operator.like.shape)))
+
+    def solve(self, operator, factors, b, *, transpose):
+        return b @ factors if transpose else factors @ b
+
+
+@pytest.mark.slow(but=["Dense-jvp"])
+@pytest.mark.parametrize(
+    ("solver", "rule"),
+    [
+        *((each, "jvp") for each in (ij.Dense(), ij.Sparse(), ij.GMRES(), ij.Multigrid())),
+        *((each, "jvp") for each in (ij.LeastSquares(), Inverted())),
+        (ij.Dense(), "vjp"),
+    ],
+    ids=lambda each: each if isinstance(each, str) else type(each).__name__,
+)
+def test_every_order_has_about_twice_the_digits_of_the_root(solver, rule):
+    def exact(p):
+        def step(y, _):
+            return y - jnp.linalg.solve(jax.jacfwd(gaining)(y, p), gaining(y, p)), None
+
+        return jax.lax.scan(step, jnp.ones(24), length=8)[0]
+
+    rough = exact(0.3) + 1e-4 * np.cos(np.arange(24))
+    solve = accept(gaining, linear_solver=solver, rule=rule)
+
+    def orders(loss):
+        found = list(jax.value_and_grad(jax.grad(loss))(0.3))
+        if rule == "jvp":
+            found += [jax.jacfwd(loss)(0.3), ij.derivatives(loss, 0.3, order=3)[3]]
+        return found
+
+    found = jax.jit(lambda: orders(lambda p: solve(rough, p)[0]))()
+    assert_close(found, jax.jit(lambda: orders(lambda p: exact(p)[0]))(), rtol=1e-6)
+    assert (jax.vjp(lambda p: solve(rough, p), 0.3)[0] == rough).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["constrained", "all pairs", "one pair", "gauge"])
+def test_so_has_the_derivative_of_every_problem_type(kind):
+    matrix = np.diag([1.0, 2, 4, 7]) + np.sin(np.arange(16.0).reshape(4, 4) ** 2) / 4
+    spoil = 1e-5 * np.cos(np.arange(4.0))
+
+    def pairs(t):
+        values, vectors = jnp.linalg.eigh(jnp.diag(t**2 * np.arange(4)) + matrix + matrix.T)
+        return values, vectors * jnp.sign(vectors[0])
+
+    def rough_pairs(matrix):
+        values, vectors = jnp.linalg.eigh(matrix)
+        vectors = vectors * jnp.sign(vectors[0]) + spoil[:, None]
+        count = 4 if kind == "all pairs" else 1
+        return (values + spoil)[:count], (vectors / jnp.linalg.norm(vectors, axis=0))[:, :count]
+
+    def on_sphere(t):
+        return jnp.exp(t * np.arange(4)) / jnp.linalg.norm(jnp.exp(t * np.arange(4)))
+
+    nearest = ij.implicit_minimum(
+        lambda y, t: ((y - jnp.exp(t * np.arange(4))) ** 2).sum(), equality=lambda y, t: y @ y - 1
+    )(lambda _, t: on_sphere(t) + spoil)
+    floating = ij.implicit_root(
+        lambda y, t: matrix @ jnp.sinh(y - y.mean() - on_sphere(t) + on_sphere(t).mean()),
+        gauge=True,
+    )(lambda _, t: on_sphere(t) + spoil)
+    eigh = ij.implicit_eig()(rough_pairs)
+    ours, exact = {
+        "constrained": (lambda t: nearest(None, t), on_sphere),
+        "gauge": (lambda t: floating(None, t), on_sphere),
+    }.get(kind) or (
+        lambda t: eigh(jnp.diag(t**2 * np.arange(4)) + matrix + matrix.T)[1][:, 0],
+        lambda t: pairs(t)[1][:, 0],
+    )
+    found, expected = (
+        jax.jit(jax.grad(lambda t, f=f: f(t)[1] - f(t)[2]))(0.4) for f in (ours, exact)
+    )
+    assert_close(found, expected, rtol=1e-7)
+
+
+@modes
+def test_a_step_out_of_the_domain_of_a_residual_with_no_second_derivative_is_reported(mode):
+    solve = accept(lambda x, a: jax.scipy.special.gammainc(a, x) - 0.1, on_failure="nan")
+    assert np.isnan(jax.jit(mode(solve, 1))(1e-10, 0.08))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_residual_that_is_only_noise_near_a_zero_root_passes(dtype):
+    solve = accept(lambda y, x: jnp.exp(y + x) - jnp.exp(x) + y, on_failure="nan")
+    random, eps = np.random.default_rng(0), np.finfo(dtype).eps
+    y = (eps * random.normal(size=2000) * 10 ** random.uniform(-3, 2, 2000)).astype(dtype)
+    slopes = jax.jit(jax.vmap(jax.grad(solve, 1)))(y, random.normal(size=2000).astype(dtype))
+    assert_close(slopes, 0, atol=1000 * eps)
 
 
 @pytest.mark.slow

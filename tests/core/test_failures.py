@@ -19,15 +19,16 @@ def square(y, p):
     return y**2 - p
 
 
-def quarter(matvec, b):
-    return b / 4
+def clipping(matvec, b):
+    """Right for a slope of four. At any other it gives up, and returns zero."""
+    return jnp.where(matvec(b) == 4 * b, b / 4, 0)
 
 
 # The linear solver, the guess, the argument, and the derivative as computed.
 CAUSES = {
     "not a root": (None, 5.0, 9.0, 0.1),
     "singular": (None, 0.0, 0.0, np.inf),
-    "did not converge": (quarter, 3.0, 9.0, 0.25),
+    "did not converge": (clipping, 3.0, 9.0, 0),
     "not finite": (None, np.nan, -1.0, np.nan),
 }
 
@@ -52,7 +53,7 @@ def test_each_cause_follows_the_policy(policy, rule, mode, maybe_jit):
         solver: maybe_jit(
             mode(accept(square, on_failure=policy, rule=rule, linear_solver=solver or ij.Auto()), 1)
         )
-        for solver in (None, quarter)
+        for solver in (None, clipping)
     }
     for words, (solver, y, p, computed) in CAUSES.items():
         slope = slopes[solver]
@@ -77,7 +78,7 @@ def test_one_newton_step_is_not_a_root_and_the_message_says_by_how_much():
 
     with pytest.raises(ij.ImplicitDiffError, match=r"not a root.* 0\.267 .*root_tol"):
         one_step()
-    assert_close([one_step(root_tol=0.3), one_step(root_tol=None)], 0.1)
+    assert_close([one_step(root_tol=0.3), one_step(root_tol=None)], [1 / 6.8, 0.1])
 
 
 def test_a_plain_call_is_not_checked(maybe_jit):
@@ -184,10 +185,13 @@ def test_a_failure_in_one_step_of_a_scan_is_reported():
 
 @pytest.mark.slow(but=["vjp-jacrev"])
 @rules_and_modes
-def test_a_wrong_jacobian_is_caught(rule, mode):
-    solve = accept(square, jacobian=lambda y, p: y, rule=rule)
+def test_a_wrong_jacobian_is_refined_away_or_caught(rule, mode):
+    assert_close(mode(accept(square, jacobian=lambda y, p: y, rule=rule), 1)(2.0, 4.0), 0.25)
+    turned = accept(
+        lambda y, p: y[::-1] * np.array([1, -1]) - p, jacobian=lambda y, p: np.eye(2), rule=rule
+    )
     with pytest.raises(ij.ImplicitDiffError, match=r"did not converge.*jacobian="):
-        mode(solve, 1)(2.0, 4.0)
+        mode(turned, 1)(np.zeros(2), np.zeros(2))
 
 
 @pytest.mark.slow(but=["ignore"])

@@ -95,7 +95,6 @@ def test_a_linear_solve_and_a_minimum_keep_their_half_precision():
 def test_half_precision_in_a_parameter_alone_excuses_nothing():
     two = jnp.bfloat16(2)
     solve = ij.implicit_root(lambda y, x, w: x * (y - 300) - (w * w).astype("f"))(lambda y, *_: y)
-    with pytest.raises(ij.ImplicitDiffError, match="inaccurate"):
-        jax.grad(solve, 1)(np.float32(308), np.float32(1), two)
+    assert jax.grad(solve, 1)(np.float32(308), np.float32(1), two) == -4
     cubic = ij.newton(lambda y, x, w: y**3 + y - x * (w * w).astype("f"))
     assert cubic(np.float32(0), np.float32(2.5), two) == pytest.approx(2, rel=1e-6)

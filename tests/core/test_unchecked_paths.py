@@ -49,6 +49,12 @@ def test_such_a_value_follows_the_policy_member_by_member():
     assert_close(jax.vmap(jax.grad(clipped("guess", on_failure="ignore")))(caps), 0)
 
 
+def test_an_infinite_tangent_in_the_guess_does_no_harm():
+    newton, given = ij.newton(lambda y: y**3 + y - 2), accept(lambda y: y)
+    assert jax.grad(lambda t: t + newton(jnp.sqrt(t)))(0.0) == 1
+    assert jax.jacfwd(lambda t: t + given(jnp.sqrt(t)))(0.0) == 1
+
+
 @pytest.mark.slow(but=["eager-reverse"])
 @pytest.mark.parametrize("way", ["forward", "reverse", "reverse rule"])
 def test_a_nan_from_b_is_reported(way, maybe_jit):

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import compiled, only_where, stopped
+from implicit_jax._base import compiled, on_mesh, only_where, stopped
 from implicit_jax._base.program import Program, fact, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.derivative.solve import InParts
@@ -100,8 +100,10 @@ def _prepare(
     # A constant root would have XLA work out the checks while it compiles.
     point = point._replace(root=jax.lax.optimization_barrier(point.root))
     method, operator = system.method, system.operator(point)
-    if system.on_failure == "ignore":
-        return CheckedFactors(method.factor(operator).for_solves(), None), None
+    if system.on_failure == "ignore" or system.role == "repeat":
+        passed = None if system.on_failure == "ignore" else on_mesh(Verdict.passed())
+        broken = _broken(system, point) if passed and method.traits.entrywise else None
+        return CheckedFactors(method.factor(operator).for_solves(), passed, broken), None
     factors, findings, verdict, broken, _ = run_checks(system, point, active, postponing=postponing)
     step = findings.correction
     if step is not None and any(lacks_product(method.traits, operator, t) for t in (False, True)):

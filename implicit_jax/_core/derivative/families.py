@@ -11,6 +11,7 @@ from implicit_jax._base import only_where
 from implicit_jax._core import Cause, System, Verdict
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors
+from implicit_jax._linear.singular.gauge import shift_for_gap
 from implicit_jax._linear.singular.shifted import weighted_sum
 from implicit_jax._linear.solve import residual_and_terms
 
@@ -40,8 +41,12 @@ def judge_gauge(
     b: Vector,
     transpose: bool,
     higher: bool,
+    step: Vector | None,
 ) -> Verdict:
-    """`higher` says that `b` belongs to a derivative past the first."""
+    """`higher` says that `b` belongs to a derivative past the first.
+
+    The loss is taken at the solver's root and `A` a `step` on, where a curved family has turned.
+    """
     traits, eps = system.method.traits, system.state.eps
     shift, weights = factors.data.size, factors.weights(transpose)
     unit = vectors.reciprocal(weighted_sum(weights, b))
@@ -50,6 +55,9 @@ def judge_gauge(
         for each in residual_and_terms(operator.true_product(transpose), x, b)
     )
     level = jnp.maximum(max(eps**0.5, traits.plain_tolerance or traits.allowed(eps)), shift)
+    if step is not None:
+        turn = vectors.largest(step) * vectors.reciprocal(vectors.largest(operator.root))
+        level = jnp.maximum(level, shift_for_gap(turn, eps))
     # Off the exact root an iteration can match any `b`, by an `x` of about `1 / τ`.
     sound = (left <= level + 2 * eps * terms) & (shift * terms < 0.5)
     share = jnp.where(sound | (unit == 0), 0, jnp.fmin(jnp.fmax(left, shift * terms), 1))

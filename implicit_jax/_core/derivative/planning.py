@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +13,13 @@ import scipy.sparse
 from jax.extend import core
 
 from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
-from implicit_jax._base.fingerprint import Snapshot
+from implicit_jax._base.keys import content_key
 from implicit_jax._base.program import Program, cached, fact, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices
 from implicit_jax._linear.host.pieces import is_local
-from implicit_jax._linear.method import Choice
+from implicit_jax._linear.method import Choice, Method
 from implicit_jax._linear.singular.bordered import fit_bordered
 from implicit_jax._linear.singular.gauge import fit_gauge
 from implicit_jax._linear.singular.redundant import with_redundancy
@@ -34,25 +34,31 @@ _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "sl
 
 def planned(system: System) -> System:
     """`system` with a `Method`. Systems whose known arrays give the same pattern become equal."""
-    return _planned(system) if isinstance(system.solver, Unplanned) else _interned(system)
+    if isinstance(system.solver, Unplanned):
+        return _with_method(system, choice_for(system).method)
+    return _interned(system)
 
 
 def choice_for(system: System) -> Choice:
     """The method for `system`, and the reason for it."""
-    if isinstance(system.solver, Unplanned):
-        return _choose(system)
-    return Choice(system.method, "given as linear_solver")
+    plan = system.solver
+    if not isinstance(plan, Unplanned):
+        return Choice(system.method, "given as linear_solver")
+    if not plan.choice:
+        plan.choice.append(_choose(system))
+        plan.known.clear()
+    return plan.choice[0]
 
 
-def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
+def known_arrays(system: Equation, point: Point) -> tuple[np.ndarray | None, ...]:
     """What shapes a pattern: concrete integers, and where a sparse constant is not zero."""
 
-    def known(position: int, value: Any) -> Snapshot | None:
+    def known(position: int, value: Any) -> np.ndarray | None:
         if is_tracer(value) or not getattr(value, "is_fully_addressable", True):
             return None
         kind = getattr(jax.typeof(value).dtype, "kind", None)
         if kind in ("b", "i", "u"):
-            return Snapshot.of(value)
+            return np.array(value)
         if kind not in ("f", "c") or np.ndim(value) < 2 or np.size(value) < _MATRIX_ENTRIES:
             return None
         array = np.asarray(value)
@@ -63,17 +69,17 @@ def known_arrays(system: Equation, point: Point) -> tuple[Snapshot | None, ...]:
         if np.count_nonzero(support) > _SPARSE_SHARE * array.size:
             return None
         # Outside `jit`, zeros that keep moving are data, and must not compile anew on each call.
-        seen, found = _supports_seen(system.residual, position), Snapshot.of(support)
+        seen, found = _supports_seen(system.residual, position), content_key(support)
         if len(seen) < _MOST_SUPPORTS:
-            seen.add(hash(found))
-        return found if hash(found) in seen or is_staging() else None
+            seen.add(found)
+        return support if found in seen or is_staging() else None
 
     values = point.extras.jacobian if system.given == "sparse" else point.arguments
     return tuple(itertools.starmap(known, enumerate(values)))
 
 
 @fact
-def _supports_seen(residual: Program, position: int) -> set[int]:
+def _supports_seen(residual: Program, position: int) -> set[Hashable]:
     return set()
 
 
@@ -81,7 +87,7 @@ def structure_at(system: Equation, point: Point) -> Structure:
     return _structure(system, known_arrays(system, point))
 
 
-def _structure(system: Equation, known: Sequence[Snapshot | None]) -> Structure:
+def _structure(system: Equation, known: Sequence[np.ndarray | None]) -> Structure:
     return Structure(
         domain=system.state,
         outputs=system.outputs,
@@ -101,8 +107,8 @@ def _structure(system: Equation, known: Sequence[Snapshot | None]) -> Structure:
 
 
 @cached(64)
-def _planned(system: System) -> System:
-    return _interned(dataclasses.replace(system, solver=_choose(system).method))
+def _with_method(system: System, method: Method) -> System:
+    return _interned(dataclasses.replace(system, solver=method))
 
 
 @cached(64)
@@ -115,7 +121,7 @@ def _choose(system: System) -> Choice:
             "ij.Auto() or a Krylov solver, or put the symbolic axis in a jax.vmap around the "
             "solver."
         )
-    choose, structure = solver._choose, _structure(system, system.solver.known)
+    choose, structure = solver._choose, _structure(system, [*system.solver.known])
     if system.gauge:
         return fit_gauge(choose, structure)
     if system.slack:
@@ -134,7 +140,7 @@ def _interned(system: System) -> System:
 
 
 def _detect(
-    system: Equation, known: Sequence[Snapshot | None], max_entries: int
+    system: Equation, known: Sequence[np.ndarray | None], max_entries: int
 ) -> scipy.sparse.csr_array | None:
     space = system.state
     if system.given == "sparse":
@@ -152,7 +158,7 @@ def _detect(
         def fn(vector: list[jax.Array], values: list[jax.Array]) -> list[jax.Array]:
             return system.outputs.pack(system.residual(values, space.unpack(vector)))
 
-    given = {k: each.array for k, each in enumerate(known) if each is not None}
+    given = {k: each for k, each in enumerate(known) if each is not None}
     # On the way to a product with a sparse constant, values may be as large as it is.
     room = max((4 * avals[k].size for k in given if is_inexact(avals[k])), default=0)
     pattern = jacobian_pattern(

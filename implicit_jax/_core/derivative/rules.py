@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.extend import core
-from jax.interpreters import ad, mlir
+from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import own_settings, select, stopped
 from implicit_jax._base.deferred import LinearRule, deferred
@@ -115,8 +115,7 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
     system = planned(system)
     point = with_factors(system, point)
     # A solve gives its verdict in either mode, as long as it lies on the path of the tangents.
-    total = sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots)
-    nothing = jnp.where(False, total, 0)  # A product with zero would let an infinite tangent in.
+    nothing = _nothing_p.bind(sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots))
     zeros = system.evaluate(stopped(point.root), stopped(point.arguments))
     b = [jnp.zeros_like(part) + nothing for part in zeros]
     dot = solve(system, stopped(point), b, transpose=False, role="tangent")
@@ -265,6 +264,14 @@ def _root_jvp(
 ) -> Any:
     return jvp_over_levels(functools.partial(_forward, system, tree), primals, tangents, levels)
 
+
+# Zero times a tangent, even an infinite one. A cotangent that marks a failure with NaN gets through.
+_nothing_p = core.Primitive("times_zero")
+_nothing_p.def_impl(jnp.zeros_like)
+_nothing_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_nothing_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+batching.defvectorized(_nothing_p)
+ad.deflinear2(_nothing_p, lambda cotangent, _: [0 * cotangent])
 
 root_p = core.Primitive("implicit_root")
 root_p.multiple_results = True

@@ -24,8 +24,10 @@ from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import families, pseudo_inverse
 from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
+from implicit_jax._core.nested import Scrutiny
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.direct.svd import null_spaces
+from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.singular.redundant import may_be_redundant
 from implicit_jax._linear.solve import WILD_SPREAD, checked_solve, spread
@@ -67,6 +69,9 @@ class Task(NamedTuple):
         """The number of arrays in `b`."""
         return len((self.system.state if self.transpose else self.system.codomain).parts)
 
+    def under(self, scrutiny: Scrutiny) -> "Task":
+        return self._replace(system=self.system.under(scrutiny))
+
     def split(self, operands: Sequence[Any]) -> tuple[Vector, Point]:
         return list(operands[: self.count]), self.tree.unflatten(operands[self.count :])
 
@@ -103,14 +108,21 @@ def solve(
 def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict | None]:
     """Solve for one member, and give the verdict on the point and the solve together."""
     system, transpose = task.system, task.transpose
-    method, operator, traits = system.method, system.operator(point), system.method.traits
+    method, operator, traits = (
+        system.method,
+        system.with_inner("repeat").operator(point),
+        system.method.traits,
+    )
     assert point.prepared is not None
     factors, verdict, broken, step = point.prepared
     if isinstance(method, InParts):
         return method.solve_parts(operator, factors, b, transpose, task.role)
     given, b = b, vectors.zero_at(broken, b)
-    if verdict is None and (traits.opaque or traits.entrywise):
-        # Unchecked, the user's solver runs just once, and a division has nothing to refine.
+    if verdict is None and (
+        traits.opaque or traits.entrywise or (system.role == "trial" and is_plain(method))
+    ):
+        # Unchecked, the user's solver runs just once. A division has nothing to refine, and a trial
+        # no need to.
         return method.apply(operator, factors, b, transpose, Goal())[0], None
     x, miss = checked_solve(method, operator, factors, b, transpose, step=step)
     if verdict is None:
@@ -120,9 +132,9 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     if task.role == "unchecked":
         verdict = Verdict.passed()
     elif system.gauge:
-        own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher)
+        own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher, step)
         verdict = verdict.or_worse(own)
-    elif not traits.stable:
+    elif not (traits.stable and factors.usable is None):
         if traits.pseudo_inverse and transpose:
             # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
             # same. But in very odd units, a null space may be an artefact of the scaling.
@@ -193,7 +205,8 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
         return x
     method = task.system.method
     judged = method.part if isinstance(method, InParts) else task.system
-    return per_device(judged.reporter.knowing(MESSAGES).enforce)(verdict, x)
+    reporter = judged.reporter.under(task.system.role)
+    return per_device(reporter.knowing(MESSAGES).enforce)(verdict, x)
 
 
 def _abstract_eval(*avals: Any, task: Task, count: int, levels: Levels) -> list[Any]:

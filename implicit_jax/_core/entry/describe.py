@@ -104,6 +104,7 @@ def describe(
         "preconditioner": preconditioner and preconditioner.program,
         # A family of roots has a shift or a border of its own.
         "multipliers": 0 if options.gauge or laws else multipliers,
+        "scrutiny": "full",
     }
     checks = {**checks, **level_checks(traced)}
     extras = Extras(
@@ -119,7 +120,7 @@ def describe(
         fitted = with_gauge(fitted) if options.gauge else fitted
     else:
         detects = built_in._detects(state.nominal_size)
-        fitted = Unplanned(built_in, known_arrays(equation, point) if detects else ())
+        fitted = Unplanned.of(built_in, known_arrays(equation, point) if detects else ())
     root_tol, derivative_tol = options.tolerances(equation.any_half_eps)
     system = System(
         **functions,
@@ -132,6 +133,7 @@ def describe(
         derivative_tol=derivative_tol,
         polish=options.polish,
         converged=converged,
+        role="full",
         gauge=options.gauge,
         slack=slack,
         measured=measured,

@@ -9,6 +9,7 @@ import jax
 import scipy.sparse
 
 from implicit_jax._linear.algebra import matrix as matrices
+from implicit_jax._linear.algebra.reductions import computed_once
 from implicit_jax._linear.algebra.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -103,7 +104,7 @@ class Operator:
 
     def linearised(self) -> "Operator":
         """This operator, with the residual and the product with `A` worked out now, for all uses."""
-        residual = self.residual()
+        residual = list(map(computed_once, self.residual()))
         forward = self.true_product(False) if self.supports(False) else None
         return dataclasses.replace(
             self,

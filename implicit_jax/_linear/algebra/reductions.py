@@ -20,16 +20,16 @@ _TWICE_AT_NO_COST = 10_000
 
 
 def peaks_and_sums(
-    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0
+    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0, short: int = SHORT
 ) -> list[jax.Array]:
     """The maximum norms of `peaks`, then the totals of `sums`. NaN counts as an infinite peak."""
     arrays = [*map(magnitude, peaks), *sums]
     operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
-    if 0 < nominal(arrays[0].shape[axis]) <= SHORT:
+    if 0 < nominal(arrays[0].shape[axis]) <= short:
         return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
 
     if len(arrays) == 1 and nominal(arrays[0].size) <= _TWICE_AT_NO_COST:
-        return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis))]
+        return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis, short))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
         return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]
@@ -51,7 +51,12 @@ def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: A
 
 def packed(figures: Sequence[Any], dtype: Any) -> jax.Array:
     """Numbers and flags as one array, which a loop computes and carries with a single kernel."""
-    return jnp.stack([jnp.asarray(each, dtype) for each in figures])
+    arrays = [jnp.asarray(each, dtype) for each in figures]
+    if not jax.sharding.get_abstract_mesh().explicit_axes:
+        return jnp.stack(arrays)
+    # Under a `vmap` over a sharded axis, JAX cannot stack a member's own value with a shared one.
+    places = jnp.arange(len(arrays))
+    return sum(jnp.where(places == k, each, 0) for k, each in enumerate(arrays))  # type: ignore[return-value]
 
 
 def magnitude(array: jax.Array) -> jax.Array:

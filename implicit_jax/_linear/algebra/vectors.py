@@ -97,12 +97,17 @@ def together(peaks: list[Vector], sums: list[Vector] | None = None) -> list[jax.
     parts = [(k, part) for k, vector in enumerate(every_vector) for part in vector]
     if not all(part.size and jax.typeof(part).sharding.mesh.empty for _, part in parts):
         return [*map(largest, peaks), *map(total, sums or ())]
+    if sums and count(sums[0]) > _FEW_KERNELS:
+        # A long sum is far quicker in a kernel of its own.
+        return [*(together(peaks) if peaks else ()), *map(total, sums)]
     results: list[list[jax.Array]] = [[] for _ in every_vector]
     for shape in dict.fromkeys(part.shape for _, part in parts):
         alike = [(k, part.ravel()) for k, part in parts if part.shape == shape]
         found = peaks_and_sums(
             [part for k, part in alike if k < len(peaks)],
             [part for k, part in alike if k >= len(peaks)],
+            # Written out, the arrays of a longer vector would each take kernels of their own.
+            short=SHORT if count(every_vector[0]) <= SHORT else 1,
         )
         for (k, _), each in zip(alike, found, strict=True):
             results[k].append(each)

@@ -61,7 +61,7 @@ class Blocks(DirectMethod):
         found = MatrixFactors(
             data, self.rows.join(rows), self.columns.join(columns), self.rows.join(terms)
         )
-        if any(each is None for each in bounds):
+        if any(each is None for each in conditions):
             return found
         return found._replace(
             condition=jnp.concatenate(conditions), inverse_bound=self.columns.join(bounds)

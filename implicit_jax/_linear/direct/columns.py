@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend import core
 
 from implicit_jax._base import shape_of
 from implicit_jax._base.jaxprs import bind_equation, interpret
+from implicit_jax._linear.algebra.reductions import SHORT
 
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
@@ -27,7 +29,8 @@ class _Diagonal(NamedTuple):
 
     def columns(self) -> jax.Array:
         size, shape = self.values.size, self.values.shape
-        on_diagonal = jnp.eye(size, dtype=bool).reshape(size, *shape)
+        # A small constant takes no kernel.
+        on_diagonal = (np if size <= SHORT else jnp).eye(size, dtype=bool).reshape(size, *shape)
         return jnp.where(on_diagonal, self.values[None], 0)
 
 

@@ -1,32 +1,45 @@
 """Pivoted LU of the whole Jacobian."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from implicit_jax._linear.algebra import Operator
 from implicit_jax._linear.algebra.matrix import to_dense
-from implicit_jax._linear.direct import lu
+from implicit_jax._linear.direct import lu, unrolled
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
 from implicit_jax._linear.method import Traits
 
+# A matrix that is built from products cannot differ from them. So what refinement leaves is their
+# own noise, as from an inner iteration or from finite differences, and up to this share it passes.
+_NOISY_PRODUCTS = 1e-3
+
 
 @dataclass(frozen=True)
 class DenseLU(DirectMethod):
-    """`tiny` says that it is inverted in line, and `trusted` that `A` is the residual's own."""
+    """`trusted` says that `A` is the residual's own Jacobian, and `size` is its size if known."""
 
     chunk_size: int | None = None
-    tiny: bool = False
+    size: float = math.inf
     trusted: bool = False
 
     @property
     def traits(self) -> Traits:
-        return Traits("Dense", cheap=self.tiny, stable=self.tiny and self.trusted)
+        return Traits(
+            "Dense",
+            cheap=self.size <= unrolled.MAX_SIZE,
+            stable=self.trusted and self.size <= lu.MAX_STABLE,
+            tolerance=_NOISY_PRODUCTS * self.trusted,
+        )
 
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
-        return lu.decompose(dense_matrix(operator, self.chunk_size), sizes)
+        found = lu.decompose(dense_matrix(operator, self.chunk_size), sizes)
+        # Only a verdict needs the true weights of the columns, and they take a pass over `A`.
+        return found._replace(column_weights=jnp.ones_like(sizes)) if self.traits.stable else found
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         return lu.solve(data, b, transpose)

@@ -13,7 +13,11 @@ from implicit_jax._linear.method import Traits
 
 @dataclass(frozen=True)
 class Diagonal(DirectMethod):
-    traits = Traits("Sparse", entrywise=True, cheap=True)
+    trusted: bool = True
+
+    @property
+    def traits(self) -> Traits:
+        return Traits("Sparse", entrywise=True, cheap=True, stable=self.trusted)
 
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         ones = jnp.ones_like(sizes)
@@ -28,6 +32,6 @@ class Diagonal(DirectMethod):
 
 @dataclass(frozen=True)
 class Division(Diagonal):
-    """One unknown. No pattern is assumed, so a derivative from AD needs no check."""
+    """One unknown."""
 
     traits = Traits("Dense", cheap=True, stable=True)

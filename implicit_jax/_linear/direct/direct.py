@@ -18,6 +18,7 @@ class MatrixFactors(NamedTuple):
     terms: jax.Array | None = None
     condition: jax.Array | None = None
     inverse_bound: jax.Array | None = None
+    usable: jax.Array | None = None
 
 
 class DirectMethod(Method):
@@ -37,6 +38,7 @@ class DirectMethod(Method):
             codomain.unflatten(found.row_weights),
             domain.unflatten(found.column_weights),
             Known(terms, found.condition, found.inverse_bound),
+            usable=found.usable,
         )
 
     def apply(

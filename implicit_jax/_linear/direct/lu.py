@@ -1,5 +1,6 @@
 """LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
 
+import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from implicit_jax._linear.direct.direct import MatrixFactors
 
 # Up to this size, the order of the rows is worked out in line.
 _MAX_WRITTEN_OUT = 12
+# Up to this size, pivots grow by at most 128, which costs two digits.
+MAX_STABLE = 8
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
     "unique_indices": True,
@@ -45,10 +48,16 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
         bound = written_out(lax.add, jnp.abs(factors), 1)
     else:
         factors, rows = _factor(matrix)
+        if size <= MAX_STABLE:
+            # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
+            determinant = math.prod(factors.lu[k, k] for k in range(size))
+            bound = size * (size - 1) ** ((size - 1) / 2) / jnp.abs(determinant)
         if size > _MAX_WRITTEN_OUT:
             # This is a loop of its own, so a batch should take it once and not in chunks.
             order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
-            places = order.at[order].set(jnp.arange(size, dtype=order.dtype), **_PERMUTATION)
+            places = lax.sort_key_val(order, jnp.arange(size, dtype=order.dtype), is_stable=False)[
+                1
+            ]
             factors = Pivoted(factors.lu, order, places)
     columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
     terms = None if sizes is None else absolute_product(matrix, sizes)
@@ -61,7 +70,7 @@ def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
     if isinstance(factors, Pivoted):
         x = _SOLVES[transpose](factors, b)
     else:
-        x = written_out(lax.add, (factors if transpose else factors.T) * b[:, None])
+        x = sum((factors[k] if transpose else factors[:, k]) * b[k] for k in range(len(b)))
     return rows * x if transpose else x
 
 

@@ -18,7 +18,13 @@ Bands = tuple[jax.Array, jax.Array, jax.Array]
 
 @dataclass(frozen=True)
 class Tridiagonal(DirectMethod):
-    traits = Traits("Sparse")
+    """With a dominant diagonal it is stable, even where a GPU's library does not pivot."""
+
+    trusted: bool
+
+    @property
+    def traits(self) -> Traits:
+        return Traits("Sparse", stable=self.trusted)
 
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         bands = _read_bands(operator)
@@ -28,8 +34,9 @@ class Tridiagonal(DirectMethod):
         terms = lower * _previous(sizes) + middle * sizes + upper * _next(sizes)
         # Varah's bound, which is finite when every row is diagonally dominant.
         margin = rows * (middle - lower - upper)
-        bound = 1 / jnp.where(margin > 0, margin, 0)
-        return MatrixFactors((bands, rows, columns), rows, columns, terms, inverse_bound=bound)
+        bound = vectors.largest([1 / jnp.where(margin > 0, margin, 0)])
+        data = bands, rows, columns
+        return MatrixFactors(data, rows, columns, terms, None, bound, jnp.isfinite(bound))
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         bands, rows, columns = data
@@ -43,7 +50,7 @@ def _solve(bands: Bands, b: jax.Array) -> jax.Array:
     def by_library() -> jax.Array:
         return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
 
-    # LAPACK and cuSPARSE pivot. On other platforms JAX's own loop does not.
+    # LAPACK pivots, and so does cuSPARSE except on a batch. Elsewhere JAX's own loop does not.
     libraries: Any = dict.fromkeys(("cpu", "cuda", "rocm"), by_library)
     return lax.platform_dependent(**libraries, default=lambda: eliminate(bands, b))
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._linear.algebra.reductions import magnitude
+from implicit_jax._linear.algebra.reductions import computed_once, magnitude
 
 MAX_SIZE = 4
 
@@ -30,7 +30,7 @@ def invert(matrix: jax.Array) -> jax.Array:
             pivot if i == k else [a - row[0] * b for a, b in zip(row[1:], pivot, strict=True)]
             for i, row in enumerate(rows)
         ]
-    return jnp.stack(list(map(jnp.stack, rows)))
+    return computed_once(jnp.stack(list(map(jnp.stack, rows))))
 
 
 def condition(matrix: jax.Array, inverse: jax.Array) -> jax.Array:

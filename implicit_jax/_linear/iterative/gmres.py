@@ -74,7 +74,7 @@ class GMRESMethod(KrylovMethod):
 
         def first_of_many(part: jax.Array) -> jax.Array:
             is_first = jnp.arange(size + 1).reshape(-1, *[1] * part.ndim) == 0
-            return jnp.where(is_first, part[None] / initial, 0)
+            return jnp.where(is_first, part[None] * vectors.reciprocal(initial), 0)
 
         identity = jnp.eye(size + 1, dtype=initial.dtype)
         zero, active = jnp.int32(0), (initial > 0) & (problem.max_steps > 0)

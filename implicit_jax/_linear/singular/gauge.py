@@ -91,4 +91,8 @@ def _shift_for(operator: Operator, residual: Vector, rows: Vector, columns: Vect
         change = change**2  # `AAᵀ` has the squares of the singular values.
     # Rounding alone gives a change of a few `eps`.
     gap = jnp.where(jnp.isfinite(change), change - 4 * operator.domain.eps, 0)
-    return jnp.clip(_MARGIN * gap, least_shift(operator.domain.eps), _MAX_SHIFT)
+    return shift_for_gap(gap, operator.domain.eps)
+
+
+def shift_for_gap(gap: jax.Array, eps: float) -> jax.Array:
+    return jnp.clip(_MARGIN * gap, least_shift(eps), _MAX_SHIFT)

@@ -50,7 +50,15 @@ class Shifted(Method):
 
     @property
     def traits(self) -> Traits:
-        return shifted_traits(self.inner, inverts=self.inverts)
+        own = self.inner.traits
+        kept = ("name", "advice", "direct", "matrix_free", "calls_host", "rtol", "plain_tolerance")
+        return Traits(
+            **{name: getattr(own, name) for name in kept},
+            tolerance=0 if own.direct else own.tolerance,
+            inverts=self.inverts,
+            shifted=True,
+            progress=_PROGRESS,
+        )
 
     def factor(self, operator: Operator) -> Factors:
         return self.shift(self.inner, operator)
@@ -73,17 +81,6 @@ class Shifted(Method):
         if transpose:
             return inverse(product(_twice_weighted(columns, b))), 0
         return _twice_weighted(columns, product(inverse(b))), 0
-
-
-def shifted_traits(inner: Method, *, inverts: bool = True) -> Traits:
-    """Those of a method that solves with a singular `A` through `inner`."""
-    return dataclasses.replace(
-        inner.traits,
-        shifted=True,
-        inverts=inverts,
-        progress=_PROGRESS,
-        **dict.fromkeys(("krylov", "opaque", "entrywise", "cheap", "stable", "optional"), False),  # type: ignore[arg-type]
-    )
 
 
 def solve_in_range(

@@ -5,7 +5,7 @@ solver closes over into plain operands.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -46,6 +46,14 @@ class _Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
+class _Refusal:
+    """A direction that could not be traced. Equal errors compare equal, so compiled code is kept."""
+
+    words: str
+    error: Exception = field(compare=False)
+
+
+@dataclass(frozen=True)
 class CustomMethod(Method):
     # The user's solver does not know the weights, so the weighted limit is loose. It only catches
     # small equations that the solver left unsolved.
@@ -60,7 +68,7 @@ class CustomMethod(Method):
     )
     factoring: _Stage
     # For `A` and `Aᵀ`. One that could not be traced is an error only if it is needed.
-    solving: tuple[_Stage | Exception, _Stage | Exception]
+    solving: tuple[_Stage | _Refusal, _Stage | _Refusal]
 
     def factor(self, operator: Operator) -> Factors:
         return weigh(operator)._replace(data=self.factoring.run(operator, []))
@@ -69,8 +77,8 @@ class CustomMethod(Method):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
     ) -> tuple[Vector, int]:
         stage = self.solving[transpose]
-        if isinstance(stage, Exception):
-            raise stage
+        if isinstance(stage, _Refusal):
+            raise stage.error
         return stage.run(operator, [*factors.data, *b]), 0
 
 
@@ -99,7 +107,7 @@ def trace_solver(
     factor_avals = factoring.program.out_avals
     b_avals = [_unvarying(aval) for aval in space.vector_avals]
 
-    def solving(transpose: bool) -> _Stage | Exception:
+    def solving(transpose: bool) -> _Stage | _Refusal:
         def solve(operator: LinearOperator, inputs: Sequence[jax.Array]) -> Vector:
             factors, b = rebuild(inputs[: len(factor_avals)]), list(inputs[len(factor_avals) :])
             x = solver.solve(operator, factors, space.to_tree(b), transpose=transpose)
@@ -112,11 +120,11 @@ def trace_solver(
                 "linear_solver is traced by JAX, and called as linear_solver(matvec, b) or as "
                 "linear_solver.solve(operator, factors, b, transpose=...)."
             )
-            return error
+            return _Refusal(f"{type(error).__name__}: {error}".splitlines()[0], error)
 
     stages = (solving(False), solving(True))
-    if isinstance(stages[0], Exception) and isinstance(stages[1], Exception):
-        raise stages[0]
+    if isinstance(stages[0], _Refusal) and isinstance(stages[1], _Refusal):
+        raise stages[0].error
     return CustomMethod(factoring, stages), constants
 
 

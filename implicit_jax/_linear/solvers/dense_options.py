@@ -47,9 +47,8 @@ class Dense(BuiltIn):
             return Choice(method, f"LU of size {core}, with the other constraints eliminated")
         if size == 1 and structure.trusted:
             return Choice(Division(), "division")
-        tiny = size <= unrolled.MAX_SIZE
-        method = DenseLU(self.chunk_size or _chunk_size(structure), tiny, structure.trusted)
-        return Choice(method, "unrolled LU" if tiny else "LU")
+        method = DenseLU(self.chunk_size or _chunk_size(structure), size, structure.trusted)
+        return Choice(method, "unrolled LU" if size <= unrolled.MAX_SIZE else "LU")
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The solvers that work on the entries of a sparse Jacobian."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,6 +79,7 @@ class Sparse(BuiltIn):
         if self.factorize is not None:
             backend = UsersFactorisation(Static(self.factorize))
             return _require_reading(pattern, structure, backend, "the user's factorisation")
+        structure = replace(structure, trusted=structure.trusted and self.pattern is None)
         choice = pattern and inside_xla(pattern, structure)
         choice = choice or _require_reading(pattern, structure, SuperLU(), "SuperLU")
         if pattern and choice.method.traits.calls_host and pattern.size > 20_000:
@@ -216,9 +217,9 @@ def _require_reading(
 def inside_xla(pattern: Pattern, structure: Structure) -> Choice | None:
     """A method with no host call, if the pattern has one."""
     if pattern.bandwidth == 0:
-        return Choice(Diagonal(), "diagonal, 1 colour")
+        return Choice(Diagonal(structure.trusted), "diagonal, 1 colour")
     if pattern.bandwidth == 1 and pattern.size > 2:
-        return Choice(Tridiagonal(), "tridiagonal, 3 colours")
+        return Choice(Tridiagonal(structure.trusted), "tridiagonal, 3 colours")
     if (blocks := find_blocks(pattern)) is None:
         return None
     count = sum(count for count, _ in blocks.rows.shapes)

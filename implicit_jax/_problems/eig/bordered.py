@@ -9,7 +9,6 @@ its invariant subspace, and no gap within the group enters the Jacobian. Other c
 """
 
 import dataclasses
-import functools
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,13 +22,12 @@ from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point,
 from implicit_jax._core.checks import IsRegular
 from implicit_jax._core.entry import Options
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
-from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices, vectors
-from implicit_jax._linear.method import Goal
+from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices
 from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.eig.groups import MARGIN, Groups, has_company
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, matmul
-from implicit_jax._problems.eig.spectrum import BySpectrum, Spectrum
+from implicit_jax._problems.eig.spectrum import BySpectrum, Spectrum, sensitivity
 
 State = tuple[jax.Array, jax.Array]
 
@@ -97,11 +95,9 @@ class Bordered(NamedTuple):
         if isinstance(as_built_in(options.linear_solver), Sparse):
             # The border depends on how many pairs there are, so its pattern is detected.
             options = dataclasses.replace(options, linear_solver=Sparse())
-        known = None
         if self.spectrum is not None:
-            known = jnp.where(pair.own, self.spectrum.sensitivities, 0).sum()
             options = dataclasses.replace(options, linear_solver=BySpectrum())
-        checks[_IsIsolated()] = (pair.own, pair.error, pair.inner_gap, known)
+        checks[_IsIsolated()] = (pair.own, pair.error, pair.inner_gap)
         system, point = describe(
             name,
             options,
@@ -113,7 +109,7 @@ class Bordered(NamedTuple):
             advice=_ADVICE,
         )
         if self.spectrum is not None:
-            constants = [pair.near, pair.gaps, *self.spectrum]
+            constants = [pair.own, pair.near, pair.gaps, *self.spectrum]
             point = point._replace(extras=point.extras._replace(solver=constants))
         return system, point
 
@@ -195,23 +191,8 @@ class _IsIsolated(Check):
     }
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
-        own, error, inner_gap, known = data
-        find = functools.partial(_sensitivity, evidence, own)
-        sensitivity = find() if known is None else only_where(jnp.isinf(known), find, known)
+        own, error, inner_gap = data
+        gain = sensitivity(evidence.system.method, evidence.operator, evidence.factors, own)
         gap = jnp.minimum(1 / evidence.findings.inverse_norm, inner_gap)
-        unresolved = MARGIN * error * sensitivity > gap
+        unresolved = MARGIN * error * gain > gap
         return Verdict.of(unresolved, Cause.REPEATED, gap), {}
-
-
-def _sensitivity(evidence: Evidence, own: jax.Array) -> jax.Array:
-    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
-
-    The row of the inverse Jacobian that gives the eigenvalue is the left vector.
-    """
-    method, operator = evidence.system.method, evidence.operator
-    if not method.traits.direct:
-        return jnp.ones(())
-    zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
-    value = [*zeros[:-1], own.astype(zeros[-1].dtype)]
-    left = method.apply(operator, evidence.factors, value, True, Goal())[0][:half]
-    return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))

@@ -16,6 +16,7 @@ from implicit_jax._base.turns import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
+from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
@@ -62,30 +63,43 @@ class BySpectrum(BuiltIn):
 
 @dataclass(frozen=True)
 class _Diagonalised(Method):
-    """Solves one pair's system. Its constants are the pair's `near` and `gaps`, and a `Spectrum`.
+    """Solves one pair's system. Its constants are the pair's masks and gaps, and a `Spectrum`.
 
     Defective or inaccurate pairs spoil the diagonal form for the others. Those then get an LU for
-    each solve, one after another.
+    each solve, one after another. A rough solve gives them zero. The data of the factors is the
+    eigenvalue's `sensitivity`.
     """
 
-    traits = Traits("the eigenvectors", stable=True)
+    traits = Traits("the eigenvectors", stable=True, normwise=True, tolerance=1e-3)
 
     def factor(self, operator: Operator) -> Factors:
-        near, gaps, *rest = operator.solver_constants
+        own, near, gaps, *rest = operator.solver_constants
         spectrum = Spectrum(*rest)
         reach = jnp.where(near, 1, 1 / jnp.abs(gaps))
         spoiled = ~(spectrum.error * reach.max() <= _tolerance(epsilon(gaps)))
         inverse_norm = jnp.max(reach * spectrum.sensitivities)
 
-        def by_lu() -> tuple[jax.Array, jax.Array]:
-            factors = _LU.factor(operator)
-            finite = vectors.every([part > 0 for part in factors.row_weights])
-            return conditioning(_LU, operator, factors, thorough=True).inverse_norm, finite
+        def by_lu() -> tuple[jax.Array, ...]:
+            factors, residual = _LU.factor(operator), operator.residual()
+            step = _LU.apply(operator, factors, residual, False, Goal())[0]
+            return (
+                conditioning(_LU, operator, factors, thorough=True).inverse_norm,
+                vectors.largest(step) * vectors.reciprocal(vectors.largest(residual)),
+                sensitivity(_LU, operator, factors, own),
+                vectors.every([part > 0 for part in factors.row_weights]),
+            )
 
-        inverse_norm, finite = _in_turn(spoiled, by_lu, (inverse_norm, ~spoiled))
+        known = (
+            inverse_norm,
+            inverse_norm,
+            jnp.where(own, spectrum.sensitivities, 0).sum(),
+            ~spoiled,
+        )
+        inverse_norm, gain, magnification, finite = _in_turn(spoiled, by_lu, known)
         # In a pair's units, the weights and the terms of every equation are about one.
         ones = vectors.each(jnp.ones_like, operator.root)
-        return Factors(spoiled, ones, ones, Known(ones, *[inverse_norm] * 3, finite))
+        found = Known(ones, inverse_norm, gain, inverse_norm, finite)
+        return Factors(magnification, ones, ones, found, usable=~spoiled)
 
     def apply(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
@@ -98,8 +112,26 @@ class _Diagonalised(Method):
         def by_lu() -> Vector:
             return _LU.apply(operator, _LU.factor(operator), b, transpose, goal)[0]
 
-        spoiled = factors.data
+        assert factors.usable is not None
+        spoiled = ~factors.usable
+        if goal.rough:
+            return vectors.fill(spoiled, 0, x), 0
         return _in_turn(spoiled & ~vectors.is_zero(b), by_lu, vectors.fill(spoiled, 0, x)), 0
+
+
+def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.Array) -> jax.Array:
+    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
+
+    The row of the inverse Jacobian that gives the eigenvalue is the left vector.
+    """
+    if isinstance(method, _Diagonalised):
+        return factors.data
+    if not method.traits.direct:
+        return jnp.ones(())
+    zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
+    value = [*zeros[:-1], own.astype(zeros[-1].dtype)]
+    left = for_many_solves(method).apply(operator, factors, value, True, Goal())[0][:half]
+    return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))
 
 
 def _tolerance(eps: float) -> float:
@@ -107,7 +139,7 @@ def _tolerance(eps: float) -> float:
 
 
 def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
-    near, gaps, rows, inverse, *_ = operator.solver_constants
+    _, near, gaps, rows, inverse, *_ = operator.solver_constants
     mismatch, held = operator.domain.unpack(b)
     parts = matmul(inverse, mismatch)
     coordinates = jnp.where(near, held, parts / jnp.where(near, 1, gaps))

@@ -20,7 +20,7 @@ from implicit_jax._base.fingerprint import operation_key
 from implicit_jax._base.jaxprs import interpret
 from implicit_jax._base.keys import content_key
 from implicit_jax._base.layout import scan_counts
-from implicit_jax._base.program import Program, stage, trace
+from implicit_jax._base.program import Program, trace, with_jaxprs
 
 # Primitives that only move the entries of these operands about.
 _MOVING = {
@@ -113,7 +113,7 @@ class _Follower:
             results = (self._scan if name == "scan" else self._cond)(params, operands, packed)
             return [_unpack(each, (number, k), (number, k)) for k, each in enumerate(results)]
         if enters and name in _NESTING:
-            equation = equation.replace(params={k: _rewritten(v) for k, v in params.items()})
+            equation = with_jaxprs(equation, _evaluate)
         if (square := _squared(equation, operands)) is not None:
             return [_Value(square, (number, 0))]
         arrays = bind_equation(equation, [x.array for x in operands])
@@ -165,17 +165,6 @@ def _key(value: _Value) -> Hashable:
 
 def _is_real(value: Any) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
-
-
-def _rewritten(param: Any) -> Any:
-    if type(param) is tuple:
-        return tuple(map(_rewritten, param))
-    if not (isinstance(param, (core.Jaxpr, core.ClosedJaxpr)) and _has_root(param)):
-        return param
-    # The `jit` holds any constants, so that the jaxpr takes the operands that it took before.
-    types = [variable.aval for variable in getattr(param, "jaxpr", param).invars]
-    closed = stage(jax.jit(functools.partial(_evaluate, param)), types)[0]
-    return closed if isinstance(param, core.ClosedJaxpr) else closed.jaxpr
 
 
 def _squared(equation: core.JaxprEqn, operands: list[_Value]) -> jax.Array | None:

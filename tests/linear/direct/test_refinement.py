@@ -56,3 +56,14 @@ def test_a_plain_linear_solve_keeps_them_too():
 def test_newton_finds_them(size):
     residual, exact = mixture(size, 45, "float64")
     assert_close(ij.newton(residual)(exact(0.0), 0.3), exact(0.3), atol=0)
+
+
+@pytest.mark.slow(but=["40"])
+@pytest.mark.parametrize("size", [40, 60, 200])
+def test_pivot_growth_is_refined_away_or_reported(size):
+    """Wilkinson's matrix is well conditioned, but its pivots double at every step."""
+    matrix = np.eye(size) - np.tril(np.ones((size, size)), -1)
+    matrix[:, -1] = 1
+    y = 1.5 + np.sin(np.arange(size))
+    found = ij.implicit_linear(matrix, matrix @ y, linear_solver=ij.Dense(), on_failure="nan")
+    assert (size > 60 and np.isnan(found).all()) or np.abs(found - y).max() < 1e-10

@@ -11,7 +11,7 @@ import implicit_jax as ij
 KRYLOV = [(ij.CG, "symmetric"), (ij.BiCGStab, "general"), (ij.GMRES, "general")]
 UNSUITED = {
     "rotation": (ij.CG(), np.array([[0.0, -1.0], [1.0, 0.0]])),
-    "unsymmetric": (ij.Cholesky(), matrix("general")),
+    "unsymmetric": (ij.Cholesky(), np.eye(6) + 3 * (np.eye(6, k=1) - np.eye(6, k=-1))),
     "shift": (ij.GMRES(restart=10), np.roll(np.eye(50), 1, axis=0)),
     "zeros": (lambda matvec, b: jnp.zeros_like(b), matrix("general")),
     "few steps": (ij.BiCGStab(max_steps=2), matrix("general")),

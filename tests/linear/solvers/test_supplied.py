@@ -33,14 +33,17 @@ def test_every_form_of_a_pattern_gives_the_same_solver(form):
 
 @pytest.mark.slow(but=["general"])
 @pytest.mark.parametrize("kind", ["diagonal", "tridiagonal", "blocks", "general"])
-def test_a_supplied_pattern_is_right_and_one_that_misses_an_entry_fails(kind):
+def test_a_supplied_pattern_is_right_and_one_that_misses_entries_is_right_or_fails(kind):
     a = matrix(kind, N)
     solver = ij.Sparse(a != 0)
     Cubic(a).check("reverse", linear_solver=solver)
     assert a[20, 3] == 0
     a[20, 3] = 0.01
+    mode = "forward" if kind == "general" else "reverse"
+    Cubic(a).check(mode, linear_solver=solver)
+    a += (a == 0) * np.random.default_rng(0).normal(size=a.shape) * 3
     with fails("did not converge"):
-        Cubic(a).check("forward" if kind == "general" else "reverse", linear_solver=solver)
+        Cubic(a).check(mode, linear_solver=solver)
 
 
 def test_a_pattern_of_the_wrong_size_is_refused():
@@ -76,11 +79,13 @@ def test_a_sparse_jacobian_may_have_traced_repeated_and_padded_indices():
 
 @pytest.mark.slow(but=["solver0"])
 @pytest.mark.parametrize("solver", [ij.Sparse(), ij.BiCGStab()])
-def test_a_wrong_jacobian_fails(solver):
+def test_a_wrong_jacobian_is_refined_away_or_fails(solver):
     problem = Cubic(matrix("general", N))
-    jacobian = sparse_jacobian(problem, np.argwhere(problem.linear), scale=0.99)
+    positions, options = np.argwhere(problem.linear), {"linear_solver": solver, "root_tol": None}
+    problem.check("reverse", jacobian=sparse_jacobian(problem, positions, scale=0.9), **options)
+    shuffled = np.c_[positions[:, 0], 5 * positions[:, 1] % N]
     with fails("did not converge"):
-        problem.check("reverse", jacobian=jacobian, linear_solver=solver, root_tol=None)
+        problem.check("reverse", jacobian=sparse_jacobian(problem, shuffled), **options)
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import standard_systems as standard
 from core_problems import (
     DIODE_JACOBIAN,
     DIODE_RESISTORS,
@@ -19,49 +20,30 @@ from support import central_jacobian
 
 import implicit_jax as ij
 
-GRID = np.arange(1, 11) / 11
-
-
-def rosenbrock(y):
-    return jnp.stack([10 * (y[1] - y[0] ** 2), 1 - y[0]])
-
-
-def helical_valley(y):
-    turns = jnp.arctan(y[1] / y[0]) / (2 * np.pi) + jnp.where(y[0] < 0, 0.5, 0)
-    return jnp.stack([10 * (y[2] - 10 * turns), 10 * (jnp.hypot(y[0], y[1]) - 1), y[2]])
-
-
-def broyden_tridiagonal(y):
-    padded = jnp.pad(y, 1)
-    return (3 - 2 * y) * y - padded[:-2] - 2 * padded[2:] + 1
-
-
-def boundary_value(y):
-    padded = jnp.pad(y, 1)
-    return 2 * y - padded[:-2] - padded[2:] + (y + GRID + 1) ** 3 / (2 * 11**2)
-
-
-def trigonometric(y):
-    return y.size - jnp.cos(y).sum() + np.arange(1, y.size + 1) * (1 - jnp.cos(y)) - jnp.sin(y)
+# The starts, of the standard one and those ten and a hundred times as far, that must succeed.
+SOLVED = dict.fromkeys([standard.wood, standard.chebyquad, standard.trigonometric], 1)
+LARGE = {(standard.watson, 9): 2, (standard.brown_almost_linear, 30): 2}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("equations", "start", "factors"),
-    [
-        (rosenbrock, [-1.2, 1], [1, 10, 100]),
-        (helical_valley, [-1.0, 0, 0], [1, 10, 100]),
-        (broyden_tridiagonal, -np.ones(10), [1, 10, 100]),
-        (boundary_value, GRID * (GRID - 1), [1, 10, 100]),
-        (trigonometric, np.full(10, 0.1), [1]),
-    ],
+    ("equations", "start"), standard.SYSTEMS, ids=lambda x: getattr(x, "__name__", None) or len(x)
 )
-def test_it_solves_the_more_garbow_hillstrom_systems(equations, start, factors):
-    solve = ij.newton(lambda y, shift: equations(y) - shift)
-    shift = np.zeros(len(start))
-    for factor in factors:
-        root = solve(factor * np.array(start), shift)
-        assert_close(jax.jit(equations)(root), 0, atol=1e-11)
+def test_it_solves_the_more_garbow_hillstrom_systems(equations, start):
+    count = LARGE.get((equations, len(start)), SOLVED.get(equations, 3))
+    solve = ij.newton(equations, on_failure="nan")
+    left = jax.jit(jax.vmap(lambda y: equations(solve(y))))(standard.starts(start))
+    assert_close(left[:count], 0, atol=1e-9)
+    assert not (np.abs(left) > 1e-9).any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("system", [0, 4, 13, 15, 17])
+def test_their_derivatives_agree_with_differences(system):
+    equations, start = standard.SYSTEMS[system]
+    solve, shift = ij.newton(lambda y, shift: equations(y) - shift), np.zeros(len(start))
+    root = solve(np.asarray(start, float), shift)
+    assert_close(jax.jit(equations)(root), 0, atol=1e-11)
     expected = central_jacobian(lambda shift: solve(root, shift), shift, step=1e-7)
     assert_close(jax.jit(jax.jacrev(solve, 1))(root, shift), expected, rtol=1e-6, atol=1e-7)
 

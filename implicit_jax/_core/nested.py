@@ -1,0 +1,97 @@
+"""Residuals with one of the library's solvers inside.
+
+XLA compiles that solver again wherever the residual is evaluated or differentiated. So its checks
+are left out wherever another evaluation has made them, or the point is only a trial. And at a root
+that is final, its answer is worked out once and passed in.
+"""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from implicit_jax._base import all_equations, bind_equation, stopped
+from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
+from implicit_jax._base.program import Program, fact, with_jaxprs
+from implicit_jax._core.failures import Reporter
+
+# How an inner solver is checked. A `repeat` is at a point that has been checked before. A `trial`
+# reports nothing, and gives NaN where it would raise.
+Scrutiny = Literal["full", "repeat", "trial"]
+
+ROOT = "implicit_root"
+# The primitives whose parameter of this name holds a failure policy.
+_POLICIES = {ROOT: "system", "implicit_solve": "task", "watch_finite": "reporter"}
+
+_OnRoot = Callable[[list[Any]], list[Any]]
+
+
+@fact
+def has_solver(program: Program) -> bool:
+    return _has_solver(program.jaxpr)
+
+
+def run(program: Program, inputs: Sequence[Any], scrutiny: Scrutiny) -> list[Any]:
+    if scrutiny == "full" or not has_solver(program):
+        return program((), inputs)
+    return _run(scrutiny, None, program.jaxpr, *inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def inner_roots(program: Program, inputs: list[Any]) -> tuple[list[list[Any]], list[Any]]:
+    """The answers of the solvers that stand outside any loop or branch, and the results."""
+    found: list[list[Any]] = []
+
+    def record(root: list[Any]) -> list[Any]:
+        found.append(root)
+        return root
+
+    return found, _run("full", record, program.jaxpr, *inputs)
+
+
+def with_roots(program: Program, inputs: Sequence[Any], roots: list[list[Any]]) -> list[Any]:
+    """Run `program` with those answers in place. Their derivatives still follow from the rule."""
+    remaining: Iterator[list[Any]] = iter(stopped(roots))
+    return _run("full", lambda _: next(remaining), program.jaxpr, *inputs)
+
+
+def _run(scrutiny: Scrutiny, on_root: _OnRoot | None, closed: Any, *inputs: Any) -> list[Any]:
+    def apply(equation: core.JaxprEqn, operands: list[Any]) -> list[Any]:
+        name, params = equation.primitive.name, equation.params
+        if name in _POLICIES:
+            if name == ROOT and on_root is not None:
+                operands[: params["count"]] = on_root(operands[: params["count"]])
+            key = _POLICIES[name]
+            equation = equation.replace(params={**params, key: params[key].under(scrutiny)})
+        elif (reporter := _reporter_of(equation)) and scrutiny == "trial":
+            return [jnp.bool_(reporter.policy == "warn")]
+        elif any(map(_has_solver, core.jaxprs_in_params(params))):
+            if name == "jit" or _is_our_rule(equation):
+                return interpret(params.get("jaxpr") or params["call_jaxpr"], operands, apply)
+            if scrutiny != "full" and name in ("cond", "scan", "while", *PLAIN_CALLS):
+                equation = with_jaxprs(equation, functools.partial(_run, scrutiny, None))
+        return bind_equation(equation, operands)
+
+    return interpret(closed, inputs, apply)
+
+
+def _is_our_rule(equation: core.JaxprEqn) -> bool:
+    """The primitive inside has the same derivative rule, so the wrapper can go."""
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    info = equation.params["call_jaxpr"].jaxpr.debug_info
+    return info.func_name == "_identity" and "implicit_jax" in info.func_src_info
+
+
+def _reporter_of(equation: core.JaxprEqn) -> Reporter | None:
+    function = getattr(equation.params.get("call"), "fn", None)
+    return function if isinstance(function, Reporter) else None
+
+
+def _has_solver(jaxpr: core.Jaxpr) -> bool:
+    return any(
+        each.primitive.name in _POLICIES or _reporter_of(each) for each in all_equations(jaxpr)
+    )
