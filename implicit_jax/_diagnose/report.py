@@ -20,7 +20,7 @@ class Report:
         unknowns: The number of entries in `y`.
         residual_norm: `max|r|` at the solver's answer.
         newton_step: `max|A⁻¹r|`, about the distance to the true root.
-        derivative_error: The relative error that this distance gives the derivative.
+        derivative_error: The relative error that this distance gives the uncorrected derivative.
         condition: An estimate of `‖A‖₂‖A⁻¹‖₂`.
         scaled_condition: An estimate of the condition number in the best units. It decides
             whether `A` is singular. Only factorisations give it.

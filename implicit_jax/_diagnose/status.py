@@ -40,7 +40,7 @@ class Status:
         cause: Zero if it did, and otherwise a code. Failures of one kind have one code.
         residual_norm: `max|r|` at the solver's answer.
         newton_step: `max|A⁻¹r|`, about the distance to the true root.
-        derivative_error: The relative error that this distance gives the derivative.
+        derivative_error: The relative error that this distance gives the uncorrected derivative.
 
     Example:
         >>> import implicit_jax as ij

@@ -58,8 +58,9 @@ def implicit_root(
             or `"ignore"`.
         root_tol: `y` counts as a root if the Newton step `A⁻¹r` is at most
             `root_tol * (1 + max|y|)`. `None` skips this check.
-        derivative_tol: The relative error allowed in the derivative because `y` is not exactly a
-            root. `"auto"` is `max(0.02, 20 * root_tol)`, or off if `root_tol` is. `None` is off.
+        derivative_tol: The relative change allowed in the derivative between `y` and the true
+            root. Within it, the derivative is taken one Newton step on from `y`. `"auto"` is
+            `max(0.02, 20 * root_tol)`, or `None` if `root_tol` is. `None` turns both off.
         polish: Refine the solver's answer by Newton steps, to working precision in every entry.
         gauge: The roots form a family, and the caller uses only what is the same along it.
             Forward mode gives a tangent of the family, and reverse mode verifies the claim.

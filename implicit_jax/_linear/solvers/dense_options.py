@@ -55,8 +55,8 @@ class Dense(BuiltIn):
 class Cholesky(BuiltIn):
     """Build a symmetric definite `A`, positive or negative, and factor it as `±A = LLᵀ`.
 
-    Any other `A` is a failure: `singular` if it is indefinite, and `did not converge` if it is
-    unsymmetric.
+    An indefinite `A` fails as `singular`. One that is too unsymmetric for iterative refinement to
+    mend fails as `did not converge`.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij

@@ -64,9 +64,10 @@ class LinearOperator:
 class LinearSolver(Protocol):
     """Solves `Ax = b` and `Aᵀx = b`: factor once, then solve any number of times.
 
-    Both methods are traced by JAX, and neither is differentiated. The answer is held to a true
-    residual of `1e-4 ‖b‖`. The built-in solvers have the same two methods, so a solver of your
-    own can hand work to one of them.
+    Both methods are traced by JAX, and neither is differentiated. Iterative refinement may call
+    `solve` several times for one `b`, and must reach a true residual of `1e-4 ‖b‖`. Under
+    `on_failure="ignore"` it is called once. The built-in solvers have the same two methods, so a
+    solver of your own can hand work to one of them.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij

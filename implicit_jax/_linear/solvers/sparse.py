@@ -41,7 +41,8 @@ class Sparse(BuiltIn):
 
     Args:
         pattern: Where `A` may be nonzero, over the flattened `y`: a boolean array, a SciPy sparse
-            matrix or a `BCOO`. `None` detects it. A pattern that misses an entry is a failure.
+            matrix or a `BCOO`. `None` detects it. If it misses entries, iterative refinement
+            removes the error, or the solve is reported as a failure.
         factorize: Takes SuperLU's place, for every pattern. It gets `A` as a float64 `csc_matrix`,
             and returns an object with SciPy's `solve(b, trans)`, or a function `b -> x`. With a
             function, `Aᵀ` is factored apart unless `A` is symmetric. Its answers are checked.
