@@ -101,7 +101,7 @@ def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
         solved = _solve(site, residual)
         (size,) = vectors.together([_reach(site, solved)])
         return _finite(vectors.scale(-1, solved.x)), packed(
-            [_or_guess(site, size), found.error], size.dtype
+            [_or_guess(site, solved, size), found.error], size.dtype
         )
 
     last = _LAST_POWER if system.converged else _SECOND_STEP
@@ -176,7 +176,7 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
             *(_shares(each, weights) for each in (v, step)),
         ],
     )
-    size, defined = _or_guess(site, size), undefined == 0
+    size, defined = _or_guess(site, solved, size), undefined == 0
     harmless = jnp.bool_(False)
     if tolerance is not None:
         # The first turn may show that nothing is left to find: `A` changes too little for any solve
@@ -229,9 +229,13 @@ def _reach(site: Site, solved: Solved) -> Vector:
     return system.measured_part(solved.x) + vectors.scale(unit, left)
 
 
-def _or_guess(site: Site, size: jax.Array) -> jax.Array:
+def _or_guess(site: Site, solved: Solved, size: jax.Array) -> jax.Array:
     """A method that stalls or declines returns no step, and a broken iteration NaN."""
-    usable = (size > 0) & (jnp.isfinite(size) | site.system.method.traits.direct)
+    returned = size > 0
+    if unmeasured := solved.x[len(site.system.measured_part(solved.x)) :]:
+        # At an exact vertex, only the multipliers have a step.
+        returned |= (size == 0) & (vectors.largest(unmeasured) > 0)
+    usable = returned & (jnp.isfinite(size) | site.system.method.traits.direct)
     return jnp.where(usable, size, site.found.step)
 
 

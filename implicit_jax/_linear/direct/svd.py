@@ -48,7 +48,10 @@ def null_spaces(domain: Space, codomain: Space, factors: Factors) -> NullSpaces:
 class PseudoInverse(DirectMethod):
     traits = Traits(
         "LeastSquares",
-        advice=Advice("The equations are inconsistent: remove those that conflict."),
+        advice=Advice(
+            "The equations are inconsistent: remove those that conflict. For a least-squares fit, "
+            "give the sum of squares to implicit_minimum."
+        ),
         inverts=False,
         pseudo_inverse=True,
     )
