@@ -57,7 +57,7 @@ class Blocks(DirectMethod):
 
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         groups = map(jax.vmap(lu.decompose), self._read(operator), self.columns.split(sizes))
-        data, rows, columns, terms, conditions, bounds = map(list, zip(*groups, strict=True))
+        data, rows, columns, terms, conditions, bounds, _ = map(list, zip(*groups, strict=True))
         found = MatrixFactors(
             data, self.rows.join(rows), self.columns.join(columns), self.rows.join(terms)
         )
