@@ -14,6 +14,15 @@ def derivative_order(value: jax.Array) -> jax.Array:
     return order_p.bind(value)
 
 
+def is_differentiated(value: Any) -> bool:
+    """Whether `value` is known, while tracing, to be under a derivative. A `jit` hides that."""
+    while isinstance(value, jax.core.Tracer):
+        if hasattr(value, "tangent"):
+            return True
+        value = getattr(value, "val", None)
+    return False
+
+
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[jax.Array, Any]:
     order = order_p.bind(*primals) + int(not isinstance(tangents[0], ad.Zero))
     return order, ad.Zero(jax.typeof(order).to_tangent_aval())

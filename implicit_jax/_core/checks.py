@@ -19,10 +19,8 @@ class IsRoot(Check):
     messages: ClassVar[Messages] = {
         Cause.NOT_A_ROOT: (
             "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of "
-            "1 + max|y|, and root_tol is {root_tol}. Pass polish=True, or tighten the solver's "
-            "tolerance. Check that it solves this residual, with the same random numbers if it "
-            "draws any. A fit that leaves a misfit is no root: use implicit_minimum. To judge a "
-            "rough root by its derivative alone, pass root_tol=None, derivative_tol=0.05.{advice}"
+            "1 + max|y|, and root_tol is {root_tol}. Tighten the solver's tolerance, or pass "
+            "polish=True.{advice}"
         ),
     }
 
@@ -41,9 +39,8 @@ class IsAccurate(Check):
         Cause.INACCURATE: (
             "the derivative is inaccurate. The solver's answer is near a root, but the derivative "
             "changes by about {miss:.3g} of itself on the way there, and derivative_tol is "
-            "{derivative_tol:.3g}. Pass polish=True, or tighten the solver's tolerance for the "
-            "smallest unknowns. If that does not help, the root is repeated or lies on a kink."
-            "{advice}"
+            "{derivative_tol:.3g}. Tighten the solver's tolerance, or pass polish=True. If that "
+            "does not help, the root is repeated or lies on a kink.{advice}"
         ),
     }
 

@@ -33,6 +33,7 @@ from implicit_jax._linear.algebra import (
     matrix as matrices,
     vectors,
 )
+from implicit_jax._linear.algebra.operator import Kind
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.method import Factors
 
@@ -100,6 +101,7 @@ class Equation:
         jacobian, given: The user's `jacobian`, and the form of what it returns.
         trusted: Whether the matrix that solvers build is sure to be the residual's Jacobian.
         multipliers: In optimality conditions, the size of the last leaf of the root, `ν`.
+        kind: As in `Structure`.
         scrutiny: How solvers inside the residual are checked.
     """
 
@@ -111,6 +113,7 @@ class Equation:
     trusted: bool
     preconditioner: Program | None
     multipliers: int
+    kind: Kind | None
     scrutiny: Scrutiny
 
     @cached_property

@@ -16,7 +16,7 @@ from implicit_jax._core.equation import Point
 from implicit_jax._core.system import Findings, System
 from implicit_jax._linear.algebra import Operator, Vector, packed, vectors
 from implicit_jax._linear.condition import conditioning
-from implicit_jax._linear.method import Factors
+from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.tolerances import beyond_rounding, is_double, rounding_level
 
 # How far the Newton step may exceed the guess at it. A factorisation has a bound or a sample of
@@ -86,6 +86,8 @@ def examine(
     found = Findings(
         root_size, residual_size, guess, condition, inverse_norm, finite, error, None, None
     )
+    if traits.truncated and reporting:
+        return _within_budget(system, operator, factors, found)
     if not (judged or reporting or system.root_tol is not None or system.slack is not None):
         return found
     if postponing:
@@ -103,3 +105,15 @@ def examine(
     nothing = on_mesh(vectors.zeros_like(operator.root)) if corrects else None
     (size, error), step = rarely(needed, take_step, (packed([guess, error], guess.dtype), nothing))
     return found._replace(step=size, error=error, correction=step)
+
+
+def _within_budget(
+    system: System, operator: Operator, factors: Factors, found: Findings
+) -> Findings:
+    """The step by a truncated solve, and as the error, what such a solve leaves of a test vector."""
+    flip, test = not operator.supports(False), vectors.probe(operator.root)
+    sides = vectors.each(lambda *pair: jnp.stack(pair), operator.residual(), test)
+    both = jax.vmap(lambda b: system.method.apply(operator, factors, b, flip, Goal())[0])(sides)
+    step, x = ([part[k] for part in both] for k in range(2))
+    left = vectors.subtract(test, operator.product(flip)(x))
+    return found._replace(step=vectors.largest(step), error=vectors.norm(left) / vectors.norm(test))

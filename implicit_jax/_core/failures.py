@@ -7,7 +7,7 @@ import operator
 import warnings
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ from jax import lax
 from implicit_jax._base import across_members, any_member, is_tracer
 from implicit_jax._base.host import host_call
 
-Policy = Literal["raise", "warn", "nan", "ignore"]
+Policy = Literal["raise", "warn", "nan", "skip", "ignore"]
+# For each solver's name and cause, a registry of the `warnings` module.
+WarningRegistry = dict[tuple[str, int], dict[Any, Any]]
 
 
 class ImplicitDiffError(RuntimeError):
@@ -78,6 +80,12 @@ class Cause(enum.IntEnum):
     REPEATED_LEVELS = enum.auto()
     NOT_FINITE = enum.auto()
     B_NOT_FINITE = enum.auto()
+    DIVERGED = enum.auto()
+
+
+def replaces_result(cause: jax.Array, policy: Policy) -> jax.Array:
+    """Whether a solve gives NaN, or zero under "skip". A warning leaves any finite result alone."""
+    return cause >= Cause.NOT_FINITE if policy == "warn" else cause != Cause.NONE
 
 
 class Verdict(NamedTuple):
@@ -110,6 +118,8 @@ class Verdict(NamedTuple):
 # Templates, to be filled in with `miss` and with the words of `System.reporter`.
 Messages = Mapping[Cause, str]
 
+_WARNED: WarningRegistry = {}
+
 
 @dataclass(frozen=True)
 class Reporter:
@@ -119,6 +129,7 @@ class Reporter:
     subject: str
     words: tuple[tuple[str, Hashable], ...]
     messages: tuple[tuple[Cause, str], ...]
+    warned: WarningRegistry = dataclasses.field(default_factory=lambda: _WARNED, compare=False)
 
     def knowing(self, messages: Messages) -> "Reporter":
         """This reporter, with the words for further causes."""
@@ -160,15 +171,22 @@ class Reporter:
         text = self.message(Cause(int(cause)), float(miss))
         if members > 1:
             text += (
-                f" {int(failed)} of {int(members)} batched solves failed, and this is the worst. "
-                'on_failure="nan" marks them one by one.'
+                f" {int(failed)} of {int(members)} batched solves failed, and this is the worst."
             )
-        elif self.policy == "raise":
-            text += ' For a sampler or a search that must go on, use on_failure="nan".'
         if self.policy == "raise":
-            raise ImplicitDiffError(text)
-        warnings.warn(text, ImplicitDiffWarning, stacklevel=2)
+            raise ImplicitDiffError(text + ' To go on, use on_failure="nan" or "skip".')
+        _warn_once(text, self.warned.setdefault((self.subject, int(cause)), {}))
         return [True]
+
+
+def _warn_once(text: str, registry: dict[Any, Any]) -> None:
+    """Python's default filter drops only a warning whose text it has seen, and our figures vary.
+
+    So what `registry` holds for an earlier text is moved to this one. The filters still decide.
+    """
+    for key in [key for key in list(registry) if isinstance(key, tuple)]:
+        registry[(text, *key[1:])] = registry.pop(key, True)
+    warnings.warn_explicit(text, ImplicitDiffWarning, "implicit_jax", 0, __name__, registry)
 
 
 def _warn_of_nan(obstacle: str) -> None:

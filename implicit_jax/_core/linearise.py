@@ -102,13 +102,15 @@ def forward_push(fn: Callable[[list[Any]], Vector], primals: list[Any], dots: li
     return reversible(lambda dots: jax.jvp(fn, (primals,), (dots,))[1], dots)
 
 
-def mask_failed(tree: Any, sound: jax.Array, broken: Vector | None = None) -> Any:
+def mask_failed(
+    tree: Any, sound: jax.Array, broken: Vector | None = None, *, skip: bool = False
+) -> Any:
     """Put ones in place of the floating-point arrays of members that are not `sound`.
 
     A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
     those into a NaN gradient, for parameters that it shares with healthy members too. Tangents
-    pass unchanged, so a NaN that marks a failure still gets through at every order. The `broken`
-    entries of an elementwise root are hidden likewise, in the arrays that have their shape.
+    pass unchanged, so a NaN that marks a failure still gets through at every order; with `skip`
+    they become zero. The `broken` entries of an elementwise root are hidden likewise, in the arrays that have their shape.
     """
 
     def one(value: Any) -> Any:
@@ -116,34 +118,43 @@ def mask_failed(tree: Any, sound: jax.Array, broken: Vector | None = None) -> An
             return value
         for marks in broken or ():
             if marks.shape == value.shape:
-                value = mask_failed_p.bind(value, ~marks | jnp.isfinite(value))
-        return mask_failed_p.bind(value, sound)
+                value = mask_failed_p.bind(value, ~marks | jnp.isfinite(value), fill=1, skip=skip)
+        return mask_failed_p.bind(value, sound, fill=1, skip=skip)
 
     return jax.tree.map(one, tree)
 
 
-def _mask_failed(value: jax.Array, sound: jax.Array) -> jax.Array:
-    return jnp.where(sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, 1)
+def _mask_failed(value: jax.Array, sound: jax.Array, *, fill: int, skip: bool) -> jax.Array:
+    return jnp.where(sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, fill)
 
 
 def _batch_mask_failed(
-    operands: Sequence[Any], axes: Sequence[int | None]
+    operands: Sequence[Any], axes: Sequence[int | None], **params: Any
 ) -> tuple[Any, int | None]:
     (value, sound), (value_axis, sound_axis) = operands, axes
     if value_axis is None:
         # If any member is sound, an array that all of them share must be sound too.
-        return mask_failed_p.bind(value, jnp.any(sound, axis=sound_axis)), None
+        return mask_failed_p.bind(value, jnp.any(sound, axis=sound_axis), **params), None
     value = jnp.moveaxis(value, value_axis, 0)
     sound = sound[None] if sound_axis is None else jnp.moveaxis(sound, sound_axis, 0)
-    return mask_failed_p.bind(value, sound), 0
+    return mask_failed_p.bind(value, sound, **params), 0
+
+
+def _mask_tangent(tangent: Any, value: Any, sound: Any, *, fill: int, skip: bool) -> Any:
+    return mask_failed_p.bind(tangent, sound, fill=0, skip=True) if skip else tangent
+
+
+def _mask_cotangent(bar: Any, value: Any, sound: Any, **params: Any) -> list[Any]:
+    return [mask_failed_p.bind(ad.instantiate_zeros(bar), sound, **params), None]
 
 
 mask_failed_p = core.Primitive("mask_failed")
-mask_failed_p.def_impl(jax.jit(_mask_failed))
-mask_failed_p.def_abstract_eval(lambda value, sound: value)
+mask_failed_p.def_impl(jax.jit(_mask_failed, static_argnames=("fill", "skip")))
+mask_failed_p.def_abstract_eval(lambda value, sound, **_: value)
 mlir.register_lowering(mask_failed_p, mlir.lower_fun(_mask_failed, multiple_results=False))
 batching.primitive_batchers[mask_failed_p] = _batch_mask_failed
-ad.defjvp(mask_failed_p, lambda tangent, value, sound: tangent, None)
+ad.defjvp(mask_failed_p, _mask_tangent, None)
+ad.primitive_transposes[mask_failed_p] = _mask_cotangent
 
 
 def scattered_change(values: Sequence[Any], seed: Any = 0) -> list[jax.Array]:

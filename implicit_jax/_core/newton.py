@@ -246,12 +246,14 @@ def _progress(
         contracting = (new <= tol**0.5 * y) & (new * (new / old) <= tol * y) & (now.damping == 1)
         return ~((new <= tol * y) | contracting)
 
-    lost = vectors.each(lambda s, r: (s == 0) & (r != 0), turn.step, turn.side)
+    left = turn.side
+    if entrywise:
+        left = _marks(vectors.each(lambda s, r: (s == 0) & (r != 0), turn.step, left), now)
     size, rough, stuck, broken = vectors.together(
         [
             turn.step,
             _marks(vectors.each(unsettled, turn.here.root, turn.step, now.step), now),
-            _marks(lost, now) if entrywise else turn.side,
+            left,
             _marks([~(weight > 0) for weight in turn.factors.row_weights], now),
         ]
     )

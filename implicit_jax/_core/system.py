@@ -10,7 +10,7 @@ import numpy as np
 
 from implicit_jax._base.keys import content_key
 from implicit_jax._core.equation import Equation, Point
-from implicit_jax._core.failures import Messages, Policy, Reporter, Verdict
+from implicit_jax._core.failures import Messages, Policy, Reporter, Verdict, WarningRegistry
 from implicit_jax._core.linearise import Active
 from implicit_jax._core.nested import Scrutiny, has_solver
 from implicit_jax._linear.algebra import Operator, Vector
@@ -119,6 +119,7 @@ class System(Equation):
     slack: int | None
     measured: int
     advice: str
+    warned: WarningRegistry = field(compare=False)
 
     def __hash__(self) -> int:
         return hash((self.residual, self.jacobian, self.name, self.on_failure))
@@ -148,7 +149,8 @@ class System(Equation):
             return replace(self.with_inner(scrutiny), on_failure="ignore", role=scrutiny)
         # The examination of any other root finds its correction, which every derivative needs.
         needless = scrutiny == "repeat" and self.converged and self.role == "full"
-        return replace(self, role=scrutiny) if needless else self
+        # A verdict that sets a derivative to zero is needed wherever that derivative is.
+        return replace(self, role=scrutiny) if needless and self.on_failure != "skip" else self
 
     @cached_property
     def _variants(self) -> dict[Scrutiny, "System"]:
@@ -178,4 +180,4 @@ class System(Equation):
             "precision_advice": " If A is only ill conditioned, use float64." if single else "",
         }
         messages = tuple(item for check in self.checks for item in check.messages.items())
-        return Reporter(self.on_failure, self.name, tuple(words.items()), messages)
+        return Reporter(self.on_failure, self.name, tuple(words.items()), messages, self.warned)

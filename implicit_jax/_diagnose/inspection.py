@@ -23,7 +23,7 @@ def measure(system: System, point: Point) -> tuple[dict[str, jax.Array], Verdict
     operator, method = system.operator(point), system.method
     factors, findings, verdict, _, figures = run_checks(system, point, (), reporting=True)
     condition = unknown = jnp.array(jnp.nan, system.state.dtype)
-    if operator.supports(False) and operator.supports(True):
+    if operator.supports(False) and operator.supports(True) and not method.traits.truncated:
         start = vectors.probe(operator.root)
 
         def inverse(transpose: bool, b: Vector) -> Vector:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from implicit_jax._base import compiled, is_tracer, own_settings, select, stopped
-from implicit_jax._core import Active, Cause, Point, System, Verdict, newton
+from implicit_jax._base import compiled, is_tracer, own_settings, stopped
+from implicit_jax._core import Active, Cause, Evidence, Point, System, Verdict, newton
 from implicit_jax._core.derivative import finite_b, solve
 from implicit_jax._core.derivative.factor import run_checks
 from implicit_jax._core.derivative.planning import planned
@@ -21,8 +21,6 @@ from implicit_jax._core.entry.arguments import refuse_jet
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Solution, recipe_of
 from implicit_jax._core.failures import Reporter
-from implicit_jax._core.linearise import scattered_change
-from implicit_jax._linear.algebra import vectors
 
 _FIGURES = ("residual_norm", "newton_step", "derivative_error")
 _Judged = tuple[dict[str, jax.Array], Verdict]
@@ -41,6 +39,7 @@ class Status:
         residual_norm: `max|r|` at the solver's answer.
         newton_step: `max|A⁻¹r|`, about the distance to the true root.
         derivative_error: The relative error that this distance gives the uncorrected derivative.
+            Under a `budget`, the relative residual that a solve leaves on a test vector.
 
     Example:
         >>> import implicit_jax as ij
@@ -146,10 +145,13 @@ def _measure(system: System, active: Active, point: Point) -> _Judged:
 
     found = run_checks(system, point, active, reporting=True)
     verdict, operator = found.verdict, system.operator(point)
-    if not (system.method.traits.direct or system.gauge):
+    if solve.needs_probe(system):
         verdict = verdict.or_worse(solve.probe_for_singular(system.method, operator, found.factors))
-    if any(active) and system.forward_order(active):
-        b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
-        broken = ~jnp.isfinite(vectors.largest(b)) & (verdict.cause == Cause.NONE)
-        verdict = verdict.fail_if(broken, Cause.B_NOT_FINITE, jnp.ones(()))
+    if system.on_failure != "skip":
+        evidence = Evidence(system, point, active, operator, found.factors, found.findings)
+        of_b = finite_b.BIsFinite().run(evidence, None)[0]
+        verdict = verdict.or_worse(of_b.only_if(verdict.cause == Cause.NONE))
+    if system.method.traits.truncated:
+        diverged = ~jnp.isfinite(found.findings.error) & (verdict.cause == Cause.NONE)
+        verdict = verdict.fail_if(diverged, Cause.DIVERGED, found.findings.error)
     return {name: found.figures[name] for name in _FIGURES}, verdict

@@ -88,6 +88,9 @@ class Traits:
         pseudo_inverse: It applies one.
         shifted: It has factored a matrix near `A`, since `A` may be singular.
         optional: It declines some matrices, so it stands first in a `Fallback`.
+        screening: It takes only a matrix that it has found to be regular. Any other is examined
+            by the method that follows it.
+        truncated: It stops at a fixed cost, so its solves are neither refined nor judged.
         progress: A round must shrink the residual to this share for another to follow.
         rtol: The relative residual that an iteration aims for, if not the default.
         tolerance: A residual up to this passes, even if it is over twice the aim.
@@ -110,6 +113,8 @@ class Traits:
     pseudo_inverse: bool = False
     shifted: bool = False
     optional: bool = False
+    screening: bool = False
+    truncated: bool = False
     progress: float = 0.5
     rtol: float | None = None
     tolerance: float = 0.0

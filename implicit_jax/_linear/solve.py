@@ -109,6 +109,10 @@ def checked_solve(
         solved = refine_to(goal, method, there, factors, b, transpose)
         return solved.x, solved.miss
 
+    if traits.truncated:
+        x = method.apply(operator, factors, b, transpose, Goal())[0]
+        given, found = map(jnp.isfinite, vectors.together([b, x]))
+        return x, jnp.where(given & ~found, jnp.inf, zero)
     if traits.stable:
         x = method.apply(operator, factors, b, transpose, Goal(rough=True))[0]
         eps, unsure = operator.domain.eps, jnp.bool_(factors.usable is not None and ~factors.usable)
@@ -168,7 +172,8 @@ def refine_to(
     first, *later = stages(method)
     # A huge `x` from a singular `A` must not excuse its own residual. A factorisation has a
     # separate test for that, and the host has judged its own iteration in float64.
-    unexamined = _MOST_EXCUSED if method.traits.direct else operator.domain.eps**0.25
+    examined = method.traits.direct or method.traits.screening
+    unexamined = _MOST_EXCUSED if examined else operator.domain.eps**0.25
 
     def attempt(stage: Method, own: Factors, b: Vector, guess: Solved | None = None) -> Solved:
         excused = _MOST_EXCUSED if stage is first and stage.traits.calls_host else unexamined

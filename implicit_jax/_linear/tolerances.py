@@ -20,6 +20,14 @@ def iterative_rtol(eps: float) -> float:
     return 1e-10 if is_double(eps) else 2e-6
 
 
+def singular_rtol(size: int) -> float:
+    """About `1/√n` of a pseudo-random vector lies outside the range of a singular `A`.
+
+    So a solve that leaves only this much of one shows, 999 times in 1,000, that `A` is regular.
+    """
+    return 1e-3 / size**0.5
+
+
 def rounding_level(eps: float) -> float:
     """The share of its own terms to which one equation is held.
 

@@ -35,6 +35,7 @@ def implicit_fixed_point(
     polish: bool = False,
     gauge: bool = False,
     conserved: Callable[..., Any] | None = None,
+    budget: int | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `y = step(y, *args, **kwargs)` differentiable, to any order.
@@ -59,7 +60,7 @@ def implicit_fixed_point(
         0.2500
     """
     require_function("step", step, "step(y, *args)")
-    settings = read_options(implicit_fixed_point, locals())
+    settings = read_options(implicit_fixed_point, locals(), "fixed point")
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         advance = call.bind(step, "step")

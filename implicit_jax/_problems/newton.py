@@ -1,14 +1,27 @@
 """Damped Newton, for users who have only a residual."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Never
+from typing import Any, ClassVar, Never
 
 import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, per_device, stopped
-from implicit_jax._core import Cause, Point, Policy, Rule, System, Verdict, nested
+from implicit_jax._core import (
+    Cause,
+    Check,
+    Evidence,
+    Messages,
+    Outcome,
+    Point,
+    Policy,
+    Rule,
+    System,
+    Verdict,
+    nested,
+)
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import (
     AUTO,
@@ -111,12 +124,25 @@ def newton(
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
             point = point._replace(root=root)
+            if system.on_failure == "skip":
+                system = dataclasses.replace(system, checks=(*system.checks, _HasConverged()))
+                extras = point.extras._replace(checks=(*point.extras.checks, verdict))
+                point = point._replace(extras=extras)
         # A converged iteration has forgotten its guess, so a derivative in that needs no check.
         solution = single(system, point, system.answer(point.root), call._replace(first=None))
         return solution._replace(verdict=verdict)
 
     assert settings.origin is not None
     return Portable(as_solver(Recipe(settings, run), signature), settings.origin)
+
+
+class _HasConverged(Check):
+    """The iteration's own verdict, for a policy that acts on the derivative alone."""
+
+    messages: ClassVar[Messages] = MESSAGES
+
+    def run(self, evidence: Evidence, data: Verdict) -> Outcome:
+        return data, {}
 
 
 def _inner_roots(

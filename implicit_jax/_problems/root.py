@@ -16,7 +16,7 @@ from implicit_jax._core.entry import (
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 
-_ADVICE = " The residual is called with y first: residual(y, *args)."
+_ADVICE = " The residual is called with y first, and must be zero: a fit needs implicit_minimum."
 
 
 def implicit_root(
@@ -34,6 +34,7 @@ def implicit_root(
     polish: bool = False,
     gauge: bool = False,
     conserved: Callable[..., Any] | None = None,
+    budget: int | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a solver of `residual(y, *args, **kwargs) = 0` differentiable, to any order.
@@ -54,8 +55,8 @@ def implicit_root(
             `aux` included. `None` means like `y0`.
         rule: `"jvp"` serves every mode. `"vjp"` serves reverse mode only; it works when the
             residual has only reverse rules, and keeps only `y` and `x` for the backward pass.
-        on_failure: What happens when a derivative cannot be trusted: `"raise"`, `"warn"`, `"nan"`
-            or `"ignore"`.
+        on_failure: What happens when a derivative cannot be trusted: `"raise"`, `"warn"`, `"nan"`,
+            `"ignore"`, or `"skip"`, which gives a failed member of a batch a zero derivative.
         root_tol: `y` counts as a root if the Newton step `A⁻¹r` is at most
             `root_tol * (1 + max|y|)`. `None` skips this check.
         derivative_tol: The relative change allowed in the derivative between `y` and the true
@@ -66,6 +67,9 @@ def implicit_root(
             Forward mode gives a tangent of the family, and reverse mode verifies the claim.
         conserved: `conserved(y, *args, **kwargs)` gives quantities that the solver keeps from
             `y0`. They pick one root from a family, so the derivative reaches `y0`.
+        budget: For training: an approximate derivative, from at most this many products with `A`
+            or `Aᵀ` in each solve. Only values that are not finite are then failures. A root takes
+            GMRES, a minimum CG, and a fixed point the Neumann series.
 
     Returns:
         A decorator. The decorated solver keeps its name, docstring and signature.
@@ -81,7 +85,7 @@ def implicit_root(
         0.25
     """
     require_function("residual", residual, "residual(y, *args)")
-    settings = read_options(implicit_root, locals())
+    settings = read_options(implicit_root, locals(), "root")
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         bound = call.bind(residual, "residual")

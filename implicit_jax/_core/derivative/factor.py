@@ -1,5 +1,6 @@
 """Factoring `A` at the root, and running the system's checks on what that finds."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -7,12 +8,14 @@ import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, only_where, stopped
 from implicit_jax._base.program import Program, fact, is_staging, is_tracer
+from implicit_jax._base.turns import one_by_one
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.derivative.solve import InParts
 from implicit_jax._core.equation import CheckedFactors, Point
 from implicit_jax._core.examination import examine
 from implicit_jax._core.system import Findings
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.fallback import Fallback
 from implicit_jax._linear.method import Factors
 from implicit_jax._linear.solve import lacks_product
 from implicit_jax._linear.tolerances import is_double
@@ -54,6 +57,8 @@ def run_checks(
     postponing: bool = False,
 ) -> Judgement:
     """Factor `A`, examine the point, and run every check. The flags are those of `examine`."""
+    if system.method.traits.screening and isinstance(system.method, Fallback):
+        return _run_screened(system, system.method, point, active, reporting, postponing)
     if system.method.traits.entrywise and not reporting:
         unchecked: Any = None
         point = point._replace(prepared=CheckedFactors(unchecked, None, _broken(system, point)))
@@ -67,6 +72,35 @@ def run_checks(
         verdict = verdict.or_worse(own)
         figures.update(measures)
     return Judgement(factors.for_solves(), findings, verdict, point.broken, figures)
+
+
+def _run_screened(
+    system: System,
+    method: Fallback,
+    point: Point,
+    active: Active,
+    reporting: bool,
+    postponing: bool,
+) -> Judgement:
+    """Members that the first stage declines are examined by the second, one at a time.
+
+    Its factors are not kept, since every member would then need memory for them.
+    """
+    first, second = (replace(system, solver=each) for each in (method.first, method.second))
+    found = run_checks(first, point, active, reporting=reporting, postponing=postponing)
+    assert found.factors.usable is not None
+    declined = ~found.factors.usable
+    if postponing:
+        postponed = declined | (found.findings.postponed is not None and found.findings.postponed)
+        return found._replace(findings=found.findings._replace(postponed=postponed))
+
+    def examined() -> tuple[Any, ...]:
+        return run_checks(second, point, active, reporting=reporting)[1:]
+
+    def in_turn() -> tuple[Any, ...]:
+        return one_by_one(lambda own: only_where(own[0], examined, own[1]), (declined, found[1:]))
+
+    return Judgement(found.factors, *only_where(declined, in_turn, found[1:]))
 
 
 def _broken(system: System, point: Point) -> Vector:

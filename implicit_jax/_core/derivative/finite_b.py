@@ -7,17 +7,18 @@ reverse. So the test is on the product that is really made. It fails if a finite
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.interpreters import ad, batching
 
-from implicit_jax._base import own_settings, per_device
+from implicit_jax._base import is_array, is_inexact, only_where, own_settings, per_device, select
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._core import Cause, System, Verdict
+from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
 from implicit_jax._core.failures import Reporter
+from implicit_jax._core.linearise import lacks_reverse_rule, mask_failed, scattered_change
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._structure import primitives as patterns
 
@@ -28,6 +29,43 @@ MESSAGES = {
         "jnp.where hides one only if it guards the operand too."
     ),
 }
+
+
+class BIsFinite(Check):
+    """The same test on a probe, where the verdict must be known before `B` is applied."""
+
+    directional = True
+    messages: ClassVar[Messages] = MESSAGES
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        system, point, active = evidence.system, evidence.point, evidence.active
+        broken = jnp.bool_(False)
+        if any(active) and system.forward_order(active):
+            b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
+            broken = ~jnp.isfinite(vectors.largest(b))
+        if any(active) and system.on_failure == "skip":
+            broken |= _fails_in_reverse(evidence, broken)
+        # A root that is not finite explains this, and has a message of its own.
+        sound = jnp.isfinite(vectors.largest(evidence.operator.root + evidence.operator.residual()))
+        return Verdict.of(broken & sound, Cause.B_NOT_FINITE, jnp.ones(())), {}
+
+
+def _fails_in_reverse(evidence: Evidence, known: jax.Array) -> jax.Array:
+    """Whether `Bᵀ` gives NaN. That takes a gradient for each member, so it is asked only of those
+    with a coefficient that is not finite, unless there is no forward mode to go by."""
+    system, point, active, *_ = evidence
+    if lacks_reverse_rule(system.residual, active + (False,) * len(point.root)):
+        return known
+    residual, varied = system.as_function(point, active)
+    image, pull = jax.vjp(functools.partial(residual, system.state.pack(point.root)), varied)
+    pull = mask_failed(pull, jnp.bool_(True), point.broken)
+
+    def has_nan(tree: Any) -> jax.Array:
+        arrays = [x for x in jax.tree.leaves(tree) if is_array(x) and is_inexact(x)]
+        return vectors.some([jnp.zeros((), bool), *(~jnp.isfinite(x) for x in arrays)])
+
+    suspect = has_nan(pull) | (system.forward_order(active) == 0)
+    return only_where(suspect, lambda: has_nan(pull(vectors.probe(image))), known)
 
 
 def watched_push(system: System, push: Callable[[list[Any]], Vector], dots: list[Any]) -> Vector:

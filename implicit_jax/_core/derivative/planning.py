@@ -100,6 +100,7 @@ def _structure(system: Equation, known: Sequence[np.ndarray | None]) -> Structur
         largest_value=_largest_value(system),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         multipliers=system.multipliers,
+        kind=system.kind,
         singular=False,
         can_cut=functools.cache(functools.partial(_can_cut, system)),
         detect=functools.cache(functools.partial(_detect, system, known)),

@@ -6,6 +6,7 @@ factors of `A`. That makes the rule itself differentiable, to any order, on one 
 `A` and `B` are taken one Newton step on from `y`, which squares the error from a rough root.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from implicit_jax._base import own_settings, select, stopped
 from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
+from implicit_jax._base.order import is_differentiated
 from implicit_jax._base.program import has_value, is_tracer, merge
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import with_factors
@@ -29,6 +31,7 @@ from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import solve
 from implicit_jax._core.equation import Repeated
+from implicit_jax._core.failures import replaces_result
 from implicit_jax._core.linearise import (
     Active,
     forward_push,
@@ -38,6 +41,7 @@ from implicit_jax._core.linearise import (
     of_active,
 )
 from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.fallback import for_many_solves
 
 
 class _Along(NamedTuple):
@@ -92,7 +96,7 @@ def _forward(
         return _only_check(system, point, jax.tree.leaves(dotted.extras.bystanders))
     if system.rule == "jvp":
         require_forward_rule(system, active)
-    system = planned(system)
+    system = _for_order(planned(system), point)
     along, moved = _Along(system, active, point.prepared is not None), select(dots, active)
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
@@ -105,6 +109,14 @@ def _forward(
     point = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
     rule = LinearRule(_push, _pull, along, system.state.avals)
     return point.root, deferred(rule, point, moved)
+
+
+def _for_order(system: System, point: Point) -> System:
+    """Under a further derivative there are many solves, which had better share one LU."""
+    screens = system.method.traits.screening and point.prepared is None
+    if screens and any(map(is_differentiated, point.arguments)):
+        return planned(dataclasses.replace(system, solver=for_many_solves(system.method)))
+    return system
 
 
 def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, Vector]:
@@ -181,7 +193,7 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
     pairs = zip(cotangents, point.root, strict=True)
     dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
     if any(active.arguments):
-        system = planned(system)
+        system = _for_order(planned(system), point)
         point = with_factors(system, point, active.arguments)
         pulled = _pull(_Along(system, active.arguments, active.higher), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
@@ -206,26 +218,29 @@ def _apply_b(
 ) -> list[jax.Array]:
     """`-Bẋ` or `-Bᵀu`, over the active arguments."""
     # The solve gives a failed member NaN, or zero for a zero cotangent, so its `B` can be hidden.
-    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.INCONSISTENT + 1
-    sound = None if cause is None else cause < spoiled
+    sound, skip = None, system.on_failure == "skip"
+    if cause is not None:
+        # `INCONSISTENT` is about some tangents only, so the solve itself decides.
+        sound = ~replaces_result(cause, system.on_failure) | (cause == Cause.INCONSISTENT)
+
+    def masked(tree: Any) -> Any:
+        return tree if sound is None else mask_failed(tree, sound, broken, skip=skip)
+
     if lacks_reverse_rule(system.residual, active + (False,) * len(root)):
-        root = root if sound is None else mask_failed(root, sound, broken)
+        root, arguments = masked(root), masked(arguments) if skip else arguments
         fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
         push = functools.partial(forward_push, fn, primals)
         image = jax.linear_transpose(push, primals)(vector)[0] if transpose else push(vector)
         return vectors.scale(-1, image)
 
     def apply(root: list[Any], arguments: list[Any], vector: list[Any]) -> list[jax.Array]:
+        if skip:
+            # A second derivative goes through the coefficients of `B`, back to these.
+            root, arguments = masked((root, arguments))
         fn, primals = of_active(functools.partial(system.evaluate, root), arguments, active)
         if transpose:
-            pull = jax.vjp(fn, primals)[1]
-            return (pull if sound is None else mask_failed(pull, sound, broken))(
-                vectors.scale(-1, vector)
-            )[0]
-        push = jax.linearize(fn, primals)[1]
-        return vectors.scale(
-            -1, (push if sound is None else mask_failed(push, sound, broken))(vector)
-        )
+            return masked(jax.vjp(fn, primals)[1])(vectors.scale(-1, vector))[0]
+        return vectors.scale(-1, masked(jax.linearize(fn, primals)[1])(vector))
 
     # Without this, a `scan` would store the masked copy of each shared argument at every step.
     recompute = sound is not None and not transpose

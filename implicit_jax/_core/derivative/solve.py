@@ -16,13 +16,14 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad
 
-from implicit_jax._base import is_tracer, own_settings, select, shape_of
+from implicit_jax._base import is_tracer, own_settings, select, shape_of, stopped
 from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.jaxprs import new_primitive
 from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
 from implicit_jax._core.derivative import families, pseudo_inverse
+from implicit_jax._core.failures import replaces_result
 from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
 from implicit_jax._core.nested import Scrutiny
 from implicit_jax._linear.algebra import Operator, Vector, vectors
@@ -31,6 +32,7 @@ from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.singular.redundant import may_be_redundant
 from implicit_jax._linear.solve import WILD_SPREAD, checked_solve, spread
+from implicit_jax._linear.tolerances import singular_rtol
 from implicit_jax._structure import primitives as patterns
 from implicit_jax._structure.dependence import dependent
 
@@ -40,6 +42,11 @@ Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
 MESSAGES = {
     **families.MESSAGES,
+    Cause.DIVERGED: (
+        "the linear solve by {solver} is not finite. Either the Jacobian holds a NaN or an "
+        "infinity, or the iteration has diverged: lower budget=, damp the step, or pass "
+        "linear_solver=ij.GMRES()."
+    ),
     Cause.SINGULAR_BY_PROBE: (
         "the Jacobian A = ∂r/∂y is singular, or too hard for {solver}: a test solve did not "
         "converge, and left {miss:.3g} of its right-hand side. " + SINGULAR_ADVICE + " If A is "
@@ -131,6 +138,8 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
         operator = operator.at(vectors.add_scaled(operator.root, 1, step))
     if task.role == "unchecked":
         verdict = Verdict.passed()
+    elif traits.truncated:
+        verdict = verdict.fail_if((miss > 0) & (verdict.cause == Cause.NONE), Cause.DIVERGED, miss)
     elif system.gauge:
         own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher, step)
         verdict = verdict.or_worse(own)
@@ -151,7 +160,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
         verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
     if system.slack and task.role == "tangent" and not transpose:
         verdict = verdict.or_worse(families.judge_slack(system, operator, x, b))
-    if not (traits.direct or system.gauge) and (forward or system.thorough):
+    if needs_probe(system) and (forward or system.thorough):
         verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:
         # `INCONSISTENT` means that some tangent has no solution. This one was just checked, so
@@ -160,26 +169,33 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     else:
         zero = vectors.is_zero(b)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
-    spoiled = Cause.NOT_FINITE if system.on_failure == "warn" else Cause.NONE + 1
-    x = vectors.fill(verdict.cause >= spoiled, jnp.nan, x)
+    # Under "skip" a derivative becomes zero, and the value of a linear system is left alone.
+    skips, marker = system.on_failure == "skip", jnp.nan
+    if skips and task.role != "primal":
+        marker = 0
+    if not (skips and task.role == "primal"):
+        x = vectors.fill(replaces_result(verdict.cause, system.on_failure), marker, x)
     if broken is None or task.role == "unchecked":
         return x, verdict
     # A broken entry of an elementwise root fails alone, as a member of a `vmap` does.
     used = vectors.each(lambda at, side: at & (forward | (side != 0)), broken, given)
-    x = vectors.each(lambda at, part: jnp.where(at, jnp.nan, part), used, x)
+    x = vectors.each(lambda at, part: jnp.where(at, marker, part), used, x)
     return x, verdict.fail_if(vectors.some(used), Cause.NOT_FINITE, jnp.ones(()))
 
 
-def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
-    """The test for a singular `A`, under a method that never sees its entries.
+def needs_probe(system: System) -> bool:
+    """Whether `A` should be regular, and the examination cannot tell."""
+    traits = system.method.traits
+    return not (traits.direct or traits.screening or traits.truncated or system.gauge)
 
-    The real `b` may lie in its range, but about `1/√n` of a pseudo-random one lies outside.
-    """
+
+def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
+    """The test for a singular `A`, where no entries are seen. The real `b` may lie in its range."""
     transpose = not operator.supports(False)
     b = vectors.divide(vectors.probe(operator.root, 3), factors.weights(transpose))
     if may_be_redundant(method, operator) is not None:
         b[-1] = jnp.zeros_like(b[-1])
-    rtol = 1e-3 / operator.domain.nominal_size**0.5
+    rtol = singular_rtol(operator.domain.nominal_size)
     miss = checked_solve(method, operator, factors, b, transpose, rtol)[1]
     return Verdict.of(miss > 0, Cause.SINGULAR_BY_PROBE, miss)
 
@@ -257,18 +273,27 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
         dots = select(input_dots, active)
         if lacks_reverse_rule(system.residual, (*active[roots:], *[True] * roots)):
             return forward_push(fn, primals, dots)
+        if sound is not None:
+            return mask_failed(jax.linearize(fn, primals)[1], sound, point.broken, skip=True)(dots)
         return jax.jvp(fn, (primals,), (dots,))[1]
 
-    x = inverse(b, role=task.role)
+    x, sound = inverse(b, role=task.role), None
+    if system.on_failure == "skip" and point.prepared and point.prepared.verdict is not None:
+        sound = point.prepared.verdict.cause == Cause.NONE
+        if task.role == "primal":
+            sound &= _is_solved(task, *stopped((b, point)))
+        inputs = mask_failed(inputs, sound, point.broken, skip=True)
     role: Role = "tangent" if task.role == "primal" else task.role
     b_dot = [jnp.zeros_like(p) if dot is None else dot for p, dot in zip(b, tangents, strict=False)]
     if not any(active):
-        return x, inverse(b_dot, role=role)
+        return x, _unless_skipped(sound, inverse(b_dot, role=role))
     known = x
-    if role == "tangent" and point.prepared and point.prepared.verdict is not None:
-        finite = jnp.isfinite(vectors.largest(jax.lax.stop_gradient(x)))
+    if sound is not None:
+        known = mask_failed(x, sound, point.broken, skip=True)
+    elif role == "tangent" and point.prepared and point.prepared.verdict is not None:
+        finite = jnp.isfinite(vectors.largest(stopped(x)))
         known = mask_failed(x, finite | (point.prepared.verdict.cause == Cause.NONE))
-    x_dot = inverse(vectors.subtract(b_dot, product_dot(known)), role=role)
+    x_dot = _unless_skipped(sound, inverse(vectors.subtract(b_dot, product_dot(known)), role=role))
     if not system.method.traits.pseudo_inverse:
         return x, x_dot
 
@@ -278,6 +303,16 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
         inverse, functools.partial(product, inputs), product_dot, null, known, b, transpose
     )
     return x, vectors.add_scaled(x_dot, 1, turning)
+
+
+def _is_solved(task: Task, b: Vector, point: Point) -> jax.Array:
+    """Whether the user's own system passes under "skip", where a failed tangent is zero."""
+    x = solve(task.system, point, b, transpose=task.transpose, role="tangent")
+    return jnp.isfinite(vectors.largest(x)) & (vectors.is_zero(b) | ~vectors.is_zero(x))
+
+
+def _unless_skipped(sound: jax.Array | None, dots: Vector) -> Vector:
+    return dots if sound is None else vectors.fill(~sound, 0, dots)
 
 
 def _jvp(

@@ -13,6 +13,7 @@ from implicit_jax._base.precision import in_single
 from implicit_jax._base.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import FAMILY_ADVICE, IsAccurate, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
+from implicit_jax._core.derivative.finite_b import BIsFinite
 from implicit_jax._core.derivative.levels import level_checks
 from implicit_jax._core.derivative.planning import known_arrays, structure_at
 from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
@@ -24,8 +25,10 @@ from implicit_jax._core.system import Check, System, Unplanned
 from implicit_jax._linear.algebra import Entries, Operator, Space, matrix as matrices
 from implicit_jax._linear.method import Method
 from implicit_jax._linear.singular.gauge import with_gauge
+from implicit_jax._linear.solvers.budget import Budget
 from implicit_jax._linear.solvers.custom import CallableSolver, trace_solver
 from implicit_jax._linear.solvers.protocol import LinearSolver, accepts_rectangular, as_built_in
+from implicit_jax._linear.tolerances import is_double
 
 STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
     [IsRoot(), IsRegular(), IsFinite(), IsConsistent(), IsAccurate()]
@@ -104,9 +107,15 @@ def describe(
         "preconditioner": preconditioner and preconditioner.program,
         # A family of roots has a shift or a border of its own.
         "multipliers": 0 if options.gauge or laws else multipliers,
+        "kind": None if options.gauge or options.polish or laws else options.kind,
         "scrutiny": "full",
     }
-    checks = {**checks, **level_checks(traced)}
+    if options.budget is None:
+        checks = {**checks, **level_checks(traced)}
+    else:
+        built_in = Budget(built_in, int(options.budget))
+    if options.on_failure == "skip":
+        checks = {**checks, BIsFinite(): None}
     extras = Extras(
         jacobian=stopped(matrix.constants) if matrix else [],
         preconditioner=stopped(preconditioner.constants) if preconditioner else [],
@@ -137,9 +146,20 @@ def describe(
         gauge=options.gauge,
         slack=slack,
         measured=measured,
-        advice=advice + (_FLOAT32_ADVICE if state.eps > 1e-10 else ""),
+        advice=_remedies(options, equation, advice),
+        warned=options.warned,
     )
     return system, point
+
+
+def _remedies(options: Options, equation: Equation, own: str) -> str:
+    """The further remedies for a rough root that fit this call. `own` is the problem type's."""
+    if any(name.startswith(("random_", "threefry")) for name in equation.residual.primitive_names):
+        own = " Check that the solver draws the same random numbers as the residual."
+    elif options.external and not is_double(equation.state.eps):
+        own += _FLOAT32_ADVICE
+    training = " For training, budget=20 accepts a rough answer and gives an approximate gradient."
+    return own + (training if equation.kind else "")
 
 
 def _border(

@@ -3,14 +3,19 @@
 import difflib
 import functools
 import inspect
+import numbers
 import typing
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
 from implicit_jax._core import Policy, Rule
+from implicit_jax._core.failures import WarningRegistry
+from implicit_jax._linear.algebra.operator import Kind
 from implicit_jax._linear.solvers.auto import Auto
-from implicit_jax._linear.solvers.protocol import LinearSolver, require_tolerance
+from implicit_jax._linear.solvers.budget import products_per_step
+from implicit_jax._linear.solvers.krylov_options import CG, GMRES, BiCGStab
+from implicit_jax._linear.solvers.protocol import LinearSolver, as_built_in, require_tolerance
 
 SolverOption = LinearSolver | Callable[[Any, Any], Any]
 
@@ -36,6 +41,10 @@ class Options:
     polish: bool = False
     gauge: bool = False
     conserved: Callable[..., Any] | None = None
+    budget: int | None = None
+    kind: Kind | None = None
+    # Remembers which failures of this solver have had their warning.
+    warned: WarningRegistry = field(default_factory=dict, compare=False)
     # Set by `with_status`, which hands back the failure of a plain call in place of raising it.
     quiet: bool = False
     # Calls the public function again as it was called.
@@ -43,6 +52,8 @@ class Options:
 
     def tolerances(self, half_eps: float) -> tuple[float | None, float | None]:
         """`root_tol` and `derivative_tol`. Their defaults make room for half precision."""
+        if self.budget is not None:
+            return None, None
         root_tol, floor = self.root_tol, _ROUNDINGS * half_eps
         automatic = None if root_tol is None else max(0.02, 20 * root_tol, floor / 2)
         return (
@@ -78,9 +89,43 @@ class Options:
                 "(matvec, b) -> x, or an object with the methods factor and solve, not "
                 f"{solver!r}. Wrap another library's solver in such a function."
             )
+        if self.budget is not None:
+            self._check_budget(self.budget)
+
+    def _check_budget(self, budget: Any) -> None:
+        if isinstance(budget, bool) or not isinstance(budget, numbers.Integral):
+            raise TypeError(
+                f"budget must be a Python int, the most products with A, not {budget!r}."
+            )
+        solver = as_built_in(self.linear_solver)
+        if not isinstance(solver, Auto | CG | BiCGStab | GMRES):
+            raise ValueError(
+                "budget= cuts an iteration short, so linear_solver must be left out, or be "
+                "ij.CG(), ij.GMRES() or ij.BiCGStab()."
+            )
+        is_series = isinstance(solver, Auto) and self.kind == "fixed point"
+        if budget < (least := 0 if is_series else products_per_step(solver)):
+            raise ValueError(
+                f"budget must be at least {least} here, not {budget}. Only the Neumann series of "
+                "a fixed point has a first term that takes no product."
+            )
+        unused = {
+            "jacobian": self.jacobian is not None,
+            "root_tol": self.root_tol not in (None, Options.root_tol),
+            "derivative_tol": self.derivative_tol not in (None, "auto"),
+            "polish": self.polish,
+            "gauge": self.gauge,
+            "conserved": self.conserved is not None,
+        }
+        for name in filter(unused.get, unused):
+            raise ValueError(
+                f"budget= cannot go with {name}=, which needs exact solves with A. Leave one out."
+            )
 
 
-def read_options(owner: Callable[..., Any], given: Mapping[str, Any]) -> Options:
+def read_options(
+    owner: Callable[..., Any], given: Mapping[str, Any], kind: Kind | None = None
+) -> Options:
     """The options among the `locals()` of a public function, whose `**unknown` must be empty."""
     parameters = inspect.signature(owner).parameters.values()
     for name in given["unknown"]:
@@ -92,6 +137,7 @@ def read_options(owner: Callable[..., Any], given: Mapping[str, Any]) -> Options
         )
     return Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given},
+        kind=kind,
         origin=functools.partial(
             owner, **{p.name: given[p.name] for p in parameters if p.kind != p.VAR_KEYWORD}
         ),

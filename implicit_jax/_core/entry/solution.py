@@ -20,6 +20,7 @@ from implicit_jax._core.entry.arguments import (
     refuse_jet,
     require_fit,
 )
+from implicit_jax._core.entry.auxiliary import watching_aux
 from implicit_jax._core.entry.describe import describe
 from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import Options
@@ -143,6 +144,8 @@ def make_decorator(
                 if result_like is None:
                     require_fit(solver, args, kwargs)
                 raise
+            if options.has_aux and options.on_failure != "ignore":
+                as_result = watching_aux(name_of(solver), as_result)
             return posed(
                 pose, name_of(solver), options, y, call._replace(captured=captured), as_result
             )

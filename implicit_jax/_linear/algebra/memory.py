@@ -9,7 +9,7 @@ _ASSUMED_BYTES = 16 * 2**30
 
 def require_memory(needed: int, what: str, advice: str) -> None:
     """Raise if `what` needs more bytes than the default device has."""
-    available = _device_bytes()
+    available = device_bytes()
     if needed > available:
         raise ValueError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and the device has "
@@ -17,7 +17,7 @@ def require_memory(needed: int, what: str, advice: str) -> None:
         )
 
 
-def _device_bytes() -> int:
+def device_bytes() -> int:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]

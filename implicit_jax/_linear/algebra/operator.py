@@ -14,6 +14,9 @@ from implicit_jax._linear.algebra.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
 
+# The problems that come from a user's own iteration. They may take a budget.
+Kind = Literal["root", "fixed point", "minimum"]
+
 _SMALL = 32
 
 
@@ -32,6 +35,7 @@ class Structure:
         mixes: Whether the residual has an operation that usually couples entries.
         multipliers: If `A` is symmetric and its last block diagonal, as in optimality conditions,
             the size of that block.
+        kind: The problem, if `A` is its Jacobian with no border or shift.
         singular: Whether `A` is a singular matrix with a tiny shift.
         can_cut: From whether `A` is known to be sparse, to whether it can be read in pieces.
         detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
@@ -46,6 +50,7 @@ class Structure:
     largest_value: int
     mixes: bool
     multipliers: int
+    kind: Kind | None
     singular: bool
     can_cut: Callable[[bool], bool]
     detect: Callable[[int], scipy.sparse.csr_array | None]

@@ -18,11 +18,14 @@ class _State(NamedTuple):
     direction: Vector
     alignment: jax.Array
     steps: jax.Array
+    going: jax.Array
 
 
 @dataclass(frozen=True)
 class CGMethod(KrylovMethod):
     name = "CG"
+    # Whether `A` should be positive definite, so that negative curvature ends the iteration.
+    positive: bool = False
 
     def iterate(self, problem: Round) -> tuple[Vector, jax.Array]:
         # Half of the scaling goes on each side, to keep the system symmetric.
@@ -39,23 +42,26 @@ class CGMethod(KrylovMethod):
 
         def unfinished(now: _State) -> jax.Array:
             norm = vectors.norm(vectors.multiply(to_weighted, now.residual))
-            return (norm > problem.target) & (now.steps < problem.max_steps)
+            return (norm > problem.target) & (now.steps < problem.max_steps) & now.going
 
         def step(now: _State) -> _State:
             preconditioned = precondition(now.residual)
             alignment = vectors.dot(now.residual, preconditioned)
             direction = vectors.add_scaled(preconditioned, alignment / now.alignment, now.direction)
             image = vectors.multiply(half, problem.product(vectors.multiply(half, direction)))
-            length = alignment / vectors.dot(direction, image)
+            curvature = vectors.dot(direction, image)
+            going = ~(curvature <= 0) if self.positive else now.going
+            length = jnp.where(going, alignment / curvature, 0)
             return _State(
                 vectors.add_scaled(now.x, length, direction),
                 vectors.add_scaled(now.residual, -length, image),
                 direction,
                 alignment,
                 now.steps + 1,
+                going,
             )
 
         zeros = vectors.zeros_like(b)
-        start = _State(zeros, b, zeros, jnp.ones_like(size), jnp.int32(0))
+        start = _State(zeros, b, zeros, jnp.ones_like(size), jnp.int32(0), jnp.bool_(True))
         end = lax.while_loop(unfinished, step, on_mesh(start))
         return vectors.scale(size, vectors.multiply(half, end.x)), end.steps

@@ -1,19 +1,29 @@
-"""A sparse matrix goes to the host, unless a short trial shows that iterating is quicker."""
+"""Methods that choose between an iteration and a factorisation, by a short trial of the first."""
 
 import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
 
-from implicit_jax._base.members import only_where, zeros_like_result
+import jax
+import jax.numpy as jnp
+
+from implicit_jax._base.members import member_count, only_where, zeros_like_result
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
+from implicit_jax._linear.iterative.cg import CGMethod
+from implicit_jax._linear.iterative.krylov import KrylovMethod
 from implicit_jax._linear.iterative.matrix_free import weigh
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.tolerances import iterative_rtol, singular_rtol
 
 # A matrix is left to the iteration if a trial of so many steps leaves at most this share.
 _TRIAL_STEPS, _TRIAL_SHARE = 6, 0.1
+# Building a dense `A` takes a product for each unknown. A trial may take this many times fewer.
+_PRODUCTS_SAVED = 4
+# An iteration's error is its residual times the gain of `A⁻¹`. Past this gain, LU is more accurate.
+_MOST_GAIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -27,15 +37,10 @@ class HostIfSlow(Method):
         return dataclasses.replace(self.host.traits, optional=True)
 
     def factor(self, operator: Operator) -> Factors:
-        weights, transpose = weigh(operator), not operator.supports(False)
-        rows = weights.weights(transpose)
+        weights = weigh(operator)
         # The constant is the smooth part that a mesh is slow to resolve.
-        trial = [1 + part / 2 for part in vectors.probe(operator.root)]
-        x = BiCGStabMethod(None, _TRIAL_STEPS).apply(
-            operator, weights, vectors.divide(trial, rows), transpose, Goal(_TRIAL_SHARE)
-        )[0]
-        left = vectors.subtract(trial, vectors.multiply(rows, operator.product(transpose)(x)))
-        slow = ~(vectors.norm(left) <= _TRIAL_SHARE * vectors.norm(trial))
+        b = [1 + part / 2 for part in vectors.probe(operator.root)]
+        slow = ~_trial(BiCGStabMethod(None, _TRIAL_STEPS), operator, weights, b, _TRIAL_SHARE)[0]
         on_host = functools.partial(self.host.factor, operator)
         own = only_where(slow, on_host, zeros_like_result(on_host))
         assert own.usable is not None and own.rtol is not None
@@ -50,3 +55,55 @@ class HostIfSlow(Method):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
     ) -> tuple[Vector, Any]:
         return self.host.apply(operator, factors, b, transpose, goal)
+
+
+@dataclass(frozen=True)
+class IfQuick(Method):
+    """An iteration, for a matrix on which it takes far fewer products than building `A` would.
+
+    The trial is also the test for a singular `A`. A `symmetric` one takes CG, and any other BiCGStab.
+    """
+
+    symmetric: bool
+
+    @property
+    def traits(self) -> Traits:
+        own = self._iteration(None).traits
+        return dataclasses.replace(own, optional=True, screening=True)
+
+    def _iteration(self, products: int | None) -> KrylovMethod:
+        if self.symmetric:
+            return CGMethod(None, products, positive=True)
+        return BiCGStabMethod(None, products and products // 2)
+
+    def factor(self, operator: Operator) -> Factors:
+        weights, space = weigh(operator), operator.domain
+        iteration, b = self._iteration(space.size // _PRODUCTS_SAVED), vectors.probe(operator.root)
+        quick, x, steps = _trial(iteration, operator, weights, b, singular_rtol(space.size))
+        gain = vectors.norm(vectors.divide(x, weights.column_weights)) / vectors.norm(b)
+        products = steps * (1 if self.symmetric else 2)
+        return weights._replace(
+            data=products.astype(space.dtype),
+            usable=quick & (gain < _MOST_GAIN),
+            rtol=jnp.asarray(max(iterative_rtol(space.eps) / 100, 16 * space.eps), space.dtype),
+        )
+
+    def apply(
+        self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
+    ) -> tuple[Vector, Any]:
+        # A real solve takes two or three times the trial's products. Where many right-hand sides
+        # share `A`, as in a Jacobian, one LU is cheaper: no step is taken, and the next stage runs.
+        sides = member_count(b[0]) / member_count(factors.data)
+        b = vectors.fill(3 * sides * factors.data > operator.domain.size, 0, b)
+        return self._iteration(operator.domain.size).apply(operator, factors, b, transpose, goal)
+
+
+def _trial(
+    iteration: KrylovMethod, operator: Operator, weights: Factors, b: Vector, share: float
+) -> tuple[jax.Array, Vector, jax.Array]:
+    """Whether `iteration` leaves about this `share` of a weighted `b`; its `x`; and its steps."""
+    transpose = not operator.supports(False)
+    rows = weights.weights(transpose)
+    x, steps = iteration.apply(operator, weights, vectors.divide(b, rows), transpose, Goal(share))
+    left = vectors.subtract(b, vectors.multiply(rows, operator.product(transpose)(x)))
+    return vectors.norm(left) <= 1.1 * share * vectors.norm(b), x, steps

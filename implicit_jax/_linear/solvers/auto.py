@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from implicit_jax._base.devices import allows_host_calls, is_split
 from implicit_jax._linear.algebra import Pattern, Structure
+from implicit_jax._linear.algebra.memory import device_bytes
 from implicit_jax._linear.direct.blocks import Blocks
 from implicit_jax._linear.fallback import Fallback
 from implicit_jax._linear.host.adaptive import (
@@ -24,17 +25,19 @@ from implicit_jax._linear.iterative.gmres import GMRESMethod
 from implicit_jax._linear.method import Choice, Method
 from implicit_jax._linear.shortcuts.dominant import IfDominant, is_stencil
 from implicit_jax._linear.shortcuts.float32 import InFloat32
-from implicit_jax._linear.shortcuts.trial import HostIfSlow
+from implicit_jax._linear.shortcuts.trial import HostIfSlow, IfQuick
 from implicit_jax._linear.solvers import sparse
-from implicit_jax._linear.solvers.dense_options import Dense
+from implicit_jax._linear.solvers.dense_options import Dense, dense_bytes
 from implicit_jax._linear.solvers.protocol import BuiltIn
 
 # The largest sizes that get dense LU:
 _ALWAYS_DENSE = 16  # unless they are elementwise;
-_DENSE_BEFORE_HOST = 200  # if the pattern would need a host call;
+_DENSE_BEFORE_HOST = 200  # if the pattern would need a host call, or an iteration might do;
 _DENSE_WITHOUT_PATTERN = 1024  # if there is no usable pattern;
-_DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway;
-_DENSE_AS_RESCUE = 5000  # if there is none, and an iteration has stalled.
+_DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway.
+# After an iteration has stalled, LU may take this share of the device's memory. XLA reserves it
+# on every call, though on a CPU it is not touched unless it is used.
+_FALLBACK_MEMORY_SHARE = 1 / 8
 
 _MAX_BUILT_ENTRIES = 2**28
 _FALLBACK_BASIS_ENTRIES = 2**21
@@ -151,13 +154,19 @@ def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choic
 
 def _dense(structure: Structure, why: str) -> Choice:
     method, how = Dense()._choose(structure)
+    # The user's own iteration has converged, so ours is likely to. With reverse rules alone, only
+    # a factorisation can check the derivative.
+    iterated = structure.kind in ("fixed point", "minimum") and not structure.reverse_only
+    if iterated and structure.domain.size > _DENSE_BEFORE_HOST and not structure.given:
+        first = IfQuick(symmetric=structure.kind == "minimum")
+        return Choice(Fallback(first, method), f"{how} unless a few steps suffice: {why}")
     return Choice(method, f"{how}: {why}")
 
 
 def _matrix_free(structure: Structure, why: str) -> Choice:
     size = structure.domain.size
     method = _iteration(size, InFloat32())
-    if structure.core_size <= _DENSE_AS_RESCUE:
+    if dense_bytes(structure, structure.core_size) <= _FALLBACK_MEMORY_SHARE * device_bytes():
         # Building the matrix takes one product for each unknown, and a step takes two.
         iteration = Fallback(InFloat32(), BiCGStabMethod(None, size, patient=False))
         method = Fallback(iteration, Dense()._choose(structure).method)

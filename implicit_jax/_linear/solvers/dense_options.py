@@ -101,12 +101,16 @@ def _chunk_size(structure: Structure) -> int | None:
     return None if fitting >= space.size or value <= 4 * space.size else max(fitting, 1)
 
 
+def dense_bytes(structure: Structure, columns: int) -> int:
+    """The memory for a matrix, its scaled copy and its factors."""
+    return 3 * structure.outputs.size * columns * structure.domain.dtype.itemsize
+
+
 def _require_fit(solver: str, structure: Structure, width: int | None = None) -> None:
-    """Refuse a matrix that does not fit beside its scaled copy and its factors."""
     rows, columns = structure.outputs.size, width or structure.domain.size
     matrix_bytes = rows * columns * structure.domain.dtype.itemsize
     require_memory(
-        3 * matrix_bytes,
+        dense_bytes(structure, columns),
         f"{solver} builds a {rows:,} × {columns:,} matrix of {matrix_bytes / 1e9:,.1f} GB, and",
         "Use linear_solver=ij.Sparse() if the Jacobian is sparse, ij.GMRES() if it is not, or "
         "leave the choice to ij.Auto().",

@@ -169,10 +169,13 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
 def _enforce(*operands: Any, reporter: Reporter, uses_values: bool) -> list[jax.Array]:
     def run(*operands: Any) -> list[jax.Array]:
         misses, (values, rows) = _judge(uses_values, *operands)[1], operands[:2]
-        if reporter.policy != "warn":
-            values = jnp.where(misses > 0, jnp.nan, values)
-            rows = jnp.where(misses[..., None] > 0, jnp.nan, rows)
         worst = misses.max(axis=-1)
+        if reporter.policy != "warn":
+            failed, marker = (
+                (worst[..., None], 0) if reporter.policy == "skip" else (misses, jnp.nan)
+            )
+            values = jnp.where(failed > 0, marker, values)
+            rows = jnp.where(failed[..., None] > 0, marker, rows)
         return reporter.enforce(Verdict.of(worst > 0, Cause.BASIS_DEPENDENT, worst), [values, rows])
 
     return per_device(run)(*operands)

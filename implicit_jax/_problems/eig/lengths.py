@@ -40,8 +40,9 @@ def choose_norm(name: str, policy: Policy, normalize: str, pencil: Pencil, pairs
         return Norm(pencil, True)
     by_b, ambiguous = _read_norm(stopped(pencil), pairs)
     entries = jax.tree.leaves(pencil.B)[0]
-    # Under "nan" the checks make no host call.
-    if is_tracer(entries) and policy != "ignore" and not (policy == "nan" and is_tracer(by_b)):
+    # Under these policies the checks make no host call.
+    no_host = policy in ("nan", "skip") and is_tracer(by_b)
+    if is_tracer(entries) and policy != "ignore" and not no_host:
         ambiguous &= derivative_order(entries) > 0
         verdict = Verdict.of(ambiguous, Cause.AMBIGUOUS_NORM, jnp.zeros(()))
         reporter = Reporter("warn", name, (), ((Cause.AMBIGUOUS_NORM, _AMBIGUOUS),))

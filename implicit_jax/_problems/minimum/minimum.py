@@ -25,10 +25,7 @@ from implicit_jax._problems.minimum.constrained import pose_constrained
 from implicit_jax._problems.minimum.problem import TRACED_ADVICE, gradient
 from implicit_jax._problems.minimum.squares import with_smooth_squares
 
-_ADVICE = (
-    " Here the residual is the objective's gradient. If the solver has bounds or constraints, give "
-    "them to implicit_minimum too, as bounds=, inequality= or equality=."
-)
+_ADVICE = " If the solver has bounds or constraints, pass bounds=, inequality= or equality= too."
 
 
 def implicit_minimum(
@@ -50,6 +47,7 @@ def implicit_minimum(
     polish: bool = False,
     gauge: bool = False,
     conserved: Callable[..., Any] | None = None,
+    budget: int | None = None,
     **unknown: Never,
 ) -> Decorator:
     """Make a minimiser of `objective(y, *args, **kwargs)` differentiable, to any order.
@@ -98,7 +96,12 @@ def implicit_minimum(
         raise TypeError(
             "implicit_minimum has no option 'jacobian' with bounds or constraints. Leave it out."
         )
-    settings = read_options(implicit_minimum, locals())
+    if constrained and budget is not None:
+        raise ValueError(
+            "budget= cannot go with bounds or constraints, whose active set takes exact solves. "
+            "Write a projected gradient step, and give the budget to implicit_fixed_point."
+        )
+    settings = read_options(implicit_minimum, locals(), None if constrained else "minimum")
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         cost = _scalar(with_smooth_squares(call.bind(objective, "objective")))
