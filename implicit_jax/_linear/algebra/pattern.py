@@ -31,9 +31,13 @@ class Pattern:
         matrix = scipy.sparse.csc_array(pattern, dtype=bool, copy=True)
         matrix.sum_duplicates()
         matrix.data[:] = True
+        # In SciPy 1.14, `structural_rank` takes no other indices.
+        matrix.indptr, matrix.indices = (
+            np.ascontiguousarray(each, np.int32) for each in (matrix.indptr, matrix.indices)
+        )
         digest = hashlib.sha256(repr(matrix.shape).encode())
         for indices in (matrix.indptr, matrix.indices):
-            digest.update(np.ascontiguousarray(indices, np.int32).data)
+            digest.update(indices.data)
         return cls(digest.digest(), matrix)
 
     @property
