@@ -2,7 +2,7 @@
 
 The device admits 32 programs at once. Before JAX 0.12, those queued behind a callback can hold
 every place, and then a program that the callback launches waits forever. Once JAX 0.12 is required,
-delete this file, `host_rules.py` and their uses in `host.py`.
+delete this file, `host_rules.py` and their uses in `host.py` and `worker.py`.
 """
 
 import contextlib
@@ -28,8 +28,11 @@ def on_numpy() -> Any:
 
 def untraced() -> Any:
     """Like `jax.core.eval_context`, but it does not leave `on_numpy`."""
-    is_on_numpy = NEEDED and core.find_top_trace(()) is _TRACE
-    return contextlib.nullcontext() if is_on_numpy else jax.core.eval_context()
+    return contextlib.nullcontext() if is_on_numpy() else jax.core.eval_context()
+
+
+def is_on_numpy() -> bool:
+    return NEEDED and core.find_top_trace(()) is _TRACE
 
 
 class _NumPyTrace(jax.core.Trace):

@@ -5,7 +5,6 @@ It chooses on the host, since with traced indices the pattern is known only ther
 
 import contextlib
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse
@@ -85,17 +84,23 @@ class _MultigridFirst(Multilevel):
         budget = min(max(self.factor_steps, 2 * _USUAL_STEPS), 1000) if self.factorable else None
         super().__init__(matrix, pattern, None, budget)
         self.matrix, self.pattern = matrix.copy(), pattern
+        self.factors: HostFactors | None = None
+
+    @property
+    def bytes(self) -> int:
+        return super().bytes + (self.factors.bytes if self.factors else 0)
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
-        if self.has_stalled and not self.factorable:
-            return np.full(b.shape, np.nan)
-        many = _USUAL_STEPS * len(b) > 2 * max(self.factor_steps, 2 * _USUAL_STEPS)
-        if not (self.factorable and (many or "_factors" in vars(self))):
-            x = super().solve(b, transpose, rtol)
-            if not (self.factorable and self.has_stalled):
-                return x
-        return self._factors.solve(b, transpose, rtol)
-
-    @cached_property
-    def _factors(self) -> HostFactors:
-        return SuperLU().factor(self.matrix, self.pattern)
+        if not self.factorable:
+            return super().solve(b, transpose, rtol)
+        x, done = np.empty(b.shape), 0
+        few = _USUAL_STEPS * len(b) <= 2 * max(self.factor_steps, 2 * _USUAL_STEPS)
+        for side in b.astype(np.float64) if few and self.factors is None else ():
+            x[done] = self.solve_one(side, transpose, rtol)
+            if np.isfinite(side).all() and np.isnan(x[done]).any():
+                break
+            done += 1
+        if done < len(b):
+            self.factors = self.factors or SuperLU().factor(self.matrix, self.pattern)
+            x[done:] = self.factors.solve(b[done:], transpose, rtol)
+        return x

@@ -1,6 +1,7 @@
 """The seam for a sparse factorisation on the host. Each back end is one file beside this."""
 
 import enum
+from collections.abc import Hashable
 
 import numpy as np
 import scipy.sparse
@@ -27,7 +28,11 @@ class HostFactors:
         self.column_weights = line_weights(
             pattern.columns, matrix.data * self.row_weights[rows], size
         )
-        self.bytes = 2**14 + 40 * size
+
+    @property
+    def bytes(self) -> int:
+        """About the memory held now. A solve may add to it."""
+        return 2**14 + 40 * len(self.row_weights)
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         """Solve for each row of `b`. An iteration stops at `rtol`, and gives NaN if it cannot."""
@@ -37,12 +42,18 @@ class HostFactors:
 class HostBackend:
     """Factors one matrix. Subclasses are frozen dataclasses: equal ones share compiled code."""
 
-    # Whether its factors must be made, used and freed on one thread, as SciPy's SuperLU must.
-    own_thread = True
     # Whether it always gives a factorisation.
     direct = True
     # The residual that an iteration aims for, if not the default.
     rtol: float | None = None
+
+    @property
+    def thread(self) -> Hashable | None:
+        """Names the one thread that makes, uses and frees its factors, as SciPy's SuperLU needs.
+
+        `None` if any thread will do.
+        """
+        return "built-in"
 
     @property
     def optional(self) -> bool:
@@ -64,8 +75,13 @@ def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
     return np.fmax(1 / np.where(largest <= np.finfo(largest.dtype).tiny, 1, largest), 0)
 
 
-def is_symmetric(matrix: scipy.sparse.sparray) -> bool:
-    """To rounding, row by row, judged by a product with a fixed scattered vector."""
-    trial = np.sin(np.arange(1, matrix.shape[0] + 1) ** 1.5)
-    gap = np.abs(matrix @ trial - matrix.T @ trial)
-    return bool(np.all(gap <= 1e-12 * (abs(matrix) @ np.ones_like(trial))))
+def is_symmetric(matrix: scipy.sparse.sparray, eps: float = 0.0) -> bool:
+    """To rounding, for entries that were computed with the precision `eps`."""
+    return bool(asymmetry(matrix).max() <= max(1e-12, 16 * eps))
+
+
+def asymmetry(matrix: scipy.sparse.sparray) -> np.ndarray:
+    """How much each row differs from its column, from 0 to 1, by products with a fixed vector."""
+    trial, sizes = np.sin(np.arange(1, matrix.shape[0] + 1) ** 1.5), abs(matrix)
+    total = sizes @ np.ones_like(trial) + sizes.T @ np.ones_like(trial)
+    return np.abs(matrix @ trial - matrix.T @ trial) / np.where(total == 0, 1, total)

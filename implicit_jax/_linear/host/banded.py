@@ -24,7 +24,7 @@ def is_narrow(pattern: Pattern) -> bool:
 
 @dataclass(frozen=True)
 class Banded(HostBackend):
-    own_thread = False
+    thread = None
 
     def factor(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> HostFactors:
         return _BandFactors(matrix, pattern)
@@ -44,7 +44,10 @@ class _BandFactors(HostFactors):
         band.ravel()[places] = matrix.data * self.row_weights[rows]
         factor, self.substitute = get_lapack_funcs(("gbtrf", "gbtrs"), dtype=dtype)
         self.band, self.swaps, _ = factor(band.T, width, width, overwrite_ab=True)
-        self.bytes += band.nbytes
+
+    @property
+    def bytes(self) -> int:
+        return super().bytes + self.band.nbytes
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         sides, width = b if transpose else self.row_weights * b, self.width

@@ -1,5 +1,6 @@
 """Running a back end so that its errors become our failures: NaN, and words for the message."""
 
+from collections import OrderedDict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -10,19 +11,20 @@ from implicit_jax._base.program import cached
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind
 
-# By the hash of the back end, which may hold the user's function.
-_last_errors: dict[int, str] = {}
+# Reports are made on the host from static words, so an error waits here under its method's key.
+_last_errors: OrderedDict[int, str] = OrderedDict()
+_MOST_ERRORS = 256
 
 
 @dataclass(frozen=True)
 class LastError:
-    """Formats as `words`, and then what the back end last raised."""
+    """Formats as `words`, and then what the method with this `key` last raised."""
 
-    backend: HostBackend
+    key: int
     words: str = ""
 
     def __str__(self) -> str:
-        error = _last_errors.get(hash(self.backend))
+        error = _last_errors.get(self.key)
         return self.words + (f" The factorisation's last error was {error}." if error else "")
 
 
@@ -34,6 +36,7 @@ class Maker:
     assemble: Callable[..., scipy.sparse.csc_array]
     pattern: Pattern | None
     size: int
+    error_key: int
 
     def __call__(self, *arrays: np.ndarray) -> HostFactors:
         matrix = None
@@ -60,10 +63,12 @@ class Maker:
             return np.full(b.shape, np.nan)
 
     def forget_errors(self) -> None:
-        _last_errors.pop(hash(self.backend), None)
+        _last_errors.pop(self.error_key, None)
 
     def _note(self, error: Exception) -> None:
-        _last_errors[hash(self.backend)] = f"{type(error).__name__}: {str(error).strip():.300}"
+        _last_errors[self.error_key] = f"{type(error).__name__}: {str(error).strip():.300}"
+        if len(_last_errors) > _MOST_ERRORS:
+            _last_errors.popitem(last=False)
 
 
 @cached(4)

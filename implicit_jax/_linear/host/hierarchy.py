@@ -1,6 +1,5 @@
 """PyAMG's levels for one matrix, and a V-cycle on them that serves `A` and `Aᵀ`."""
 
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,6 +8,13 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 _COARSEST = 300
+# Coarsening stops above this size only if no couplings are strong, and then smoothing is enough.
+_LARGEST_FACTORED = 5000
+# Relative to the diagonal: above rounding, and far below the shift for a gauge.
+_SHIFT = 1e-13
+# PyAMG's classical interpolation also prints wherever an entry is over 1e15.
+_SMALL_UNITS = 2.0**-300
+_OPTIONS = {"max_coarse": _COARSEST, "max_levels": 25, "presmoother": None, "postsmoother": None}
 _BLOCK_SIZES = (6, 4, 3, 2)
 # Full blocks may store this many numbers for each entry. On a scalar problem they store twice as
 # many.
@@ -27,37 +33,28 @@ class Hierarchy:
     def __init__(
         self, matrix: scipy.sparse.csr_array, symmetric: bool, near_nullspace: np.ndarray | None
     ) -> None:
-        import pyamg
-
         block, self.order = node_blocks(matrix)
         if self.order is not None:
             matrix = matrix[self.order][:, self.order].sorted_indices()
             near_nullspace = None if near_nullspace is None else near_nullspace[self.order]
-        options = {
-            "max_coarse": _COARSEST,
-            "presmoother": None,
-            "postsmoother": None,
-            "max_levels": 25,
-        }
-        with warnings.catch_warnings(action="ignore"):
-            if block == 1 and near_nullspace is None:
-                found = pyamg.ruge_stuben_solver(matrix, **options)
-            else:
-                found = pyamg.smoothed_aggregation_solver(
-                    matrix.tobsr((block, block)),
-                    near_nullspace,
-                    symmetry="symmetric",
-                    strength=("symmetric", {"theta": 0.0}),
-                    # The default weighting draws from NumPy's global random numbers.
-                    smooth=("jacobi", {"weighting": "local", "omega": 1.8}),
-                    improve_candidates=None,
-                    **options,
-                )
-        *finer, coarsest = found.levels
+        if block == 1 and near_nullspace is None:
+            *finer, coarsest = _classical(matrix).levels
+        else:
+            *finer, coarsest = _aggregated(matrix, block, near_nullspace).levels
         self.symmetric = symmetric
         self.levels = [_Level(level.A, level.R, level.P) for level in finer]
-        self.coarsest = scipy.sparse.linalg.splu(scipy.sparse.csc_array(coarsest.A))
-        self.bytes = 24 * sum(each.nnz for level in self.levels for each in level)
+        last = coarsest.A
+        if last.shape[0] > _LARGEST_FACTORED:
+            nothing = scipy.sparse.csr_array((1, last.shape[0]))
+            self.levels.append(_Level(last, nothing, nothing.T))
+            last = scipy.sparse.csr_array((1, 1))
+        self.coarsest = _factor_coarsest(last)
+
+    @property
+    def bytes(self) -> int:
+        matrices = [each for level in self.levels for each in level]
+        matrices += [level.matrix for level in vars(self).get("_transposed", ())]
+        return 24 * sum(each.nnz for each in matrices) + 12 * self.coarsest.nnz
 
     def cycle(self, b: np.ndarray, transpose: bool) -> np.ndarray:
         """About `A⁻¹b`, or its transpose."""
@@ -86,6 +83,56 @@ class Hierarchy:
             level._replace(matrix=level.matrix.T.asformat(level.matrix.format))
             for level in self.levels
         ]
+
+
+def _classical(matrix: scipy.sparse.csr_array) -> Any:
+    """Ruge-Stüben coarsening, along couplings of the prevailing sign.
+
+    Interpolation divides by the sum of a row without its strong couplings, and PyAMG's C++ prints a
+    line wherever that is zero. Couplings of one sign keep it positive if the row sums are. On an
+    indefinite matrix, a tiny shift of the diagonal prevents an exact zero.
+    """
+    import pyamg
+
+    mostly_positive = matrix.sum() > matrix.trace()
+    strength = {"theta": 0.25, "norm": "abs" if mostly_positive else "min"}
+    nudged = _SMALL_UNITS * matrix
+    nudged.setdiag((1 + _SHIFT) * nudged.diagonal())
+    found = pyamg.ruge_stuben_solver(nudged, strength=("classical", strength), **_OPTIONS)
+    found.levels[0].A = matrix
+    for level in found.levels[1:]:
+        level.A.data /= _SMALL_UNITS
+    return found
+
+
+def _aggregated(matrix: scipy.sparse.csr_array, block: int, modes: np.ndarray | None) -> Any:
+    """Smoothed aggregation of nodes with `block` unknowns."""
+    import pyamg
+
+    if modes is not None and modes.shape[1] < block:
+        # Each unknown of a node needs a vector, and PyAMG warns otherwise.
+        modes = np.hstack([modes, np.tile(np.eye(block), (len(modes) // block, 1))])
+    return pyamg.smoothed_aggregation_solver(
+        matrix.tobsr((block, block)),
+        modes,
+        symmetry="symmetric",
+        strength=("symmetric", {"theta": 0.0}),
+        # The default weighting draws from NumPy's global random numbers.
+        smooth=("jacobi", {"weighting": "local", "omega": 1.8}),
+        improve_candidates=None,
+        **_OPTIONS,
+    )
+
+
+def _factor_coarsest(matrix: Any) -> Any:
+    """A regular `A` may have a singular coarsest level, so that is made regular first.
+
+    A vector that is zero or dependent on an aggregate leaves an empty row and column there, as does
+    a node with no neighbours. Prolongation ignores those unknowns, so any pivot serves.
+    """
+    diagonal = matrix.diagonal()
+    shift = scipy.sparse.diags_array(np.where(diagonal == 0, 1, _SHIFT * diagonal))
+    return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix) + shift.tocsc())
 
 
 def node_blocks(matrix: scipy.sparse.csr_array) -> tuple[int, np.ndarray | None]:

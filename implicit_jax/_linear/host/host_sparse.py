@@ -15,12 +15,11 @@ from implicit_jax._linear.algebra import Entries, Operator, Pattern, Vector
 from implicit_jax._linear.host.backend import HostBackend, Kind
 from implicit_jax._linear.host.guard import LastError, Maker
 from implicit_jax._linear.host.pieces import read_pieces
-from implicit_jax._linear.host.store import HANDLE_SHAPE, Store
+from implicit_jax._linear.host.store import HANDLE_SHAPE, STORE
 from implicit_jax._linear.method import Advice, Factors, Goal, Method, Traits
 from implicit_jax._linear.tolerances import is_double, iterative_rtol
 from implicit_jax._structure import coloured_entries
 
-_STORES = {own_thread: Store(own_thread=own_thread) for own_thread in (False, True)}
 # The host iterates in float64, so for a float32 result it can aim for that precision itself.
 _SINGLE = 1e-7
 _ITERATION_ADVICE = (
@@ -66,13 +65,15 @@ class _AtPositions:
 class HostSparse(Method):
     """With no `pattern`, the positions arrive at run time: with the user's entries, or as indices.
 
-    `colours` belong to the columns, or to the rows if `by_rows`.
+    `colours` belong to the columns, or to the rows if `by_rows`. Without a pattern, `size` tells
+    problems apart, so that a message does not quote another's error.
     """
 
     backend: HostBackend
     pattern: Pattern | None = None
     by_rows: bool = False
     colours: np.ndarray | None = field(default=None, compare=False, repr=False)
+    size: int | None = None
 
     @property
     def traits(self) -> Traits:
@@ -81,7 +82,7 @@ class HostSparse(Method):
         return Traits(
             backend.name_for(self.pattern),
             lambda pattern: backend.name_for(self.pattern or pattern),
-            Advice(LastError(backend, words), LastError(backend)),
+            Advice(LastError(self._error_key, words), LastError(self._error_key)),
             direct=backend.direct,
             calls_host=True,
             rtol=backend.rtol,
@@ -102,9 +103,7 @@ class HostSparse(Method):
         space = operator.domain
         weights = jax.ShapeDtypeStruct((space.size,), space.dtype)
         handle, kind, rows, columns = host_call(
-            functools.partial(
-                _STORES[self.backend.own_thread].factor, self._maker(assemble, space.size)
-            ),
+            functools.partial(STORE.factor, self._maker(assemble, space.size)),
             [
                 jax.ShapeDtypeStruct(HANDLE_SHAPE, np.uint32),
                 jax.ShapeDtypeStruct((), np.int8),
@@ -126,9 +125,9 @@ class HostSparse(Method):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
     ) -> tuple[Vector, int]:
         space, data = operator.domain, factors.data
-        store, make = _STORES[self.backend.own_thread], self._maker(data.assemble, space.size)
+        make = self._maker(data.assemble, space.size)
         (x,) = host_call(
-            functools.partial(store.solve, make, transpose),
+            functools.partial(STORE.solve, make, transpose),
             [jax.ShapeDtypeStruct((space.size,), space.dtype)],
             space.flatten(b),
             jnp.full(1, goal.rtol, space.dtype),
@@ -147,4 +146,9 @@ class HostSparse(Method):
         return coloured_entries(product, read, seeded, self.colours, operator.domain.dtype)
 
     def _maker(self, assemble: Callable[..., Any], size: int) -> Maker:
-        return Maker(self.backend, assemble, self.pattern, size)
+        return Maker(self.backend, assemble, self.pattern, size, self._error_key)
+
+    @property
+    def _error_key(self) -> int:
+        """A hash, so that the record of an error does not keep the user's function alive."""
+        return hash((type(self.backend), self))

@@ -11,7 +11,13 @@ import scipy.sparse.linalg
 
 from implicit_jax._base.fingerprint import Snapshot
 from implicit_jax._linear.algebra import Pattern
-from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, is_symmetric
+from implicit_jax._linear.host.backend import (
+    HostBackend,
+    HostFactors,
+    Kind,
+    asymmetry,
+    is_symmetric,
+)
 from implicit_jax._linear.host.hierarchy import Hierarchy
 
 _MAX_STEPS = 1000
@@ -44,7 +50,7 @@ class AlgebraicMultigrid(HostBackend):
 
 
 class Multilevel(HostFactors):
-    """`SA = core + coupling`, where the signs `S` make the diagonal positive.
+    """`SA = core + coupling`, where the `scales` `S` make the diagonal positive, and at most one.
 
     A boundary condition is a row with one entry. `coupling` holds the rest of those columns, which
     would make a symmetric matrix look unsymmetric.
@@ -63,12 +69,13 @@ class Multilevel(HostFactors):
         diagonal, self.max_steps = matrix.diagonal(), max_steps or _MAX_STEPS
         if not diagonal.all():
             raise ValueError(
-                f"multigrid needs a diagonal with no zeros, and {np.sum(diagonal == 0):,} are"
+                f"multigrid needs a diagonal with no zeros, and {np.sum(diagonal == 0):,} are. "
+                "Constraints give such zeros, and ij.Sparse() takes them"
             )
-        self.signs, self.diagonal = np.sign(diagonal), np.abs(diagonal)
-        rows, columns, values = pattern.rows, pattern.columns, matrix.data
-        if (diagonal < 0).any():
-            values = values * self.signs[rows]
+        # PyAMG's set-up has absolute thresholds. A power of two rounds nothing.
+        self.scales = np.ldexp(np.sign(diagonal), -np.frexp(np.abs(diagonal).max())[1])
+        rows, columns = pattern.rows, pattern.columns
+        values = matrix.data * self.scales[rows]
         alone = np.bincount(rows[values != 0], minlength=pattern.size) == 1
         apart = alone[columns] & (rows != columns)
         self.coupling = scipy.sparse.coo_array(
@@ -78,15 +85,28 @@ class Multilevel(HostFactors):
         self.core = scipy.sparse.csc_array(kept, matrix.shape).tocsr()
         self.core.eliminate_zeros()
         self.symmetric = is_symmetric(self.core)
+        if not self.symmetric:
+            # Coarse levels add equations together, so those should be in the same units.
+            units = scipy.sparse.diags_array(1 / self.core.diagonal())
+            if asymmetry(even := units @ self.core).mean() < asymmetry(self.core).mean() / 2:
+                self.core, self.coupling = even.sorted_indices(), units @ self.coupling
+                self.scales *= units.diagonal()
+        self.diagonal = self.core.diagonal()
         self.hierarchy = Hierarchy(self.core, self.symmetric, near_nullspace)
-        self.bytes += self.hierarchy.bytes
-        self.has_stalled = False
+
+    @property
+    def bytes(self) -> int:
+        return super().bytes + self.hierarchy.bytes
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         return np.array([self.solve_one(side, transpose, rtol) for side in b.astype(np.float64)])
 
     def solve_one(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
-        weights = self.column_weights if transpose else self.row_weights
+        """NaN if the iteration stalls."""
+        if transpose:
+            weights = self.column_weights
+        else:
+            weights, b = self.row_weights / np.abs(self.scales), self.scales * b
         size = np.abs(weights * b).max()
         if size == 0 or not np.isfinite(size):
             return b * size
@@ -94,8 +114,7 @@ class Multilevel(HostFactors):
         aim = rtol * np.linalg.norm(weights * b)
         if transpose:
             x = self._iterate(b, True, weights, aim, rtol)
-            return size * self.signs * (x - self.coupling.T @ x / self.diagonal)
-        b = self.signs * b
+            return size * self.scales * (x - self.coupling.T @ x / self.diagonal)
         return size * self._iterate(
             b - self.coupling @ (b / self.diagonal), False, weights, aim, rtol
         )
@@ -106,7 +125,9 @@ class Multilevel(HostFactors):
         """Conjugate gradients if the matrix is symmetric, and BiCGStab if not or if they fail."""
         matrix = self.core.T if transpose and not self.symmetric else self.core
         cycle = functools.partial(self.hierarchy.cycle, transpose=transpose)
-        preconditioner = scipy.sparse.linalg.LinearOperator(matrix.shape, cycle, dtype=float)
+        as_operator = functools.partial(
+            scipy.sparse.linalg.LinearOperator, matrix.shape, dtype=float
+        )
         most_excused = max(_MOST_EXCUSED, rtol) * aim / rtol
         # The least residual with its iterate, and the last tenfold gain with its step.
         best: tuple[Any, np.ndarray] = np.inf, np.zeros_like(b)
@@ -126,19 +147,24 @@ class Multilevel(HostFactors):
             if steps >= self.max_steps or steps > _PATIENCE + 2 * mark[1] or not np.isfinite(left):
                 raise _Stop(None)
 
-        methods: Any = [scipy.sparse.linalg.cg] * self.symmetric + [scipy.sparse.linalg.bicgstab]
+        cg = functools.partial(scipy.sparse.linalg.cg, matrix, b, M=as_operator(cycle))
+        # SciPy tests for a breakdown in absolute terms, so BiCGStab gets the weighted equations.
+        bicgstab = functools.partial(
+            scipy.sparse.linalg.bicgstab,
+            as_operator(lambda x: weights * (matrix @ x)),
+            weights * b,
+            M=as_operator(lambda left: cycle(left / weights)),
+        )
         # The recurrences drift from the true residual, so the last has a second start.
-        for method in [*methods, methods[-1]]:
+        for method in [cg] * self.symmetric + [bicgstab] * 2:
             before, mark = best[0], (np.inf, steps // 2)
             try:
-                start = best[1].copy()
-                watch(method(matrix, b, start, rtol=1e-17, M=preconditioner, callback=watch)[0])
+                watch(method(best[1].copy(), rtol=1e-17, callback=watch)[0])
             except _Stop as stop:
                 if stop.solution is not None:
                     return stop.solution
             if steps >= self.max_steps or not best[0] < min(before, aim / rtol) / 10:
                 break
-        self.has_stalled = True
         return np.full_like(b, np.nan)
 
 

@@ -4,25 +4,22 @@ A compiled program can hold only arrays, so it holds a handle to the factors, an
 If the factors have left the store by the time they are needed, they are computed again.
 """
 
-import atexit
-import contextlib
-import functools
 import itertools
 import os
-import queue
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from jax.extend import backend
 
 from implicit_jax._base.keys import content_key
 from implicit_jax._linear.host.backend import HostFactors
 from implicit_jax._linear.host.batch import each_member, sharing
 from implicit_jax._linear.host.guard import Maker
+from implicit_jax._linear.host.worker import Worker, worker_for
 
 HANDLE_SHAPE = (4,)
 
@@ -33,11 +30,20 @@ _OLDER_CALLS = 128
 _OLDER_BYTES = 2**25
 
 
-class Store:
-    """With `own_thread`, all factors are made, used and freed on one worker thread."""
+@dataclass
+class _Kept:
+    """The factors of one call by member, each with its size. Only `worker` may free them."""
 
-    def __init__(self, *, own_thread: bool) -> None:
-        self._own_thread, self._lock = own_thread, threading.Lock()
+    worker: Worker
+    members: dict[int, tuple[HostFactors, int]] = field(default_factory=dict)
+    bytes: int = 0
+
+
+class Store:
+    """The lock guards only the records, since a back end may itself solve through the store."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
         self._calls: OrderedDict[Hashable, _Kept] = OrderedDict()
         self._bytes = 0
 
@@ -48,11 +54,11 @@ class Store:
 
         def factor_one(*own: np.ndarray) -> list[Any]:
             factors, number = make(*own), next(numbers)
-            self._keep(call, number, factors)
+            self._keep(make, call, number, factors)
             handle = np.frombuffer(call + np.uint32(number).tobytes(), np.uint32)
             return [handle, np.int8(factors.kind), factors.row_weights, factors.column_weights]
 
-        return self._run(each_member, factor_one, *arrays)
+        return _run(make, lambda: each_member(factor_one, *arrays))
 
     def solve(
         self, make: Maker, transpose: bool, b: np.ndarray, rtols: np.ndarray, *data: np.ndarray
@@ -65,77 +71,45 @@ class Store:
             # A zero handle means that `shortcuts/dominant.py` postponed the factoring, so look
             # the factors up by a hash of the matrix.
             call = handle[:3].tobytes() if handle.any() else (make, *map(content_key, own))
-            number = int(handle[3])
-            factors = self._calls[call].members.get(number) if call in self._calls else None
-            if factors is None:
-                factors = make(*own)
-                self._keep(call, number, factors)
-            return make.solve(factors, sides, transpose, rtol)
+            number, kept = int(handle[3]), self._calls.get(call)
+            factors, counted = (kept and kept.members.get(number)) or (make(*own), 0)
+            x = make.solve(factors, sides, transpose, rtol)
+            if factors.bytes != counted:
+                self._keep(make, call, number, factors)
+            return x
 
-        return [self._run(sharing, solve_one, b, data)]
+        return [_run(make, lambda: sharing(solve_one, b, data))]
 
-    def _run(self, fn: Callable[..., Any], *args: Any) -> Any:
-        def locked() -> Any:
-            with self._lock, np.errstate(all="ignore"):
-                return fn(*args)
+    def cache_clear(self) -> None:
+        """Free all factors. `jax.clear_caches` calls this."""
+        with self._lock:
+            dropped, self._calls, self._bytes = self._calls, OrderedDict(), 0
+        for kept in dropped.values():
+            kept.worker.run(kept.members.clear)
 
-        return _worker(os.getpid()).run(locked) if self._own_thread else locked()
-
-    def _keep(self, call: Hashable, number: int, factors: HostFactors) -> None:
-        """Add to the factors of a call, which becomes the newest, and drop older ones."""
-        kept = self._calls.setdefault(call, _Kept({}))
-        if kept.bytes < _CALL_BYTES:
-            kept.members[number] = factors
-            kept.bytes += factors.bytes
-            self._bytes += factors.bytes
-        self._calls.move_to_end(call)
-        newest = itertools.islice(reversed(self._calls.values()), _NEWEST_CALLS)
-        allowed = _OLDER_BYTES + sum(each.bytes for each in newest)
-        while len(self._calls) > _NEWEST_CALLS + _OLDER_CALLS or self._bytes > allowed:
-            self._bytes -= self._calls.popitem(last=False)[1].bytes
-
-
-@dataclass
-class _Kept:
-    members: dict[int, HostFactors]
-    bytes: int = 0
-
-
-class _Worker:
-    """One thread for all jobs. An executor would refuse them once the main thread has ended."""
-
-    def __init__(self) -> None:
-        self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name="implicit_jax_host", daemon=True)
-        # Some versions of Python start no thread after the main one has ended.
-        with contextlib.suppress(RuntimeError):
-            self._thread.start()
-            # If Python itself ends the thread, SciPy's clean-up fails, and so does the exit.
-            atexit.register(self._stop)
-
-    def run(self, job: Callable[[], Any]) -> Any:
-        if not self._thread.is_alive():
-            return job()
-        result: Future[Any] = Future()
-        self._jobs.put((job, result))
-        return result.result()
-
-    def _work(self) -> None:
-        while self._serve(*self._jobs.get()):
-            pass
-
-    def _serve(self, job: Callable[[], Any] | None, result: Future[Any]) -> bool:
-        try:
-            result.set_result(job and job())
-        except BaseException as error:
-            result.set_exception(error)
-        return job is not None
-
-    def _stop(self) -> None:
-        self._jobs.put((None, Future()))
-        self._thread.join()
+    def _keep(self, make: Maker, call: Hashable, number: int, factors: HostFactors) -> None:
+        """Add or recount factors of a call, which becomes the newest, and drop older calls."""
+        fresh, size, dropped = _Kept(worker_for(make.backend.thread)), factors.bytes, []
+        with self._lock:
+            kept = self._calls.setdefault(call, fresh)
+            if number in kept.members or kept.bytes < _CALL_BYTES:
+                added = size - kept.members.get(number, (None, 0))[1]
+                kept.members[number] = factors, size
+                kept.bytes += added
+                self._bytes += added
+            self._calls.move_to_end(call)
+            newest = itertools.islice(reversed(self._calls.values()), _NEWEST_CALLS)
+            allowed = _OLDER_BYTES + sum(each.bytes for each in newest)
+            while len(self._calls) > _NEWEST_CALLS + _OLDER_CALLS or self._bytes > allowed:
+                dropped.append(self._calls.popitem(last=False))
+                self._bytes -= dropped[-1][1].bytes
+        for _, kept in dropped:
+            kept.worker.post(kept.members.clear)
 
 
-@functools.cache
-def _worker(process: int) -> _Worker:
-    return _Worker()
+def _run(make: Maker, job: Callable[[], Any]) -> Any:
+    return worker_for(make.backend.thread).run(np.errstate(all="ignore")(job))
+
+
+STORE = Store()
+backend.register_backend_cache(STORE, "implicit_jax's factors on the host")

@@ -75,7 +75,10 @@ class _SparseFactors(HostFactors):
             options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 1e-3}
         scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
         self.lu = scipy.sparse.linalg.splu(scaled, **_PANELS, **options)
-        self.bytes += 12 * self.lu.nnz
+
+    @property
+    def bytes(self) -> int:
+        return super().bytes + 12 * self.lu.nnz
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         solutions = np.empty(b.shape)

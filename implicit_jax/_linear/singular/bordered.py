@@ -19,12 +19,16 @@ from implicit_jax._linear.algebra.scaling import scale_map
 from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.fallback import for_many_solves
+from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.singular import shifted as shifting
 from implicit_jax._linear.solve import refine
 
 # Each line of the border costs a solve and a full vector. More laws than this are local ones.
 MAX_BORDER = 32
+# Multigrid can stand in for the factors of the core. The inverse magnifies what it leaves by one
+# over the shift, so it gets a larger shift, and a tolerance well below that.
+_ITERATION_SHIFT, _ITERATION_RTOL = 1e-8, 1e-11
 
 
 def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, width: int) -> Choice:
@@ -46,7 +50,8 @@ def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, wi
             singular=True,
         )
     )
-    if isinstance(inner, DenseLU) or not (inner.traits.direct and inner.traits.inverts):
+    solves_fully = isinstance(inner, HostSparse) or (inner.traits.direct and inner.traits.inverts)
+    if isinstance(inner, DenseLU) or not solves_fully:
         return choose(structure)
     return Choice(
         Bordered(shifting.Shifted(for_many_solves(inner), _factor_core)),
@@ -71,7 +76,7 @@ class Bordered(Method):
 
     @property
     def traits(self) -> Traits:
-        return self.core.traits
+        return dataclasses.replace(self.core.traits, direct=True, rtol=None)
 
     def factor(self, operator: Operator) -> Factors:
         core = _core(operator)
@@ -115,9 +120,11 @@ class Bordered(Method):
     def _core_inverse(
         self, core: Operator, factors: Factors, transpose: bool
     ) -> Callable[[jax.Array], jax.Array]:
-        space = core.domain
+        space, inner, data = core.domain, self.core.inner, factors.data
+        matrix = shifting.shifted(core, data.diagonal)
+        goal = Goal(0.0 if inner.traits.direct else _ITERATION_RTOL)
         return lambda b: space.flatten(
-            self.core.apply(core, factors, space.unflatten(b), transpose, Goal())[0]
+            inner.apply(matrix, data.inner, space.unflatten(b), transpose, goal)[0]
         )
 
     def _condition(self, operator: Operator, factors: Factors) -> jax.Array:
@@ -134,7 +141,10 @@ class Bordered(Method):
 
 def _factor_core(inner: Method, core: Operator) -> Factors:
     rows, columns, _ = scale_map(core)
-    diagonal = shifting.diagonal_for(core, shifting.least_shift(core.domain.eps), rows, columns)
+    shift = max(
+        shifting.least_shift(core.domain.eps), 0 if inner.traits.direct else _ITERATION_SHIFT
+    )
+    diagonal = shifting.diagonal_for(core, shift, rows, columns)
     own = inner.factor(shifting.shifted(core, diagonal)).for_solves()
     return Factors(shifting.Shift(own, diagonal), rows, columns)
 

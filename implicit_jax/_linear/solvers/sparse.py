@@ -46,6 +46,9 @@ class Sparse(BuiltIn):
         factorize: Takes SuperLU's place, for every pattern. It gets `A` as a float64 `csc_matrix`,
             and returns an object with SciPy's `solve(b, trans)`, or a function `b -> x`. With a
             function, `Aᵀ` is factored apart unless `A` is symmetric. Its answers are checked.
+            Each call must return factors of its own, since several are in use at once; `solve`
+            may return the same buffer each time. All calls run on one thread, one at a time, and
+            must not solve with this same `factorize`.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij
@@ -78,7 +81,7 @@ class Sparse(BuiltIn):
     def _choose(self, structure: Structure) -> Choice:
         pattern = _pattern_for("Sparse", self.pattern, structure)
         if self.factorize is not None:
-            backend = UsersFactorisation(Static(self.factorize))
+            backend = UsersFactorisation(Static(self.factorize), structure.domain.eps)
             return _require_reading(pattern, structure, backend, "the user's factorisation")
         structure = replace(structure, trusted=structure.trusted and self.pattern is None)
         choice = pattern and inside_xla(pattern, structure)
@@ -237,11 +240,12 @@ def on_host(
     pattern: Pattern | None, structure: Structure, backend: HostBackend, how: str
 ) -> Choice | None:
     """`backend` with a way to read `A`, unless there is none. `how` describes the back end."""
+    at_run_time = HostSparse(backend, size=structure.domain.size)
     if structure.given == "sparse":
-        return Choice(HostSparse(backend), f"{how}, on the entries given")
+        return Choice(at_run_time, f"{how}, on the entries given")
     costly = pattern is None or np.bincount(pattern.rows).max(initial=0) > _USUAL_COLOURS
     if costly and structure.can_cut(pattern is not None):
-        return Choice(HostSparse(backend), f"{how}, in pieces that are joined at run time")
+        return Choice(at_run_time, f"{how}, in pieces that are joined at run time")
     if pattern is None:
         return None
     by_rows = structure.reverse_only and structure.given is None

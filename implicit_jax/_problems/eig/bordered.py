@@ -92,9 +92,9 @@ class Bordered(NamedTuple):
         if options.derivative_tol == "auto" and options.root_tol is not None:
             # The equations are bilinear, so the root check and the gap check bound that error.
             options = dataclasses.replace(options, derivative_tol=math.inf)
-        if isinstance(as_built_in(options.linear_solver), Sparse):
+        if isinstance(solver := as_built_in(options.linear_solver), Sparse):
             # The border depends on how many pairs there are, so its pattern is detected.
-            options = dataclasses.replace(options, linear_solver=Sparse())
+            options = dataclasses.replace(options, linear_solver=Sparse(factorize=solver.factorize))
         if self.spectrum is not None:
             options = dataclasses.replace(options, linear_solver=BySpectrum())
         checks[_IsIsolated()] = (pair.own, pair.error, pair.inner_gap)

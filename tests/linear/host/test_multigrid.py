@@ -1,4 +1,7 @@
+import ctypes
 import importlib.util
+import sys
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +13,10 @@ from jax.experimental.sparse import BCOO
 from linear_problems import assert_close, choice, planted, pull, push
 
 import implicit_jax as ij
+from implicit_jax._linear.algebra import Pattern
+from implicit_jax._linear.host import adaptive
 from implicit_jax._linear.host.hierarchy import node_blocks
+from implicit_jax._linear.host.multigrid import Multilevel
 
 
 def convection(shape, speed=0.4):
@@ -108,3 +114,128 @@ def test_bad_options_name_their_fix():
         ij.Multigrid(rtol=1)
     with pytest.raises(ValueError, match=r"shape \(9, k\)"):
         choice(lambda y: y, np.zeros(9), linear_solver=ij.Multigrid(near_nullspace=np.ones((4, 2))))
+
+
+def set_up(matrix, modes=None):
+    matrix = sp.csc_array(matrix)
+    matrix.sum_duplicates()
+    with np.errstate(all="ignore"):
+        return Multilevel(matrix, Pattern.of(matrix), modes, 100)
+
+
+def assert_solves(matrix, modes=None):
+    levels, x = set_up(matrix, modes), 2 + np.cos(np.arange(matrix.shape[0]))
+    assert_close(levels.solve((matrix @ x)[None], False, 1e-11)[0], x, 1e-7)
+    z = x / np.abs(matrix.diagonal())
+    assert_close(levels.solve((matrix.T @ z)[None], True, 1e-11)[0] / z, x / x, 1e-7)
+
+
+def lattice(m):
+    """The stiffness of a plane grid of bars with diagonals, held on one side; and its motions."""
+    points = np.indices((m, m)).reshape(2, -1).T
+    stiffness = sp.diags_array(np.repeat(points[:, 0] == 0, 2).astype(float))
+    for step in np.array([[1, 0], [0, 1], [1, 1], [1, -1]]):
+        starts = np.flatnonzero(((points + step >= 0) & (points + step < m)).all(axis=1))
+        nodes = sp.eye_array(m * m, format="csr")
+        stretch = sp.kron(nodes[starts + step @ [m, 1]] - nodes[starts], step[None], "csr")
+        stiffness = stiffness + stretch.T @ stretch
+    rotation = (points[:, ::-1] * [-1, 1]).reshape(-1, 1)
+    return stiffness, np.hstack([np.tile(np.eye(2), (m * m, 1)), rotation])
+
+
+@pytest.mark.parametrize("units", [1e-150, 1e-12, 1e30, "by field", "by row"])
+def test_an_unsymmetric_matrix_is_solved_in_any_units(units):
+    matrix = convection((40, 40))
+    if units == "by field":
+        matrix = sp.block_diag([matrix, 1e-20 * matrix])
+    elif units == "by row":
+        matrix = sp.diags_array(10 ** np.random.default_rng(0).uniform(-6, 6, 1600)) @ matrix
+    else:
+        matrix = units * matrix
+    assert_solves(matrix)
+
+
+@pytest.mark.parametrize(
+    "case", ["motions", "repeated", "too few", "fields", "uncoupled", "weakly coupled", "positive"]
+)
+def test_a_regular_matrix_is_solved_whatever_its_coarse_levels(case):
+    (bars, motions), grid = lattice(24), sp.csr_array(pyamg.gallery.poisson((80, 80)))
+    matrix, modes = {
+        "motions": (bars, motions),
+        "repeated": (bars, np.hstack([motions, 2 * motions, 0 * motions])),
+        "too few": (pyamg.gallery.linear_elasticity((24, 24))[0], np.ones((1152, 1))),
+        "fields": (sp.block_diag([grid, 3 * grid]), np.repeat(np.eye(2), 6400, axis=0)),
+        "uncoupled": (sp.kron(sp.eye_array(700), [[3.0, 1], [-1, 2]]), None),
+        "weakly coupled": (sp.eye_array(6001) - 0.1 * sp.eye_array(6001, k=6000), None),
+        "positive": (abs(grid), None),
+    }[case]
+    assert_solves(matrix, modes)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="flushes the C library's output")
+def test_a_set_up_prints_nothing(capfd):
+    grid = sp.csr_array(pyamg.gallery.poisson((31, 31)))
+    for matrix in (lattice(25)[0], 1e30 * grid, grid - 2 * sp.eye_array(961)):
+        set_up(matrix)
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_set_up_leaves_the_warning_filters_alone(monkeypatch):
+    seen, real = [], pyamg.ruge_stuben_solver
+    monkeypatch.setattr(
+        pyamg,
+        "ruge_stuben_solver",
+        lambda *args, **kwargs: seen.append(warnings.filters) or real(*args, **kwargs),
+    )
+    set_up(convection((20, 20)))
+    assert seen[0] is warnings.filters
+
+
+@pytest.mark.parametrize("factorable", [False, True])
+def test_one_stalled_side_leaves_the_others_alone(monkeypatch, factorable):
+    monkeypatch.setattr(adaptive, "can_factor", lambda *_: factorable)
+    matrix = sp.csc_array(convection((40, 40)))
+    levels, x = adaptive._MultigridFirst(matrix, Pattern.of(matrix)), np.cos(np.arange(1600.0))
+    before, levels.max_steps = levels.bytes, 3
+    hard = levels.solve((matrix @ x)[None], False, 1e-14)
+    assert np.isfinite(hard).all() == factorable == (levels.bytes > before)
+    assert_close(levels.solve((matrix @ x)[None], False, 1e-3)[0], x, 0.1)
+
+
+@pytest.mark.slow(but=["float64-1e-08"])
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-3)])
+def test_a_conservation_law_borders_multigrid(dtype, error):
+    m = 24
+    rates = np.random.default_rng(0).uniform(0.8, 1.2, (4, m, m)).astype(dtype)
+
+    def balance(c, k):
+        flows = rates * c.reshape(m, m)
+        moves = zip(flows, (1, -1, 1, -1), (0, 0, 1, 1), (k, 1, 1, 1), strict=True)
+        return sum(speed * (jnp.roll(f, s, axis) - f) for f, s, axis, speed in moves).ravel()
+
+    def steady(total, k):
+        with jax.enable_x64(True):
+            generator = np.array(jax.jacfwd(balance)(np.ones(m * m), k))
+        generator[0] = 1
+        return np.linalg.solve(generator, total * np.eye(m * m)[0])
+
+    root, weights = steady(500.0, 1.5).astype(dtype), np.cos(np.arange(m * m)).astype(dtype)
+    solver = ij.Multigrid(near_nullspace=None if dtype == np.float64 else root)
+    solve = planted(balance, conserved=lambda c, k: c.sum(), linear_solver=solver)
+    by_start, by_speed = jax.jit(jax.grad(lambda *args: weights @ solve(*args), (0, 1)))(
+        root, dtype(1.5)
+    )
+    assert_close(by_start, np.full(m * m, weights @ steady(1.0, 1.5)), error)
+    change = (steady(500.0, 1.5 + 1e-5) - steady(500.0, 1.5 - 1e-5)) / 2e-5
+    assert_close(by_speed, weights @ change, max(error, 1e-6))
+
+
+@pytest.mark.slow
+def test_a_missing_law_is_reported_under_multigrid():
+    def rings(c, k):
+        return k * (3 * c - 2 * jnp.roll(c, 1, 1) - jnp.roll(c, -1, 1))
+
+    solve = planted(rings, conserved=lambda c, k: c.sum(), linear_solver=ij.Multigrid())
+    with pytest.raises(ij.ImplicitDiffError, match="too few laws"):
+        jax.grad(lambda c: solve(c, 1.0)[0, 0])(np.ones((2, 400)))
