@@ -16,6 +16,7 @@ from implicit_jax._problems.linear import factorize, implicit_linear
 from implicit_jax._problems.minimum.minimum import implicit_minimum
 from implicit_jax._problems.newton import newton
 from implicit_jax._problems.root import implicit_root
+from implicit_jax._problems.spectral.matrix_function import matrix_function
 from implicit_jax._structure import sparsity
 from implicit_jax._taylor import derivative_tensors, derivatives
 
@@ -45,6 +46,7 @@ __all__ = [
     "implicit_linear",
     "implicit_minimum",
     "implicit_root",
+    "matrix_function",
     "newton",
     "sparsity",
     "with_status",

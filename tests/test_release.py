@@ -41,6 +41,7 @@ SIGNATURES = {
         f"objective, *, equality=None, inequality=None, active_tol=1e-6, {POLICY}, {SOLVER}"
     ),
     "implicit_root": f"residual, *, {POLICY}, {SOLVER}",
+    "matrix_function": "f, A",
     "newton": f"residual, *, tol=None, max_steps=50, {POLICY}",
     "sparsity": "fn, y",
 }

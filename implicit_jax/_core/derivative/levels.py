@@ -45,9 +45,10 @@ class _HasSoundRule(Check):
     messages: ClassVar[Messages] = {
         Cause.REPEATED_LEVELS: (
             "the residual decomposes a matrix with repeated or close levels, and its derivative "
-            "there is wrong by about {miss:.3g} of its size. Decorate eigh with ij.implicit_eig(), "
-            "and use the pairs of a cluster alike: through the sum of their values, or the "
-            "projector on their vectors."
+            "there is wrong by about {miss:.3g} of its size. For V f(Λ) Vᴴ, such as a smeared "
+            "density or a square root, use ij.matrix_function(f, A). Otherwise decorate eigh with "
+            "ij.implicit_eig(), and use the pairs of a cluster alike: through the sum of their "
+            "values, or the projector on their vectors."
         ),
     }
 
