@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from core_problems import POINT, assert_close, coupled, coupled_exact, root_of
+from core_problems import POINT, assert_close, coupled, coupled_exact, cubic_root, root_of
 
 import implicit_jax as ij
 
@@ -44,6 +44,10 @@ SIGNATURES = {
     "matrix_function": "f, A",
     "newton": f"residual, *, tol=None, max_steps=50, {POLICY}",
     "sparsity": "fn, y",
+}
+# Options that came after a function's first release, with their defaults.
+OPTIONS = {
+    (name, "budget"): None for name in ("implicit_root", "implicit_fixed_point", "implicit_minimum")
 }
 # A default may change only where the old one gave wrong results. The old value stays valid.
 CORRECTED_DEFAULTS = {
@@ -89,6 +93,16 @@ def test_a_released_signature_is_only_extended(path):
             assert list(now).index(name) == place
     for name in now.keys() - released.keys():
         assert now[name].kind in VARIADIC or now[name].default is not Parameter.empty
+
+
+@pytest.mark.parametrize(("path", "option"), OPTIONS)
+def test_a_later_option_stays(path, option):
+    assert inspect.signature(public(path)).parameters[option].default == OPTIONS[path, option]
+
+
+@pytest.mark.parametrize("policy", ["raise", "warn", "nan", "skip", "ignore"])
+def test_a_policy_stays(policy):
+    assert_close(jax.grad(cubic_root(on_failure=policy))(2.0), 0.25)
 
 
 @pytest.mark.parametrize("name", BASES)

@@ -25,10 +25,11 @@ from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
 from implicit_jax._linear.algebra import Operator, Vector, computed_once, magnitude, packed, vectors
+from implicit_jax._linear.direct import unrolled
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
-from implicit_jax._linear.solve import Solved, refine
+from implicit_jax._linear.solve import Solved, refine, spread
 from implicit_jax._linear.tolerances import beyond_rounding, rounding_level
 
 # What each turn solves for. The three before the last are the power steps.
@@ -164,19 +165,35 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
         side = vectors.select(final, v, side)
 
     per_term = _inverse(terms)
-    size, undefined, bend, peak, after, before, second, whole = vectors.together(
+    bends = vectors.each(_weighted, change, per_term)
+    if system.method.traits.direct and not system.converged:
+        # An entry that the step nearly cancels needs the second step, which is cheap here.
+        cancelled = vectors.ratios(step, vectors.add_scaled(operator.root, 1, step))
+        if not system.method.traits.entrywise:
+            cancelled = [vectors.largest(cancelled)] * len(bends)
+        bends = vectors.each(lambda each, share: each * jnp.fmax(abs(share), 1), bends, cancelled)
+    # The first turn compares two residuals, and the last turn two steps.
+    of_residuals = [_shares(x, per_term) for x in (vectors.subtract(ahead, solved.left), now.side)]
+    of_steps = [_shares(x, weights) for x in (v, step)]
+    shared = system.codomain is system.state
+    size, bend, peak, *sums = vectors.together(
         [
             _reach(site, solved),
-            vectors.each(lambda r, slope: 0 * r + 0 * slope, there.value, there.along),
-            vectors.each(_weighted, change, per_term),
+            # The peak is infinite only where the residual or its slope is not defined.
+            vectors.each(
+                lambda bend, r, slope: jnp.fmin(bend, 1 / system.eps) + 0 * r + 0 * slope,
+                bends,
+                there.value,
+                there.along,
+            ),
             vectors.each(_weighted, v, weights),
         ],
-        [
-            *(_shares(each, per_term) for each in (vectors.subtract(ahead, solved.left), now.side)),
-            *(_shares(each, weights) for each in (v, step)),
-        ],
+        list(map(vectors.select, [first] * 2, of_residuals, of_steps))
+        if shared
+        else of_residuals + of_steps,
     )
-    size, defined = _or_guess(site, solved, size), undefined == 0
+    (after, before), (second, whole) = sums[:2], sums[-2:]
+    size, defined = _or_guess(site, solved, size), jnp.isfinite(bend)
     harmless = jnp.bool_(False)
     if tolerance is not None:
         # The first turn may show that nothing is left to find: `A` changes too little for any solve
@@ -215,7 +232,10 @@ def _solve(site: Site, b: Vector) -> Solved:
     if not (traits.direct or operator.supports(False)):
         # With no forward product, the step of the transposed system shows how far the root is.
         return refine(method, operator, factors, b, True, _ROUGH_RTOL, rough=True)
-    rtol = _ROUGH_RTOL**2 if traits.direct else _ROUGH_RTOL
+    # Weights that differ widely are only a guess, and may hide an equation from the norm.
+    rtol = (
+        _ROUGH_RTOL**2 if traits.direct else _ROUGH_RTOL / jnp.fmax(spread(factors, jnp.maximum), 1)
+    )
     return solve_in_range(method, operator, factors, b, rtol, rough=True)
 
 
@@ -251,7 +271,7 @@ def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _E
         (value, along), (along_step, change) = jax.jvp(
             lambda y: jax.jvp(residual, (y,), (v,)), (y,), (step,)
         )
-        if not system.method.traits.cheap:
+        if system.state.nominal_size > unrolled.MAX_SIZE:
             return _Expansion(value, along_step, along, change)
         # Here the residual is most of the work, and XLA would repeat it in every kernel.
         once = vectors.each(

@@ -87,6 +87,8 @@ class Traits:
         inverts: It matches every `b`, as long as `A` is regular and square.
         pseudo_inverse: It applies one.
         shifted: It has factored a matrix near `A`, since `A` may be singular.
+        smooth_error: Its error can be large where the residual is only rounding. So rounds also go
+            on while their corrections shrink.
         optional: It declines some matrices, so it stands first in a `Fallback`.
         screening: It takes only a matrix that it has found to be regular. Any other is examined
             by the method that follows it.
@@ -112,6 +114,7 @@ class Traits:
     inverts: bool = True
     pseudo_inverse: bool = False
     shifted: bool = False
+    smooth_error: bool = False
     optional: bool = False
     screening: bool = False
     truncated: bool = False

@@ -64,6 +64,7 @@ class _Figures(NamedTuple):
         size: The norm of `b`.
         length: The factor for the next correction. It is `retrying` after a round with no gain.
         spent: The rounds so far, or the steps of an iteration.
+        change: The last correction as a share of `x`, for a method that leaves a smooth error.
     """
 
     error: Any
@@ -73,6 +74,7 @@ class _Figures(NamedTuple):
     spent: Any = 0
     going: Any = True
     retrying: Any = False
+    change: Any = 1
 
 
 class _Round(NamedTuple):
@@ -122,6 +124,14 @@ def checked_solve(
             return x, zero
 
         def refined() -> tuple[Vector, jax.Array | None]:
+            if step is not None and (traits.entrywise or operator.domain.size == 1):
+                # A division is exact, and its divisor costs one product.
+                there = operator.at(vectors.add_scaled(operator.root, 1, step))
+                better = method.apply(there, method.factor(there), b, transpose, Goal())[0]
+                return [
+                    jnp.where(jnp.isfinite(new), new, old)
+                    for new, old in zip(better, x, strict=True)
+                ], None
             better, miss = attempt()
             kept = vectors.select((miss > 0) & ~unsure, x, better)
             return kept, None if factors.usable is None else jnp.where(unsure, miss, 0)
@@ -228,13 +238,13 @@ def lacks_product(traits: Traits, operator: Operator, transpose: bool) -> bool:
     return not operator.supports(transpose) and traits.direct and traits.inverts > traits.shifted
 
 
-def spread(factors: Factors) -> jax.Array:
-    """The ratio of the largest weight to the smallest, for rows or columns, whichever is less."""
+def spread(factors: Factors, pick: Any = jnp.minimum) -> jax.Array:
+    """The ratio of the largest weight to the smallest, for the rows or the columns, by `pick`."""
     rows, columns = (
         vectors.largest(weights) * vectors.largest([1 / part for part in weights])
         for weights in map(factors.weights, (False, True))
     )
-    return jnp.minimum(rows, columns)
+    return pick(rows, columns)
 
 
 def _refine_by(
@@ -292,17 +302,21 @@ def _refine_by(
         pairs = [(now.left, gain), (gain, gain)] if relaxes else []
         (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
         size = jnp.where(first, size, old.size)
-        miss, whole = error, jnp.bool_(True)
+        miss, whole, moving, change = error, jnp.bool_(True), False, old.change
+        if traits.smooth_error:
+            change = vectors.largest(correction) / vectors.largest(x)
+            moving = (change > eps**0.5) & (first | (change < traits.progress * old.change))
         if others:
             whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * others[1])
+            whole |= moving
             miss = judge(error, others[1], size) if judges_in_line else error
             error = jnp.where(whole, error, others[0])
 
         before = jnp.where(first, size, old.error)
         # On an ill-conditioned `A`, a factorisation's first residual may exceed `b` itself.
-        gained = (error < traits.progress * before) | (first & traits.direct)
+        gained = (error < traits.progress * before) | (first & traits.direct) | moving
         # A step that gains nothing would only add noise, or a part in the null space.
-        taken = (old.going > 0) & (first | (error < traits.progress**0.5 * before))
+        taken = (old.going > 0) & (first | moving | (error < traits.progress**0.5 * before))
         error, miss = (jnp.where(taken, *pair) for pair in ((error, old.error), (miss, old.miss)))
         length, retry = old.length, jnp.bool_(False)
         if relaxes:
@@ -312,7 +326,7 @@ def _refine_by(
         going = (old.going > 0) & (gained | retry) & (error > target * size) & goal.refining
         going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
         spent = old.spent + jnp.maximum(steps, 1)
-        figures = packed(_Figures(error, miss, size, length, spent, going, retry), dtype)
+        figures = packed(_Figures(error, miss, size, length, spent, going, retry, change), dtype)
         found = x, vectors.select(whole, left, unexplained), terms
         return _Round(*map(functools.partial(vectors.select, taken), found, now), figures)
 

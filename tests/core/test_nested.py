@@ -32,9 +32,9 @@ def test_a_failure_at_a_rejected_trial_is_none(wrapper):
 @pytest.mark.parametrize("wrapper", ["plain", "loop"])
 def test_an_inner_failure_at_the_outer_root_is_told_in_its_own_words(wrapper):
     solve = jax.jit(ij.newton(lambda y, p: y - WRAPPERS[wrapper](p), on_failure="nan"))
-    assert_close(solve(0.0, 4.0), 2)
     with fails(r"newton\(<lambda>\): Newton's method did not converge"):
         solve(0.0, -4.0).block_until_ready()
+    assert_close(solve(0.0, 4.0), 2)
 
 
 @pytest.mark.slow

@@ -76,7 +76,7 @@ class Bordered(Method):
 
     @property
     def traits(self) -> Traits:
-        return dataclasses.replace(self.core.traits, direct=True, rtol=None)
+        return dataclasses.replace(self.core.traits, direct=True, rtol=None, smooth_error=True)
 
     def factor(self, operator: Operator) -> Factors:
         core = _core(operator)
