@@ -1,5 +1,6 @@
 """Differentiate through any solver of `r(y, x) = 0`, by the implicit function theorem."""
 
+from implicit_jax._core.entry.handover import with_factors
 from implicit_jax._core.failures import ImplicitDiffError, ImplicitDiffWarning
 from implicit_jax._diagnose.diagnose import diagnose
 from implicit_jax._diagnose.report import Report
@@ -49,5 +50,6 @@ __all__ = [
     "matrix_function",
     "newton",
     "sparsity",
+    "with_factors",
     "with_status",
 ]

@@ -44,6 +44,7 @@ SIGNATURES = {
     "matrix_function": "f, A",
     "newton": f"residual, *, tol=None, max_steps=50, {POLICY}",
     "sparsity": "fn, y",
+    "with_factors": "y, factors",
 }
 # Options that came after a function's first release, with their defaults.
 OPTIONS = {

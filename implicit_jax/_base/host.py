@@ -29,7 +29,8 @@ def host_call(
 
     Args:
         fn: Maps NumPy arrays to a sequence of arrays. Calls with equal `fn` trace to equal
-            equations.
+            equations. If it has a method `for_batch()`, that gives the function for all members
+            of one call.
         result_like: The shape and dtype of each result, without any `vmap` axes.
         operands: Arrays or tracers.
         vectorized: If false, `fn` runs once per member of a `vmap`, on copies it may change. If
@@ -89,8 +90,9 @@ class _HostCall:
         batch = self.batch_shape
         arrays = [np.broadcast_to(x, batch + x.shape[len(batch) :]) for x in arrays]
         outputs = tuple(np.empty(batch + shape, dtype) for shape, dtype in self.results)
+        fn = self.fn.for_batch() if hasattr(self.fn, "for_batch") else self.fn
         for member in np.ndindex(batch):
-            values = self.fn(*(np.array(x[member], order="C") for x in arrays))
+            values = fn(*(np.array(x[member], order="C") for x in arrays))
             for output, value in zip(outputs, self._checked(values, ()), strict=True):
                 output[member] = value
         return outputs

@@ -1,5 +1,6 @@
 """How near `A` is to singular: from a closed form where a method has one, else from two solves."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh
 from implicit_jax._base.turns import rarely
-from implicit_jax._linear.algebra import Operator, magnitude, vectors
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Factors, Goal, Method
 from implicit_jax._linear.solve import residual_and_terms
@@ -41,7 +42,10 @@ def conditioning(
     )
 
     def estimated() -> Conditioning:
-        return _estimate(for_many_solves(method), operator, factors)
+        def solve(b: Vector, transpose: bool) -> Vector:
+            return for_many_solves(method).apply(operator, factors, b, transpose, Goal())[0]
+
+        return estimate(solve, operator, factors)[0]
 
     if traits.shifted or not traits.inverts or known.inverse_norm is not None:
         return found
@@ -56,8 +60,10 @@ def conditioning(
     return rarely(~settled, estimated, found._replace(condition=bound))
 
 
-def _estimate(method: Method, operator: Operator, factors: Factors) -> Conditioning:
-    """A componentwise condition number, in the manner of Skeel's.
+def estimate(
+    solve: Callable[[Vector, bool], Vector], operator: Operator, factors: Factors
+) -> tuple[Conditioning, jax.Array]:
+    """A componentwise condition number, in the manner of Skeel's, and the error of `solve`.
 
     With `Av = z` for a pseudo-random `z`, and `Aᵀu = sign(v)`, a relative change of `ε` in each
     entry of `A` moves `‖v‖₁` by up to `ε |u|ᵀ|A||v|`. That ratio, unlike `‖A‖‖A⁻¹‖`, is large only
@@ -68,8 +74,8 @@ def _estimate(method: Method, operator: Operator, factors: Factors) -> Condition
     flip, eps = not operator.supports(False), operator.domain.eps
     weights = factors.weights(flip)
     z = vectors.divide(vectors.probe(weights), weights)
-    v = method.apply(operator, factors, z, flip, Goal())[0]
-    u = method.apply(operator, factors, vectors.each(jnp.sign, v), not flip, Goal())[0]
+    v = solve(z, flip)
+    u = solve(vectors.each(jnp.sign, v), not flip)
     left, terms = residual_and_terms(operator.product(flip), v, z)
     sizes = vectors.each(jnp.abs, u)
     peak, length, moved, error, reach = vectors.together(
@@ -85,4 +91,4 @@ def _estimate(method: Method, operator: Operator, factors: Factors) -> Condition
     hidden = jnp.where(eps * reach * peak > 1e-3 * length, jnp.abs(error) / eps, 0)
     condition = magnitude(jnp.maximum(moved, hidden) / length)
     inverse_norm = magnitude(vectors.norm(u) * vectors.norm(vectors.scale(1 / length, v)))
-    return Conditioning(condition, peak, inverse_norm)
+    return Conditioning(condition, peak, inverse_norm), jnp.abs(error) / length

@@ -48,7 +48,8 @@ def stages(method: Method) -> list[Method]:
 
 def is_plain(method: Method) -> bool:
     """Whether one `apply` is a solve in its own right, as with the LU of `A` itself."""
-    return method.traits.direct and not (method.traits.shifted or isinstance(method, Fallback))
+    traits = method.traits
+    return traits.direct and not (traits.shifted or traits.optional or isinstance(method, Fallback))
 
 
 def for_many_solves(method: Method) -> Method:

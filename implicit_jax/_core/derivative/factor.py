@@ -10,7 +10,7 @@ from implicit_jax._base import compiled, on_mesh, only_where, stopped
 from implicit_jax._base.program import Program, fact, is_staging, is_tracer
 from implicit_jax._base.turns import one_by_one
 from implicit_jax._core import Active, Evidence, System, Verdict
-from implicit_jax._core.derivative.solve import InParts
+from implicit_jax._core.derivative.solve import InParts, needs_probe, probe_for_singular
 from implicit_jax._core.equation import CheckedFactors, Point
 from implicit_jax._core.examination import examine
 from implicit_jax._core.system import Findings
@@ -95,7 +95,11 @@ def _run_screened(
         return found._replace(findings=found.findings._replace(postponed=postponed))
 
     def examined() -> tuple[Any, ...]:
-        return run_checks(second, point, active, reporting=reporting)[1:]
+        own = run_checks(second, point, active, reporting=reporting)
+        if needs_probe(second):
+            probed = probe_for_singular(second.method, second.operator(point), own.factors)
+            own = own._replace(verdict=own.verdict.or_worse(probed))
+        return own[1:]
 
     def in_turn() -> tuple[Any, ...]:
         return one_by_one(lambda own: only_where(own[0], examined, own[1]), (declined, found[1:]))

@@ -113,7 +113,8 @@ def _forward(
 
 def _for_order(system: System, point: Point) -> System:
     """Under a further derivative there are many solves, which had better share one LU."""
-    screens = system.method.traits.screening and point.prepared is None
+    traits = system.method.traits
+    screens = traits.screening and not traits.direct and point.prepared is None
     if screens and any(map(is_differentiated, point.arguments)):
         return planned(dataclasses.replace(system, solver=for_many_solves(system.method)))
     return system

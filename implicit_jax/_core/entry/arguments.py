@@ -17,7 +17,8 @@ class SolverCall(NamedTuple):
     """A solver's first argument, the others, and its defaults for those that were left out.
 
     `captured` finds the traced values that the solver closes over. A root in half precision is
-    held in float32, and `narrow` gives it back to the user's functions as it came.
+    held in float32, and `narrow` gives it back to the user's functions as it came. `handle` names
+    the factors that an external solver may have handed over.
     """
 
     first: Any
@@ -26,6 +27,7 @@ class SolverCall(NamedTuple):
     defaults: dict[str, Any]
     captured: Callable[[], list[Any]] = list
     narrow: Callable[[Any], Any] | None = None
+    handle: jax.Array | None = None
 
     def bystanders(self, used: list[Any]) -> tuple[Any, ...]:
         """The traced values that enter the call, but are not among those `used` by the residual."""

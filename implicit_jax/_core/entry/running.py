@@ -1,7 +1,8 @@
 """Running the user's solver where automatic differentiation cannot reach it."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,17 +23,25 @@ from implicit_jax._base.program import (
     stopped,
 )
 from implicit_jax._core.entry.arguments import explaining_numpy, name_of
+from implicit_jax._core.entry.handover import (
+    HANDLE,
+    WithFactors,
+    keeping_factors,
+    separated,
+    thread_for,
+)
 from implicit_jax._core.entry.options import Options
 
 _NO_DERIVATIVE = ("support JVP", "Differentiation rule", "forward-mode autodiff")
 
 
 class Answer(NamedTuple):
-    """A solver's `y`, the way to put another in its place, and `SolverCall.captured`."""
+    """A solver's `y`, the way to put another in its place, and two fields of `SolverCall`."""
 
     y: Any
     as_result: Callable[[Any], Any]
     captured: Callable[[], list[Any]]
+    handle: jax.Array | None
 
 
 def run_solver(
@@ -44,8 +53,10 @@ def run_solver(
 ) -> Answer:
     """Run the solver on values that are constants to AD."""
     captured: Callable[[], list[Any]] = list
+    handle = None
     if options.external:
-        result = _run_external(solver, args, kwargs, _result_like(solver, options, y0))
+        like = _result_like(solver, options, y0)
+        result, handle = _run_external(solver, args, kwargs, like, options.has_aux)
     else:
         with explaining_numpy(
             f"The solver {name_of(solver)} needs concrete values, which it cannot have under jit, "
@@ -53,15 +64,20 @@ def run_solver(
             "SciPy or Python loops, pass external=True, and give it such values as arguments."
         ):
             result, captured = _run_traceable(solver, args, kwargs)
+        if any(isinstance(leaf, WithFactors) for leaf in jax.tree.leaves(result)):
+            raise TypeError(
+                f"{name_of(solver)} returned with_factors(...), which is for a solver on the host. "
+                "Pass external=True, or return y alone."
+            )
     if not options.has_aux:
-        return Answer(result, lambda y: y, captured)
+        return Answer(result, lambda y: y, captured, handle)
     if not (isinstance(result, (tuple, list)) and len(result) == 2):
         raise TypeError(
             f"With has_aux=True, {name_of(solver)} must return a pair (y, aux), but it returned "
             f"{jax.tree.structure(result)}. Return the pair, or drop has_aux."
         )
     make = getattr(type(result), "_make", tuple)  # A named tuple keeps its type.
-    return Answer(result[0], lambda y: make((y, result[1])), captured)
+    return Answer(result[0], lambda y: make((y, result[1])), captured, handle)
 
 
 def _run_traceable(
@@ -116,8 +132,13 @@ def _result_like(solver: Callable[..., Any], options: Options, y0: Any) -> Any:
 
 
 def _run_external(
-    solver: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any], result_like: Any
-) -> Any:
+    solver: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    result_like: Any,
+    has_aux: bool,
+) -> tuple[Any, jax.Array | None]:
+    """The result, and a handle to its factors if the solver may hand some over."""
     treedef: Any
     likes, treedef = jax.tree.flatten(result_like)
     types = [jax.ShapeDtypeStruct(*array_type(like)) for like in likes]
@@ -134,8 +155,12 @@ def _run_external(
             places.append((leaf.shape, leaf.dtype))
         else:
             places.append(Static(leaf))
-    on_host = _OnHost(Static(solver), Static(tree), tuple(places), treedef, tuple(types))
-    return treedef.unflatten(host_call(on_host, types, *operands))
+    on_host = _OnHost(Static(solver), Static(tree), tuple(places), treedef, tuple(types), has_aux)
+    thread = thread_for(solver, [place.value for place in places if isinstance(place, Static)])
+    if thread is None:
+        return treedef.unflatten(host_call(on_host, types, *operands)), None
+    *results, handle = host_call(_Handing(on_host, thread), [*types, HANDLE], *operands)
+    return treedef.unflatten(results), handle
 
 
 @dataclass(frozen=True)
@@ -150,8 +175,22 @@ class _OnHost:
     leaves: tuple[Static | ArrayType | None, ...]
     treedef: Any
     types: tuple[Any, ...]
+    has_aux: bool
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        results, factors = self.run(*arrays)
+        if factors is not None:
+            warnings.warn(
+                f"The factors from {name_of(self.solver.value)} go unused, since the call of "
+                "with_factors could not be found in its code beforehand. Make that call in the "
+                "decorated function itself.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        return results
+
+    def run(self, *arrays: np.ndarray) -> tuple[list[np.ndarray], Any]:
+        """The leaves of the result, and the factors or `None`."""
         operands = iter(arrays)
 
         def restore(leaf: Static | ArrayType | None) -> Any:
@@ -167,7 +206,24 @@ class _OnHost:
             "read. Pass that value as an argument instead.",
             jax.errors.UnexpectedTracerError,
         ):
-            return _read_result(name, solver(*args, **kwargs), self.treedef, self.types)
+            result, factors = separated(solver(*args, **kwargs), self.has_aux)
+            return _read_result(name, result, self.treedef, self.types), factors
+
+
+@dataclass(frozen=True)
+class _Handing:
+    """The call of a solver that may hand over factors. A batch is stored as one call."""
+
+    call: _OnHost
+    thread: Hashable
+
+    def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
+        return self.for_batch()(*arrays)
+
+    def for_batch(self) -> Callable[..., list[np.ndarray]]:
+        treedef = self.call.treedef
+        of_y = treedef.children()[0] if self.call.has_aux and treedef.children() else treedef
+        return keeping_factors(self.thread, self.call.run, of_y.num_leaves)
 
 
 def _own_copy(leaf: Any) -> Any:
@@ -182,6 +238,11 @@ def _plain_array(value: jax.Array) -> jax.Array:
 def _read_result(name: str, result: Any, treedef: Any, types: Sequence[Any]) -> list[np.ndarray]:
     advice = "Return that, or describe what it does return with result_like, which defaults to y0."
     leaves, found = jax.tree.flatten(result)
+    if any(isinstance(leaf, WithFactors) for leaf in leaves):
+        raise TypeError(
+            f"The external solver {name} must wrap the whole of y in with_factors(y, factors). A "
+            "pair (with_factors(y, factors), aux) needs has_aux=True."
+        )
     if found != treedef and isinstance(result, tuple):
         # A named tuple may stand for a plain one, since its type is not known while tracing.
         found = treedef if jax.tree.structure(tuple(result)) == treedef else found

@@ -22,6 +22,7 @@ from implicit_jax._core.entry.arguments import (
 )
 from implicit_jax._core.entry.auxiliary import watching_aux
 from implicit_jax._core.entry.describe import describe
+from implicit_jax._core.entry.handover import using_factors
 from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.options import Options
 from implicit_jax._core.entry.portable import Portable, has_own_name
@@ -102,12 +103,15 @@ def describe_call(
     advice: str = "",
     converged: bool = False,
 ) -> tuple[System, Point]:
-    """`describe`, with the user's `jacobian` bound to the call."""
+    """`describe`, with the user's `jacobian` bound to the call, and the solver's factors."""
     jacobian = None if options.jacobian is None else call.bind(options.jacobian, "jacobian")
     laws = read_laws(options.conserved, call, y)
-    return describe(
+    system, point = describe(
         name, options, y, residual, jacobian, advice=advice, laws=laws, converged=converged
     )
+    if call.handle is None or options.budget is not None:
+        return system, point
+    return using_factors(system, point, call.handle)
 
 
 def make_decorator(
@@ -138,7 +142,7 @@ def make_decorator(
             call = read_call(solver, args, kwargs)
             like = call.first if result_like is None else result_like(solver, call.first)
             try:
-                y, as_result, captured = run_solver(solver, args, kwargs, options, like)
+                y, as_result, captured, handle = run_solver(solver, args, kwargs, options, like)
             except TypeError:
                 # Check the signature only after a failure: a wrapped solver may accept more.
                 if result_like is None:
@@ -147,7 +151,12 @@ def make_decorator(
             if options.has_aux and options.on_failure != "ignore":
                 as_result = watching_aux(name_of(solver), as_result)
             return posed(
-                pose, name_of(solver), options, y, call._replace(captured=captured), as_result
+                pose,
+                name_of(solver),
+                options,
+                y,
+                call._replace(captured=captured, handle=handle),
+                as_result,
             )
 
         solve = as_solver(Recipe(options, run, result_like is not None), solver)

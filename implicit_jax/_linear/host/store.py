@@ -54,8 +54,8 @@ class Store:
 
         def factor_one(*own: np.ndarray) -> list[Any]:
             factors, number = make(*own), next(numbers)
-            self._keep(make, call, number, factors)
-            handle = np.frombuffer(call + np.uint32(number).tobytes(), np.uint32)
+            self.keep(make.backend.thread, call, number, factors)
+            handle = handle_of(call, number)
             return [handle, np.int8(factors.kind), factors.row_weights, factors.column_weights]
 
         return _run(make, lambda: each_member(factor_one, *arrays))
@@ -75,10 +75,20 @@ class Store:
             factors, counted = (kept and kept.members.get(number)) or (make(*own), 0)
             x = make.solve(factors, sides, transpose, rtol)
             if factors.bytes != counted:
-                self._keep(make, call, number, factors)
+                self.keep(make.backend.thread, call, number, factors)
             return x
 
         return [_run(make, lambda: sharing(solve_one, b, data))]
+
+    def use(self, handle: np.ndarray, job: Callable[[HostFactors], Any]) -> Any:
+        """`job(factors)` on their own thread, or `None` if they have left the store."""
+        kept, number = self._calls.get(handle[:3].tobytes()), int(handle[3])
+
+        @np.errstate(all="ignore")
+        def run() -> Any:
+            return job(kept.members[number][0]) if kept and number in kept.members else None
+
+        return kept and kept.worker.run(run)
 
     def cache_clear(self) -> None:
         """Free all factors. `jax.clear_caches` calls this."""
@@ -87,9 +97,9 @@ class Store:
         for kept in dropped.values():
             kept.worker.run(kept.members.clear)
 
-    def _keep(self, make: Maker, call: Hashable, number: int, factors: HostFactors) -> None:
+    def keep(self, thread: Hashable, call: Hashable, number: int, factors: HostFactors) -> None:
         """Add or recount factors of a call, which becomes the newest, and drop older calls."""
-        fresh, size, dropped = _Kept(worker_for(make.backend.thread)), factors.bytes, []
+        fresh, size, dropped = _Kept(worker_for(thread)), factors.bytes, []
         with self._lock:
             kept = self._calls.setdefault(call, fresh)
             if number in kept.members or kept.bytes < _CALL_BYTES:
@@ -105,6 +115,10 @@ class Store:
                 self._bytes -= dropped[-1][1].bytes
         for _, kept in dropped:
             kept.worker.post(kept.members.clear)
+
+
+def handle_of(call: bytes, number: int) -> np.ndarray:
+    return np.frombuffer(call + np.uint32(number).tobytes(), np.uint32)
 
 
 def _run(make: Maker, job: Callable[[], Any]) -> Any:

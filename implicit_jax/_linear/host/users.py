@@ -67,20 +67,20 @@ class _UsersFactors(HostFactors):
 
     @cached_property
     def _for_matrix(self) -> Callable[[np.ndarray], Any]:
-        if _takes_trans(self.made):
+        if takes_trans(self.made):
             return partial(self.made.solve, trans="N")
         return getattr(self.made, "solve", self.made)
 
     @cached_property
     def _for_transpose(self) -> Callable[[np.ndarray], Any]:
-        if _takes_trans(self.made):
+        if takes_trans(self.made):
             return partial(self.made.solve, trans="T")
         symmetric = is_symmetric(self.matrix, self.backend.eps)
         made = self.made if symmetric else self._make(self.matrix.T)
         return getattr(made, "solve", made)
 
 
-def _takes_trans(made: Any) -> bool:
+def takes_trans(made: Any) -> bool:
     if not hasattr(made, "solve"):
         return False
     try:

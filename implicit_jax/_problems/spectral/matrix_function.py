@@ -5,7 +5,7 @@ In the eigenbasis of `A`, for a small change `Δ`,
     f(A + Δ)ᵢⱼ = f(λᵢ) δᵢⱼ + f[λᵢ, λⱼ] Δᵢⱼ + Σₖ f[λᵢ, λₖ, λⱼ] Δᵢₖ Δₖⱼ + ...
 
 The eigenpairs are constants to AD, and each term is plain JAX code in the values that `f` closes
-over. The terms that a result lacks are added as a primitive, which is zero and has their derivative.
+over. A primitive stands for the terms that a result lacks: it is zero, and has their derivative.
 """
 
 import functools
