@@ -3,7 +3,7 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, eig, families, first_calls, meshes, minima, small, sparse, why
+from benchmarks import dense, design, eig, families, first_calls, meshes, minima, small, sparse, why
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -30,6 +30,7 @@ TARGETS = {
     "power-flow": meshes.power_flow,
     "composite": meshes.composite,
     "elasticity": meshes.elasticity,
+    "shared-factors": design.shared_factors,
     "pde-1024": meshes.large_pde,
     "pairwise": minima.pairwise,
     "qp-layer": minima.qp_layer,

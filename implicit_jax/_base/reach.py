@@ -6,7 +6,7 @@ import itertools
 import sys
 import types
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 # These call the user's code only if it is passed to them, and then the caller names it too.
@@ -14,7 +14,7 @@ _LIBRARIES = {"implicit_jax", "jax", "jaxlib", "numpy", "scipy", *sys.stdlib_mod
 _MOST_OBJECTS, _MOST_ITEMS = 2000, 32
 
 
-def caller_of(target: types.FunctionType, roots: Sequence[Any]) -> types.CodeType | None:
+def caller_of(target: Callable[..., Any], roots: Sequence[Any]) -> types.CodeType | None:
     """The first of the user's code among `roots`, if they lead to `target` or to its name.
 
     The search follows closures, defaults, globals, wrappers, small containers, and every attribute
