@@ -32,6 +32,7 @@ from implicit_jax._core.entry import (
     SolverOption,
 )
 from implicit_jax._core.entry.arguments import name_of, read_call
+from implicit_jax._core.entry.describe import PARTITION_HINT
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, posed, single
@@ -166,7 +167,8 @@ def _floating(leaf: Any) -> Any:
     if isinstance(leaf, str) or callable(leaf):
         raise TypeError(
             f"y0 must be a pytree of arrays, like the root, but it holds {leaf!r}. ij.newton "
-            "returns a solver, to call as solve(y0, *args). To decorate one, use ij.implicit_root."
+            "returns a solver, to call as solve(y0, *args). To decorate one, use ij.implicit_root. "
+            + PARTITION_HINT
         )
     return leaf if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact) else jnp.asarray(leaf, float)
 

@@ -193,3 +193,8 @@ def test_a_second_solve_with_a_function_compiles_nothing(caplog):
         found = solve(np.array([2.0, 4.0]))
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(found, [0.5, 0.25])
+
+
+def test_an_inconsistent_system_is_told_of_implicit_minimum():
+    with pytest.raises(ij.ImplicitDiffError, match=r"inconsistent.*implicit_minimum"):
+        ij.implicit_linear(np.ones((2, 1)), np.array([1.0, 2]), linear_solver=ij.LeastSquares())

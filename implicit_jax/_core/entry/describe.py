@@ -36,6 +36,10 @@ STANDARD_CHECKS: Mapping[Check, Any] = dict.fromkeys(
 
 _SUPPORTED = tuple(map(np.dtype, ("float32", "float64", "complex64", "complex128")))
 _AUX_HINT = "If the solver returns (y, aux), pass has_aux=True."
+PARTITION_HINT = (
+    "If the root is a model that holds functions, as in Equinox, partition it: solve for the "
+    "arrays of eqx.partition(model, eqx.is_inexact_array), and use eqx.combine in the residual."
+)
 _TOO_FEW = (
     FAMILY_ADVICE + " If the solver picks the best or the nearest root, use implicit_minimum with "
     "the residual as equality=."
@@ -216,7 +220,8 @@ def _root_leaf(name: str, leaf: Any) -> jax.Array:
     if not (is_array(leaf) or isinstance(leaf, (int, float, complex))):
         raise TypeError(
             f"{name} must return the root as a pytree of arrays, but its result holds a "
-            f"{type(leaf).__name__}. Return the solution itself, such as result.x. {_AUX_HINT}"
+            f"{type(leaf).__name__}. Return the solution itself, such as result.x. {_AUX_HINT} "
+            + PARTITION_HINT
         )
     array = leaf if isinstance(leaf, jax.Array) else jnp.array(leaf)
     if array.dtype in _SUPPORTED:

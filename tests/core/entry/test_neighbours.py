@@ -68,3 +68,17 @@ def test_an_optimistix_solver_can_be_decorated(maybe_jit):
 
     found = maybe_jit(jax.jacrev(lambda a: solve(jnp.zeros(3), a, 0.7)))(POINT)
     assert_close(found, jax.jit(jax.jacrev(coupled_exact))(POINT, 0.7))
+
+
+def test_an_equinox_model_as_the_root_is_told_to_partition_and_then_works():
+    model = eqx.nn.MLP(1, 1, 2, 1, activation=jax.nn.softplus, key=jax.random.key(0))
+    arrays, rest = eqx.partition(model, eqx.is_inexact_array)
+
+    def residual(y, x):
+        return jax.tree.map(lambda leaf: leaf - 3 * x, eqx.filter(y, eqx.is_inexact_array))
+
+    for solve in (ij.implicit_root(residual)(lambda y, x: y), ij.newton(residual)):
+        with pytest.raises(TypeError, match=r"eqx\.partition"):
+            jax.grad(lambda x, solve=solve: solve(model, x).layers[0].bias[0])(1.0)
+    solve = ij.newton(lambda y, x: residual(eqx.combine(y, rest), x))
+    assert_close(jax.grad(lambda x: solve(arrays, x).layers[0].bias[0])(1.0), 3.0)
