@@ -50,7 +50,8 @@ def _solve(bands: Bands, b: jax.Array) -> jax.Array:
     def by_library() -> jax.Array:
         return lax.linalg.tridiagonal_solve(*bands, b[:, None])[:, 0]
 
-    # LAPACK pivots, and so does cuSPARSE except on a batch. Elsewhere JAX's own loop does not.
+    # LAPACK pivots. On a GPU, jaxlib gives a batch with one column to `gtsv2StridedBatch`, which
+    # does not, so only a dominant matrix is `usable` unchecked. Elsewhere JAX's loop never pivots.
     libraries: Any = dict.fromkeys(("cpu", "cuda", "rocm"), by_library)
     return lax.platform_dependent(**libraries, default=lambda: eliminate(bands, b))
 

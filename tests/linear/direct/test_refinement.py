@@ -67,3 +67,50 @@ def test_pivot_growth_is_refined_away_or_reported(size):
     y = 1.5 + np.sin(np.arange(size))
     found = ij.implicit_linear(matrix, matrix @ y, linear_solver=ij.Dense(), on_failure="nan")
     assert (size > 60 and np.isnan(found).all()) or np.abs(found - y).max() < 1e-10
+
+
+def without_pivoting(lower, middle, upper, b):
+    """The Thomas algorithm. Like cuSPARSE on a batch, it never swaps rows."""
+
+    def forward(above, row):
+        pivot = row[1] - row[0] * above[0]
+        scaled = jnp.stack([row[2], row[3] - row[0] * above[1]]) / pivot
+        return scaled, scaled
+
+    rows = jax.lax.scan(forward, jnp.zeros(2), jnp.stack([lower, middle, upper, b[:, 0]], 1))[1]
+    x = jax.lax.scan(lambda x, row: (row[1] - row[0] * x,) * 2, 0.0, rows, reverse=True)[1]
+    return x[:, None]
+
+
+@pytest.mark.slow(but=["vjp"])
+@pytest.mark.parametrize("mode", ["jvp", "vjp"])
+def test_a_tridiagonal_solve_that_does_not_pivot_is_refined_or_reported(mode, monkeypatch):
+    traced = []
+    monkeypatch.setattr(
+        jax.lax.linalg, "tridiagonal_solve", lambda *a: traced.append(1) or without_pivoting(*a)
+    )
+    # No other case has this size, so none shares the compiled code.
+    size = 118 if mode == "jvp" else 122
+    lower, upper, side = np.random.default_rng(0).uniform(1, 1.2, (3, size))
+    lower[::2] = upper[1::2] = 0.1
+    diagonals = np.array([3, 1e-3, 1e-9, 1e-13, 1e-17, 1e-40, 0])
+
+    def residual(y, x, diagonal):
+        return lower * jnp.pad(y[:-1], (1, 0)) + diagonal * y + upper * jnp.pad(y[1:], (0, 1)) - x
+
+    solve = ij.implicit_root(residual, linear_solver=ij.Sparse(), on_failure="nan")(lambda y, *_: y)
+
+    def product(diagonal):
+        fn, zeros = lambda x: solve(np.zeros(size), x, diagonal), np.zeros(size)
+        if mode == "jvp":
+            return jax.jvp(fn, (zeros,), (side,))[1]
+        return jax.vjp(fn, zeros)[1](side)[0]
+
+    found = np.array(jax.jit(jax.vmap(product))(diagonals))
+    assert traced
+    assert np.isfinite(found[:3]).all()
+    for x, diagonal in zip(found, diagonals, strict=True):
+        matrix = np.diag(lower[1:], -1) + diagonal * np.eye(size) + np.diag(upper[:-1], 1)
+        if not np.isnan(x).all():
+            expected = np.linalg.solve(matrix if mode == "jvp" else matrix.T, side)
+            np.testing.assert_allclose(x, expected, rtol=1e-10)
