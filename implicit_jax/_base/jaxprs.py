@@ -1,9 +1,12 @@
 """Reading and re-running jaxprs, in ways that hold on every supported JAX."""
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend import core
+from jax.extend.core import primitives
 from jax.interpreters import mlir
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -58,6 +61,35 @@ def opened(jaxpr: core.Jaxpr) -> core.Jaxpr:
     On newer JAX a jaxpr holds the values of its constants, so one that is kept would leak tracers.
     """
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
+def with_plain_checkpoints(jaxpr: core.Jaxpr) -> core.Jaxpr:
+    """`jaxpr`, with each checkpoint of `jax_remat3` as the older primitive.
+
+    The newer one keeps its body in an object, where nothing that reads a jaxpr would look.
+    """
+    return _plain_checkpoints(jaxpr) if getattr(jax.config, "jax_remat3", False) else jaxpr
+
+
+def _plain_checkpoints(param: Any) -> Any:
+    """Whatever holds none is returned itself, since caches know a jaxpr by its identity."""
+    if type(param) is tuple:
+        parts = tuple(map(_plain_checkpoints, param))
+        return param if all(map(operator.is_, parts, param)) else parts
+    if not isinstance(param, core.Jaxpr):
+        return param
+
+    def plain(equation: core.JaxprEqn) -> core.JaxprEqn:
+        if type(equation.params.get("_prim")).__name__ == "RematTraced":
+            params = {**equation.params["_prim"].params, "differentiated": False}
+            equation = equation.replace(primitive=primitives.remat_p, params=params)
+        old = tuple(equation.params.values())
+        if (new := _plain_checkpoints(old)) is old:
+            return equation
+        return equation.replace(params=dict(zip(equation.params, new, strict=True)))
+
+    equations = list(map(plain, param.eqns))
+    return param if all(map(operator.is_, equations, param.eqns)) else param.replace(eqns=equations)
 
 
 def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

@@ -17,11 +17,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 import jax
 import numpy as np
 from jax.extend import backend, core, linear_util
+from jax.extend.core import primitives
 from jax.interpreters import partial_eval
 
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._base.fingerprint import Fingerprint, fingerprint, unchanged
-from implicit_jax._base.jaxprs import all_equations, opened
+from implicit_jax._base.jaxprs import all_equations, opened, with_plain_checkpoints
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -97,7 +98,7 @@ def trace(fn: Callable[..., Any], avals: Sequence[Any]) -> Traced:
         closed, rebuild = stage(fn, avals)
     finally:
         _tracing.reset(token)
-    jaxpr, inner_constants = _lift_constants(closed.jaxpr)
+    jaxpr, inner_constants = _lift_constants(with_plain_checkpoints(closed.jaxpr))
     keys = fingerprint(jaxpr)
     program = _programs.get(keys.structure)
     varying: frozenset[int] = frozenset()
@@ -160,6 +161,18 @@ def stage(
     wrapped = linear_util.wrap_init(arrays_of_result, debug_info=_DEBUG_INFO)
     jaxpr, _, constants = partial_eval.trace_to_jaxpr_dynamic(wrapped, avals)
     return core.ClosedJaxpr(jaxpr, constants), rebuilders[-1]
+
+
+def recomputed(fn: Callable[..., list[Any]], *args: Any) -> list[Any]:
+    """`jax.checkpoint(fn)(*args)`, in a form that JAX can transpose.
+
+    A tangent rule needs that, and the checkpoint of `jax_remat3` has no transpose.
+    """
+    tree: Any
+    leaves, tree = jax.tree.flatten(args)
+    closed = stage(lambda *leaves: fn(*tree.unflatten(leaves)), list(map(jax.typeof, leaves)))[0]
+    options = {"prevent_cse": False, "differentiated": False, "policy": None}
+    return primitives.remat_p.bind(*closed.consts, *leaves, jaxpr=opened(closed.jaxpr), **options)
 
 
 def with_jaxprs(equation: core.JaxprEqn, run: Callable[..., list[Any]]) -> core.JaxprEqn:

@@ -24,7 +24,7 @@ from implicit_jax._base.deferred import LinearRule, deferred
 from implicit_jax._base.fingerprint import SELF_DESCRIBING
 from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
 from implicit_jax._base.order import is_differentiated
-from implicit_jax._base.program import has_value, is_tracer, merge
+from implicit_jax._base.program import has_value, is_tracer, merge, recomputed
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import with_factors
 from implicit_jax._core.derivative.finite_b import watch, watched_push
@@ -244,10 +244,9 @@ def _apply_b(
         return vectors.scale(-1, masked(jax.linearize(fn, primals)[1])(vector))
 
     # Without this, a `scan` would store the masked copy of each shared argument at every step.
-    recompute = sound is not None and not transpose
-    return (jax.checkpoint(apply, prevent_cse=False) if recompute else apply)(
-        root, arguments, vector
-    )
+    if sound is not None and not transpose:
+        return recomputed(apply, root, arguments, vector)
+    return apply(root, arguments, vector)
 
 
 def _of_b(system: System, point: Point) -> tuple[Any, ...]:
