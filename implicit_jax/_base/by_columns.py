@@ -36,10 +36,12 @@ def reversible(linear: Linear, vector: Sequence[Any]) -> list[jax.Array]:
 def require_few(count: int, what: str) -> None:
     if count > MAX_COLUMNS:
         raise ValueError(
-            "The residual can be differentiated only forwards, as when it holds a while_loop. "
+            "The residual can be differentiated only forwards, as when it holds a while_loop or a "
+            "product of two sparse matrices. "
             f"Reverse mode then takes one pass for each of the {count:,} {what}, and the limit is "
-            f"{MAX_COLUMNS:,}. Use forward mode, or make the loop reversible: lax.scan, Diffrax's "
-            "default adjoint, or an ij.implicit_root of its own."
+            f"{MAX_COLUMNS:,}. Use forward mode, or make that step reversible. For a loop, use "
+            "lax.scan, Diffrax's default adjoint, or an ij.implicit_root of its own. Write "
+            "(S @ T) @ y as S @ (T @ y)."
         )
 
 

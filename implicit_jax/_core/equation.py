@@ -205,7 +205,7 @@ class Equation:
 
     @cached_property
     def forward_only(self) -> bool:
-        """Whether `y` reaches the residual through a loop that JAX cannot reverse."""
+        """Whether `y` reaches the residual through an operation that JAX cannot reverse."""
         mask = (False,) * len(self.argument_avals) + (True,) * len(self.state.avals)
         return lacks_reverse_rule(self.residual, mask)
 

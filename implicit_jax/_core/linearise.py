@@ -57,9 +57,10 @@ def lacks_forward_rule(program: Program, active: Active) -> bool:
 
 @fact
 def lacks_reverse_rule(program: Program, mask: Active) -> bool:
-    """Whether the inputs that `mask` marks, constants included, pass a loop with no reverse."""
-    if "while" not in program.primitive_names:
-        return False
+    """Whether JAX can differentiate only forwards in the inputs and constants that `mask` marks.
+
+    Only a trial can tell: any primitive may lack a transpose, also one inside a custom rule.
+    """
 
     def pull(*values: jax.Array) -> Any:
         fn, primals = of_active(lambda inputs: program((), inputs), values, mask)
@@ -69,13 +70,14 @@ def lacks_reverse_rule(program: Program, mask: Active) -> bool:
     try:
         jax.eval_shape(pull, *program.in_avals)
     except Exception:  # A missing rule can raise anything.
-        return True
+        # With no forward rule either, the error of reverse mode is the one to show.
+        return not lacks_forward_rule(program, mask)
     return False
 
 
 @fact
 def forward_order(program: Program, active: Active) -> int:
-    """How often JAX can differentiate it forwards, in its inputs and the active constants: 0 to 2."""
+    """How often JAX can differentiate forwards in the inputs and active constants: 0 to 2."""
     reverse_only = lacks_forward_rule(program, active)
     mask = active + (True,) * (len(program.in_avals) - len(active))
 

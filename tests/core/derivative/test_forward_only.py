@@ -1,9 +1,10 @@
-"""Residuals with a `while_loop`, which JAX cannot reverse, against their closed forms."""
+"""Residuals that JAX cannot reverse, such as one with a `while_loop`, against closed forms."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import sparse
 from support import opaque
 
 import implicit_jax as ij
@@ -75,3 +76,64 @@ def test_a_large_system_needs_few_parameters_in_the_loop():
     assert by_scale(1.0) == pytest.approx(-y.sum())
     with pytest.raises(ValueError, match=r"only forwards.*20,000.*lax\.scan"):
         by_x(np.ones_like(y))
+
+
+SPARSE = sparse.BCOO.fromdense(MIXING)
+
+
+@jax.custom_jvp
+def cube_with_a_loop_in_its_rule(value):
+    return value**3
+
+
+cube_with_a_loop_in_its_rule.defjvp(lambda values, dots: jax.jvp(cubed, values, dots))
+
+
+def sparse_square(scales):
+    scaled = sparse.BCOO((SPARSE.data * scales[SPARSE.indices[:, 1]], SPARSE.indices), shape=(3, 3))
+    return scaled @ scaled
+
+
+def dense_square(scales):
+    return (MIXING * scales) @ (MIXING * scales)
+
+
+@pytest.mark.slow(but=["rev"])
+@pytest.mark.parametrize("mode", ["rev", "fwd-rev", "rev-rev"])
+def test_reverse_mode_passes_a_product_of_two_sparse_matrices(mode):
+    solve = ij.implicit_root(lambda y, x: sparse_square(x) @ y - 1)(
+        opaque(lambda y0, x: np.linalg.solve(dense_square(x), np.ones(3)))
+    )
+    found, expected = (
+        jax.jit(MODES[mode](f))(np.array([1.5, 2.0, 0.7]))
+        for f in (
+            lambda x: solve(np.zeros(3), x),
+            lambda x: jnp.linalg.solve(dense_square(x), np.ones(3)),
+        )
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_the_unknowns_pass_such_a_product_in_a_residual_and_in_an_objective():
+    y = np.array([1.5, 2.0, 0.7])
+
+    def sums(y):
+        return sparse_square(y) @ np.ones(3)
+
+    x = dense_square(y).sum(axis=1)
+    expected = np.linalg.inv(jax.jacfwd(lambda y: dense_square(y).sum(axis=1))(y))
+    for decorator in (
+        ij.implicit_root(lambda y, x: sums(y) - x),
+        ij.implicit_minimum(lambda y, x: ((sums(y) - x) ** 2).sum()),
+    ):
+        found = jax.jit(jax.jacrev(decorator(lambda y, x: y), 1))(y, x)
+        np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_reverse_mode_passes_a_loop_that_only_a_custom_rule_holds():
+    solve = ij.implicit_root(lambda y, x: cube_with_a_loop_in_its_rule(x[0] * (MIXING @ y)) - x)(
+        opaque(lambda y0, x: closed(x, np))
+    )
+    x = np.array([1.5, 2.0, 0.7])
+    np.testing.assert_allclose(jax.jacrev(solve, 1)(np.zeros(3), x), jax.jacfwd(closed)(x))
