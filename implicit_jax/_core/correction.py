@@ -201,7 +201,11 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
         gain = jnp.maximum(
             site.found.condition, sum(each.size for each in terms) / jnp.maximum(before, 1)
         )
-        noise = 16 * system.eps * gain * site.found.root_size
+        scale = site.found.root_size
+        if unmeasured := _unmeasured(site, solved):
+            # Where `y` is zero, its step is the rounding of that of the multipliers.
+            scale += vectors.largest(unmeasured)
+        noise = 16 * system.eps * gain * scale
         harmless = (4 * gain * bend < tolerance) & defined & (order > 0)
         harmless &= system.converged | (after < before / 4) | (size <= noise)
         if system.root_tol is not None:
@@ -252,11 +256,15 @@ def _reach(site: Site, solved: Solved) -> Vector:
 def _or_guess(site: Site, solved: Solved, size: jax.Array) -> jax.Array:
     """A method that stalls or declines returns no step, and a broken iteration NaN."""
     returned = size > 0
-    if unmeasured := solved.x[len(site.system.measured_part(solved.x)) :]:
+    if unmeasured := _unmeasured(site, solved):
         # At an exact vertex, only the multipliers have a step.
         returned |= (size == 0) & (vectors.largest(unmeasured) > 0)
     usable = returned & (jnp.isfinite(size) | site.system.method.traits.direct)
     return jnp.where(usable, size, site.found.step)
+
+
+def _unmeasured(site: Site, solved: Solved) -> Vector:
+    return solved.x[len(site.system.measured_part(solved.x)) :]
 
 
 def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _Expansion:

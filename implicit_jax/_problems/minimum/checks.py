@@ -8,11 +8,17 @@ import jax.numpy as jnp
 
 from implicit_jax._base import only_where, select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
+from implicit_jax._core.checks import IsFinite
 from implicit_jax._core.linearise import scattered_change
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import may_be_redundant
 from implicit_jax._linear.solve import refine
 
+SMOOTH_ADVICE = (
+    "The objective and the active constraints must be smooth at the solution. For a kink, as of "
+    "abs, max or a norm at zero, or of eigenvalues that meet, give the projection onto the set to "
+    'implicit_fixed_point: see "Constraints with a kink" in the manual.'
+)
 _DEGENERATE = (
     "the derivative is not unique. The active constraints are dependent, and {miss:.3g} of a "
     "change in the arguments cannot keep them all, so the minimiser has a kink or no longer "
@@ -28,10 +34,11 @@ class HasSettled(Check):
         Cause.UNSETTLED: (
             "the active set did not settle, so the solver's answer is not a root of the optimality "
             "conditions: no set was found that keeps every constraint and pushes outwards. The "
-            "last try changed {miss:.0f}. Check that the problem is feasible and bounded, that the "
-            "solver succeeded, and that it imposes inequality(y) >= 0. Then tighten it, or use "
-            "float64."
+            "last try changed {miss:.0f}. " + SMOOTH_ADVICE + " If all are smooth, check that the "
+            "problem is feasible and bounded, that the solver succeeded, and that it imposes "
+            "inequality(y) >= 0. Then tighten it, or use float64."
         ),
+        Cause.NOT_FINITE: IsFinite.messages[Cause.NOT_FINITE] + " " + SMOOTH_ADVICE,
         Cause.SINGULAR: (
             "the optimality conditions are singular, with a condition number of about {miss:.3g}. "
             "The minimiser is not unique, as when a linear program is optimal along an edge: add a "

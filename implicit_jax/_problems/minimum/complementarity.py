@@ -16,6 +16,9 @@ import jax.numpy as jnp
 from implicit_jax._core import Point, System
 from implicit_jax._linear.algebra import Operator, Space, vectors
 
+# An answer below this share of the problem's shortest length counts as zero.
+_AT_REST = 0.03
+
 
 class Units(NamedTuple):
     """A typical size for each entry of `z`, and the objective's change over one of them."""
@@ -83,8 +86,8 @@ class Complementarity:
         objective as much as a typical entry does. `forces` are those at the start.
         """
         own, primal, eps = jnp.abs(self.start), self.is_primal, self.space.eps
-        widest = vectors.largest([own])
-        widest = jnp.where(widest > 0, widest, 1)
+        at_rest, widest = self._extent(forces)
+        own = jnp.where(at_rest, 0, own)
 
         def improve(k: jax.Array, carried: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             sizes, energy, _ = carried
@@ -98,10 +101,31 @@ class Complementarity:
             better = jnp.fmax(jnp.fmin(reach, widest), own)
             return jnp.where((k < 2) & (better > 0), better, sizes), energy, terms
 
-        first = jnp.where(vectors.largest([own]) > 0, jnp.where(own > 0, own, eps * widest), 1)
+        first = jnp.where(own > 0, own, jnp.where(at_rest, 1, eps) * widest)
         passes = 2 + bool(self.system.multipliers)
         sizes, energy, terms = jax.lax.fori_loop(0, passes, improve, (first, widest, own))
         return Units(jnp.where(primal, sizes, energy * vectors.reciprocal(terms)), energy)
+
+    def _extent(self, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Whether the answer is zero but for a solver's noise, and the largest size for an entry.
+
+        Each bound and each condition has a length: how far from the origin it is met. An answer far
+        shorter than all of them says nothing about the units, so those lengths set them.
+        """
+        z, eps = self.start, self.space.eps
+        widest = vectors.largest([z])
+        at_origin = forces - self.signs * symmetric_product(self.operator(z))(z)
+        lengths = jnp.abs(at_origin) / self.terms(z, self.is_primal.astype(z.dtype))
+        lengths = jnp.concatenate([lengths[None], jnp.abs(self.limits)])
+        lengths = jnp.where(jnp.isfinite(lengths), lengths, 0)
+        # Data at rest are noisy too, beside the way to the objective's own minimum.
+        free_fall = jnp.minimum(vectors.largest([jnp.where(self.is_primal, lengths[0], 0)]), 1)
+        counts = lengths > jnp.maximum(eps**0.75 * free_fall, 256 * eps * widest)
+        shortest, longest = jnp.min(jnp.where(counts, lengths, jnp.inf)), jnp.max(lengths)
+        known = shortest < jnp.inf
+        at_rest = widest < jnp.where(known, _AT_REST * shortest, jnp.finfo(z.dtype).tiny / eps)
+        unit = jnp.where(known, jnp.clip(1, shortest, longest), 1)
+        return at_rest, jnp.where(at_rest, unit, widest)
 
 
 def symmetric_product(operator: Operator) -> Callable[[jax.Array], jax.Array]:

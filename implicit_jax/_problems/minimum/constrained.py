@@ -23,11 +23,13 @@ from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.minimum.active_set import find_active
 from implicit_jax._problems.minimum.bounds import read_bounds
-from implicit_jax._problems.minimum.checks import HasSettled, KeepsItsConstraints
+from implicit_jax._problems.minimum.checks import SMOOTH_ADVICE, HasSettled, KeepsItsConstraints
 from implicit_jax._problems.minimum.problem import Problem
+from implicit_jax._problems.minimum.singular_points import without_singular_slopes
 
 _ADVICE = (
-    " Here the residual is the optimality conditions, on the active set of the exact solution."
+    " Here the residual is the optimality conditions, on the active set of the exact solution. "
+    + SMOOTH_ADVICE
 )
 
 Flat = Callable[[Any], jax.Array]
@@ -115,8 +117,14 @@ def _traced_once(
     traced = trace(both, list(map(jax.typeof, leaves)))
     counts = [aval.size for aval in traced.program.out_avals]
 
-    def stacked(y: Any) -> jax.Array:
-        equal, unequal = traced.program(traced.constants, jax.tree.leaves(y))
+    def stacked(y: Any, held: jax.Array | None) -> jax.Array:
+        inputs = [*traced.constants, *jax.tree.leaves(y)]
+        active = None if held is None else jnp.split(held, counts[:1])
+        equal, unequal = (
+            without_singular_slopes(traced.program, inputs, active)
+            if counts[1]
+            else traced.program((), inputs)
+        )
         # A limit at infinity leaves room, and how much does not matter.
         return jnp.concatenate([equal, jnp.where(unequal == jnp.inf, 1, unequal)])
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._core.linearise import forward_push
+from implicit_jax._base import trace
+from implicit_jax._core.linearise import forward_push, lacks_reverse_rule
 
 TRACED_ADVICE = (
     "The objective and the constraints are traced by JAX, even with external=True. Write them "
@@ -18,11 +19,12 @@ TRACED_ADVICE = (
 class Problem(NamedTuple):
     """`constraints` gives the equalities and then the inequalities, in one flat array.
 
-    If there are any, the unknown of the conditions is `(y, ν)`. With bounds alone it is `y`.
+    If there are any, the unknown of the conditions is `(y, ν)`. With bounds alone it is `y`. Beside
+    `y`, it takes the marks of those that are held, or `None` while the search is on.
     """
 
     cost: Callable[[Any], jax.Array]
-    constraints: Callable[[Any], jax.Array] | None
+    constraints: Callable[[Any, jax.Array | None], jax.Array] | None
 
     def unknown(self, y: Any, multipliers: Any) -> Any:
         return y if self.constraints is None else (y, multipliers)
@@ -30,13 +32,13 @@ class Problem(NamedTuple):
     def minimiser(self, unknown: Any) -> Any:
         return unknown if self.constraints is None else unknown[0]
 
-    def conditions(self, unknown: Any) -> Any:
+    def conditions(self, unknown: Any, held: jax.Array | None = None) -> Any:
         """`∇f - Jᵀν` and `-c`, as if every constraint were held. Their Jacobian is symmetric."""
         if (constraints := self.constraints) is None:
             return gradient(self.cost)(unknown)
         y, multipliers = unknown
-        balance = gradient(lambda y: self.cost(y) - jnp.sum(multipliers * constraints(y)))(y)
-        return balance, -constraints(y)
+        balance = gradient(lambda y: self.cost(y) - jnp.sum(multipliers * constraints(y, held)))(y)
+        return balance, -constraints(y, held)
 
     def on_active_set(
         self, sides: Any, limits: Callable[[], tuple[Any, Any]], failed: jax.Array
@@ -66,9 +68,8 @@ class Problem(NamedTuple):
             lower, upper = limits()
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
             placed = jax.tree.map(place, unknown, sides, lower, upper)
-            return jax.tree.map(
-                equation, unknown, placed, self.conditions(placed), sides, lower, upper
-            )
+            forces = self.conditions(placed, None if self.constraints is None else sides[1] == 0)
+            return jax.tree.map(equation, unknown, placed, forces, sides, lower, upper)
 
         return residual
 
@@ -87,10 +88,21 @@ def gradient(fn: Callable[[Any], jax.Array]) -> Callable[[Any], Any]:
     def ascent(y: Any) -> Any:
         try:
             found = jax.grad(fn)(y)
-        except ValueError as error:
-            if "while_loop" not in str(error):
+        except Exception:  # A missing rule can raise anything.
+            if not _is_forward_only(fn, y):
                 raise
             found = by_forward_products(y)
         return jax.tree.map(jnp.conj, found)
 
     return ascent
+
+
+def _is_forward_only(fn: Callable[[Any], jax.Array], y: Any) -> bool:
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(y)
+    try:
+        traced = trace(lambda *leaves: fn(treedef.unflatten(leaves)), list(map(jax.typeof, leaves)))
+    except Exception:  # The function itself is at fault, and the caller has its error.
+        return False
+    mask = (False,) * len(traced.constants) + (True,) * len(leaves)
+    return lacks_reverse_rule(traced.program, mask)

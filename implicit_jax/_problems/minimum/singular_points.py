@@ -1,0 +1,128 @@
+"""Constraints that are finite where their derivatives are not, as a cone is on its axis.
+
+An inactive constraint should not matter, but AD multiplies its zero multiplier by infinity.
+The constraints share one reverse pass, so that NaN cannot be masked afterwards. Instead, each
+operation is held constant at its singular points, unless an active constraint depends on one.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+from implicit_jax._base import all_equations, bind_equation
+from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
+from implicit_jax._base.layout import scan_counts
+from implicit_jax._base.program import Program
+
+
+def _is_zero(x: jax.Array) -> jax.Array:
+    """Zero, or so near it that a curvature overflows."""
+    limits = jnp.finfo(x.dtype)
+    return jnp.abs(x) < limits.tiny / limits.eps
+
+
+def _repeats(values: jax.Array) -> jax.Array:
+    return jnp.any(jnp.diff(values) == 0, axis=-1)
+
+
+# From the operands and the results to the marks of the entries, or matrices, that are singular.
+_SINGULAR: dict[str, Callable[[Sequence[Any], Sequence[Any]], jax.Array]] = {
+    **dict.fromkeys(("sqrt", "cbrt"), lambda x, _: _is_zero(x[0])),
+    **dict.fromkeys(("acos", "acosh", "asin"), lambda x, _: x[0] ** 2 == 1),
+    "pow": lambda x, _: _is_zero(x[0]) & (jnp.real(x[1]) < 2) & (x[1] != 1),
+    "atan2": lambda x, _: _is_zero(x[0] ** 2 + x[1] ** 2),
+    "eigh": lambda _, results: _repeats(results[1]),
+    "svd": lambda _, results: _repeats(results[0]) | jnp.any(results[0] == 0, axis=-1),
+}
+
+# From the marks and an array to what takes its place.
+_Treatment = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+def without_singular_slopes(
+    program: Program, inputs: list[Any], active: list[jax.Array] | None
+) -> list[jax.Array]:
+    """Run `program`, with zero derivatives at singular points.
+
+    If any result that `active` marks depends on such a point, all derivatives are left as they are.
+    """
+    if program.primitive_names.isdisjoint(_SINGULAR):
+        return program((), inputs)
+    return _guarded(program, inputs, active)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _guarded(program: Program, inputs: list[Any], active: list[jax.Array] | None) -> list[Any]:
+    harmless = jnp.bool_(True)
+    if active is not None:
+        # A NaN in place of each singular value shows which results depend on one.
+        marked = _run(program.jaxpr, lax.stop_gradient(inputs), None, _with_nan)
+        for result, marks in zip(marked, active, strict=True):
+            harmless &= ~jnp.any(marks & jnp.isnan(result))
+
+    def hold(marks: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.where(marks & harmless, lax.stop_gradient(x), x)
+
+    # Holding the operands stops the NaN of reverse mode, and the results that of forward mode.
+    return _run(program.jaxpr, inputs, hold, hold)
+
+
+def _with_nan(marks: jax.Array, x: jax.Array) -> jax.Array:
+    return jnp.where(marks, jnp.nan, x)
+
+
+def _run(
+    closed: Any, inputs: Sequence[Any], before: _Treatment | None, after: _Treatment
+) -> list[Any]:
+    def run(closed: Any, *inputs: Any) -> list[Any]:
+        return interpret(closed, inputs, apply)
+
+    def apply(equation: core.JaxprEqn, operands: list[Any]) -> Sequence[Any]:
+        name, params = equation.primitive.name, equation.params
+        if name in _SINGULAR:
+            fixed = list(map(jnp.asarray, lax.stop_gradient(operands)))
+            marks = _SINGULAR[name](fixed, bind_equation(equation, fixed))
+            operands = operands if before is None else _treated(before, marks, operands)
+            return _treated(after, marks, bind_equation(equation, operands))
+        if any(map(_has_singular_points, core.jaxprs_in_params(params))):
+            if name in PLAIN_CALLS:
+                return run(params[PLAIN_CALLS[name]], *operands)
+            if name == "cond" and not params.get("branches_platforms"):
+                branches = [functools.partial(run, each) for each in params["branches"]]
+                return lax.switch(operands[0], branches, *operands[1:])
+            if name == "scan":
+                return _scan(functools.partial(run, params["jaxpr"]), operands, params)
+        return bind_equation(equation, operands)
+
+    return run(closed, *inputs)
+
+
+def _scan(body: Callable[..., list[Any]], operands: list[Any], params: Any) -> list[Any]:
+    fixed, carried = scan_counts(params)
+
+    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = body(*operands[:fixed], *carry, *slices)
+        return results[:carried], results[carried:]
+
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    start = fixed + carried
+    carry, stacked = lax.scan(step, operands[fixed:start], operands[start:], **options)
+    return [*carry, *stacked]
+
+
+def _treated(treat: _Treatment, marks: jax.Array, arrays: Sequence[Any]) -> list[Any]:
+    def one(x: Any) -> Any:
+        if not jnp.issubdtype(jnp.result_type(x), jnp.inexact):
+            return x
+        return treat(marks.reshape(marks.shape + (1,) * (jnp.ndim(x) - marks.ndim)), x)
+
+    return list(map(one, arrays))
+
+
+def _has_singular_points(jaxpr: core.Jaxpr) -> bool:
+    return any(each.primitive.name in _SINGULAR for each in all_equations(jaxpr))
