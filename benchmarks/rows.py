@@ -3,7 +3,19 @@
 import dataclasses
 from functools import partial
 
-from benchmarks import dense, design, eig, families, first_calls, meshes, minima, small, sparse, why
+from benchmarks import (
+    dense,
+    design,
+    eig,
+    families,
+    first_calls,
+    meshes,
+    minima,
+    small,
+    sparse,
+    training,
+    why,
+)
 from benchmarks.harness import OURS
 
 TARGETS = {
@@ -22,6 +34,11 @@ TARGETS = {
     "equilibrium": dense.equilibrium,
     "all-pairs": eig.all_pairs,
     "loose-layer": dense.loose_layer,
+    "train-layer": partial(training.layer, cold=False),
+    "train-layer-first": partial(training.layer, cold=True),
+    "train-meta": training.meta,
+    "layer-batch": training.converged_layers,
+    "layer-batch-minima": training.converged_minima,
     "sinkhorn": families.sinkhorn,
     "order-8": partial(dense.high_order, 8),
     "order-20": partial(dense.high_order, 20),

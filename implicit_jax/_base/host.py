@@ -21,6 +21,7 @@ def host_call(
     *operands: Any,
     vectorized: bool = False,
     optional: bool | Callable[[str], None] = False,
+    everywhere: bool = False,
 ) -> list[jax.Array]:
     """Return `fn(*operands)`, computed on the host from NumPy arrays. It has no derivative.
 
@@ -39,9 +40,11 @@ def host_call(
             Results are copied, so `fn` may use their memory again.
         optional: Whether to give zeros in a program that can have no host call. A function is told
             the reason too, once for each program.
+        everywhere: Whether each device of a partitioned program calls `fn`. If only one did, an
+            exception would leave the others waiting for its result, until XLA aborts the process.
     """
     results = tuple(array_type(like) for like in result_like)
-    call = _HostCall(fn, results, vectorized, jax.enable_x64.value, optional)
+    call = _HostCall(fn, results, vectorized, jax.enable_x64.value, optional, everywhere)
     return list(_host_call_p.bind(*operands, call=call))
 
 
@@ -72,6 +75,7 @@ class _HostCall:
     vectorized: bool
     x64: bool  # `jax.enable_x64` holds for one thread, and a callback may run on another.
     optional: bool | Callable[[str], None] = False
+    everywhere: bool = False
     batch_shape: tuple[int, ...] = ()
     batch_axes: tuple[tuple[int | None, ...], ...] = ()
 
@@ -159,6 +163,11 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> An
             with host_trace.on_numpy():
                 return call(*arrays)
 
+    if call.everywhere and _is_partitioned(module):
+        # A call with no sharding of its own is repeated on every device.
+        return mlir.emit_python_callback(
+            ctx, callback, None, list(operands), ctx.avals_in, ctx.avals_out, has_side_effect=False
+        )[0]
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
     before = len(module.host_callbacks)
     with jax.enable_x64(call.x64):
@@ -171,6 +180,11 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> An
     if len(module.host_callbacks) == before + 1 and inspect.isfunction(module.host_callbacks[-1]):
         module.host_callbacks[-1] = callback
     return results
+
+
+def _is_partitioned(module: Any) -> bool:
+    """Whether XLA spreads the program over devices. A TPU's host call must name its device."""
+    return getattr(module.axis_context, "num_devices", 1) > 1 and module.platforms[0] != "tpu"
 
 
 def _cpu_device() -> Any:

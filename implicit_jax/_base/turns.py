@@ -59,12 +59,16 @@ def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., l
     def rule(size: int, batched: list[Any], constants: list[Any], side: list[Any]) -> Any:
         mapped, operands, count = [*batched[0], *batched[1]], [*constants, *side], len(constants)
 
-        def member(own: list[Any]) -> list[Any]:
+        def split(own: list[Any]) -> tuple[list[Any], list[Any]]:
             values = merge(mapped, own, operands)
-            return looping(values[:count], values[count:])
+            return values[:count], values[count:]
 
-        if any(batched[0]):
-            results = lax.map(member, select(operands, mapped))
+        own = select(operands, mapped)
+        if any(is_split(jax.typeof(each)) for each in own):
+            # JAX cannot loop over an axis that is spread over devices.
+            results = jax.vmap(lambda own: fn(*split(own)))(own)
+        elif any(batched[0]):
+            results = lax.map(lambda own: looping(*split(own)), own)
         else:
             axes = [0 if each else None for each in batched[1]]
             results = _looping(jax.vmap(fn, (None, axes)))(constants, side)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import across_members, any_member, is_tracer
+from implicit_jax._base.agreement import agree, must_agree
 from implicit_jax._base.host import host_call
 
 Policy = Literal["raise", "warn", "nan", "skip", "ignore"]
@@ -151,12 +152,16 @@ class Reporter:
             if failed:
                 self(np.asarray(_summarise(verdict)))
             return values
-        flag = jax.ShapeDtypeStruct((), bool)
-        reported = lax.cond(
-            failed,
-            lambda: host_call(self, [flag], _summarise(verdict), optional=_warn_of_nan)[0],
-            lambda: jnp.bool_(True),
-        )
+        raises, agreed = self.policy == "raise", None
+        if raises and must_agree():
+            agreed = agree(_summarise(verdict))
+            failed = agreed[0][0] > 0
+
+        def report() -> jax.Array:
+            flag, operands = jax.ShapeDtypeStruct((), bool), agreed or [_summarise(verdict)]
+            return host_call(self, [flag], *operands, optional=_warn_of_nan, everywhere=raises)[0]
+
+        reported = lax.cond(failed, report, lambda: jnp.bool_(True))
         # `reported` is true if there is a host. XLA cannot know that, so it keeps the call.
         marked = ~reported & (verdict.cause != Cause.NONE)
         return [jnp.where(_over(marked, value), jnp.nan, value) for value in values]
@@ -165,7 +170,7 @@ class Reporter:
         template = dict(self.messages)[cause]
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
-    def __call__(self, summary: np.ndarray) -> list[bool]:
+    def __call__(self, summary: np.ndarray, agreed: Any = True) -> list[bool]:
         """Report on the host. Bound methods of equal reporters would not share compiled code."""
         cause, miss, failed, members = summary
         text = self.message(Cause(int(cause)), float(miss))
@@ -173,10 +178,15 @@ class Reporter:
             text += (
                 f" {int(failed)} of {int(members)} batched solves failed, and this is the worst."
             )
-        if self.policy == "raise":
+        if self.policy == "raise" and agreed:
             raise ImplicitDiffError(text + ' To go on, use on_failure="nan" or "skip".')
+        if not agreed:
+            text += (
+                " The result is NaN: within a shard_map, a solve inside a loop, a branch or a jit "
+                "cannot raise, since the other devices would wait for this one."
+            )
         _warn_once(text, self.warned.setdefault((self.subject, int(cause)), {}))
-        return [True]
+        return [bool(agreed)]
 
 
 def _warn_once(text: str, registry: dict[Any, Any]) -> None:

@@ -49,7 +49,7 @@ def test_a_budget_runs_in_a_scan_over_a_sharded_batch_with_no_host_call(rule, ax
     solve, xs = layer(budget=3, on_failure="skip", rule=rule), random.normal(size=(2, 4, N))
 
     def loss(xs):
-        return jax.lax.map(jax.vmap(lambda x: jnp.sum(COST * solve(Z, x))), xs).sum()
+        return jax.lax.map(jax.vmap(lambda x: jnp.sum(COST * solve(Z + 0 * x, x))), xs).sum()
 
     with jax.set_mesh(jax.make_mesh((4,), ("d",), (axis_type,))):
         sharded, gradient = jax.device_put(xs, jax.P(None, "d")), jax.jit(jax.grad(loss))

@@ -28,7 +28,7 @@ def slopes(mode, gains, matrix=ROTATION, offset=0, roots=ROOTS, **options):
     def one(gain, root):
         derivative = jax.grad if mode == "reverse" else jax.jacfwd
         loss = lambda t: jnp.sum(COST * solve(root + offset, t, gain, matrix, root))  # noqa: E731
-        return derivative(loss)(0.0)
+        return derivative(loss)(0 * gain)
 
     return jax.jit(jax.vmap(one))(gains, roots)
 
@@ -100,6 +100,7 @@ def test_a_batch_on_an_explicit_mesh_falls_back_too():
     gains = np.array([0.1, 3.0, 0.5, 0.2])
     with jax.set_mesh(jax.make_mesh((4,), ("d",))):
         sharded, roots = jax.device_put((gains, ROOTS), jax.P("d"))
+
         assert_close(slopes("reverse", sharded, roots=roots), exact(gains))
 
 
