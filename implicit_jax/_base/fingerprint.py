@@ -142,7 +142,8 @@ class _Walk:
         if _is_of_jax(value) and hasattr(value, "in_avals") and hasattr(value, "params"):
             # A high-level primitive of newer JAX, which compares its jaxprs by identity.
             parts = value.in_avals, *value.params.items()
-            return type(value), value_key(parts, functools.partial(self._captured, {}))
+            kind: Any = type(value)
+            return kind, value_key(parts, functools.partial(self._captured, {}))
         try:
             hash(value)
         except TypeError:

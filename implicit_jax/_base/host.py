@@ -165,8 +165,9 @@ def _lower(ctx: mlir.LoweringRuleContext, *operands: Any, call: _HostCall) -> An
 
     if call.everywhere and _is_partitioned(module):
         # A call with no sharding of its own is repeated on every device.
+        avals: Any = ctx.avals_in
         return mlir.emit_python_callback(
-            ctx, callback, None, list(operands), ctx.avals_in, ctx.avals_out, has_side_effect=False
+            ctx, callback, None, list(operands), avals, ctx.avals_out, has_side_effect=False
         )[0]
     types = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in ctx.avals_out]
     before = len(module.host_callbacks)

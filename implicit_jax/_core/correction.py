@@ -93,7 +93,7 @@ class _Turn(NamedTuple):
 
 
 def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
-    """`δ`, or zero if it leaves the domain; and in one array, its size and the derivative's error."""
+    """`δ`, or zero if it leaves the domain; and an array of its size and the derivative's error."""
     system, operator, found = site.system, site.operator, site.found
     residual, tolerance = operator.residual(), system.derivative_tol
     if (tolerance in (None, math.inf) and not reporting) or not (

@@ -1,4 +1,4 @@
-"""The one examination of a point: the Newton step, the condition number, and the derivative's error.
+"""The one examination of a point: the Newton step, the condition, and the derivative's error.
 
 It needs only a method's `apply`. On a root that is exact to rounding, with a method that has a
 closed form for the condition, it makes no solve at all.
@@ -99,7 +99,7 @@ def examine(
         step, figures = correction.follow(site, reporting)
         if not corrects:
             return figures, None
-        trusted = (figures[0] <= limit) & (figures[1] <= system.derivative_tol)
+        trusted = (figures[0] <= limit) & (figures[1] <= (system.derivative_tol or math.inf))
         return figures, vectors.fill(~trusted, 0, step)
 
     nothing = on_mesh(vectors.zeros_like(operator.root)) if corrects else None
@@ -110,7 +110,7 @@ def examine(
 def _within_budget(
     system: System, operator: Operator, factors: Factors, found: Findings
 ) -> Findings:
-    """The step by a truncated solve, and as the error, what such a solve leaves of a test vector."""
+    """The step by a truncated solve. The error is what such a solve leaves of a test vector."""
     flip, test = not operator.supports(False), vectors.probe(operator.root)
     sides = vectors.each(lambda *pair: jnp.stack(pair), operator.residual(), test)
     both = jax.vmap(lambda b: system.method.apply(operator, factors, b, flip, Goal())[0])(sides)

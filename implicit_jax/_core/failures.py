@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import itertools
 import operator
 import warnings
@@ -145,22 +146,26 @@ class Reporter:
         if self.policy not in ("raise", "warn"):
             return values
         readable = not is_tracer(verdict.cause) and verdict.cause.is_fully_addressable
-        if readable and not np.asarray(verdict.cause).any():
+        if readable:
+            if np.asarray(verdict.cause).any():
+                self._report(np.asarray(verdict.cause), np.asarray(verdict.miss))
             return values
-        failed = any_member(verdict.cause != Cause.NONE)
-        if not is_tracer(failed):
-            if failed:
-                self(np.asarray(_summarise(verdict)))
-            return values
-        raises, agreed = self.policy == "raise", None
+        raises = self.policy == "raise"
+        operands: list[Any] = [*verdict, np.True_]
         if raises and must_agree():
-            agreed = agree(_summarise(verdict))
-            failed = agreed[0][0] > 0
+            figures, agreed = agree(_worst(verdict))
+            operands = [*figures, agreed]
 
         def report() -> jax.Array:
-            flag, operands = jax.ShapeDtypeStruct((), bool), agreed or [_summarise(verdict)]
-            return host_call(self, [flag], *operands, optional=_warn_of_nan, everywhere=raises)[0]
+            flag, where = jax.ShapeDtypeStruct((), bool), {"vectorized": True, "everywhere": raises}
+            return host_call(self, [flag], *operands, optional=_warn_of_nan, **where)[0]
 
+        failed = any_member(operands[0] != Cause.NONE)
+        if not is_tracer(failed):
+            # Other processes hold some of the members.
+            if failed:
+                self._report(*np.asarray(_worst(verdict)))
+            return values
         reported = lax.cond(failed, report, lambda: jnp.bool_(True))
         # `reported` is true if there is a host. XLA cannot know that, so it keeps the call.
         marked = ~reported & (verdict.cause != Cause.NONE)
@@ -170,14 +175,21 @@ class Reporter:
         template = dict(self.messages)[cause]
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
-    def __call__(self, summary: np.ndarray, agreed: Any = True) -> list[bool]:
+    def __call__(self, cause: np.ndarray, miss: np.ndarray, agreed: np.ndarray) -> list[np.ndarray]:
         """Report on the host. Bound methods of equal reporters would not share compiled code."""
-        cause, miss, failed, members = summary
-        text = self.message(Cause(int(cause)), float(miss))
-        if members > 1:
-            text += (
-                f" {int(failed)} of {int(members)} batched solves failed, and this is the worst."
-            )
+        self._report(cause, miss, bool(agreed.all()))
+        batch = np.broadcast_shapes(cause.shape, miss.shape)[: agreed.ndim]
+        return [np.broadcast_to(agreed, batch)]
+
+    def _report(self, causes: np.ndarray, misses: np.ndarray, agreed: bool = True) -> None:
+        causes, misses = np.broadcast_arrays(causes, misses)
+        cause = Cause(int(causes.max()))
+        text = self.message(
+            cause, np.nan_to_num(misses[causes == cause], nan=np.inf, posinf=np.inf).max()
+        )
+        if causes.size > 1:
+            failed = np.count_nonzero(causes)
+            text += f" {failed} of {causes.size} batched solves failed, and this is the worst."
         if self.policy == "raise" and agreed:
             raise ImplicitDiffError(text + ' To go on, use on_failure="nan" or "skip".')
         if not agreed:
@@ -186,7 +198,6 @@ class Reporter:
                 "cannot raise, since the other devices would wait for this one."
             )
         _warn_once(text, self.warned.setdefault((self.subject, int(cause)), {}))
-        return [bool(agreed)]
 
 
 def _warn_once(text: str, registry: dict[Any, Any]) -> None:
@@ -216,18 +227,9 @@ def _over(marks: jax.Array, value: jax.Array) -> jax.Array:
     return marks.reshape(marks.shape + (1,) * (value.ndim - shared))
 
 
-def _worst(values: jax.Array, axis: int | None = None) -> jax.Array:
-    return jnp.max(values, axis, initial=0)  # A batch may be empty.
-
-
-def _summarise(verdict: Verdict) -> jax.Array:
-    """The worst cause and miss, and the numbers of failed and of all members."""
-    cause = across_members(verdict.cause, _worst)
-    miss = jnp.where(jnp.isnan(verdict.miss), jnp.inf, verdict.miss)
-    figures = [
-        cause,
-        across_members(jnp.where(verdict.cause == cause, miss, 0), _worst),
-        across_members((verdict.cause != Cause.NONE).astype(jnp.float32), jnp.sum),
-        across_members((verdict.cause >= Cause.NONE).astype(jnp.float32), jnp.sum),
-    ]
-    return jnp.stack([figure.astype(jnp.float32) for figure in figures])
+def _worst(verdict: Verdict) -> jax.Array:
+    """The worst cause of all members, and its miss."""
+    largest = functools.partial(jnp.max, initial=0)  # A batch may be empty.
+    cause = across_members(verdict.cause, largest)
+    miss = across_members(jnp.where(verdict.cause == cause, verdict.miss, 0), largest)
+    return jnp.stack([cause.astype(miss.dtype), miss])

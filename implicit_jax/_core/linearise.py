@@ -112,7 +112,8 @@ def mask_failed(
     A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
     those into a NaN gradient, for parameters that it shares with healthy members too. Tangents
     pass unchanged, so a NaN that marks a failure still gets through at every order; with `skip`
-    they become zero. The `broken` entries of an elementwise root are hidden likewise, in the arrays that have their shape.
+    they become zero. The `broken` entries of an elementwise root are hidden likewise, in the arrays
+    that have their shape.
     """
 
     def one(value: Any) -> Any:

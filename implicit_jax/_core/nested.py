@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._base import all_equations, bind_equation, stopped
+from implicit_jax._base import all_equations, bind_equation, shape_of, stopped
 from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
 from implicit_jax._base.program import Program, fact, with_jaxprs
 from implicit_jax._core.failures import Reporter
@@ -67,7 +67,7 @@ def _run(scrutiny: Scrutiny, on_root: _OnRoot | None, closed: Any, *inputs: Any)
             key = _POLICIES[name]
             equation = equation.replace(params={**params, key: params[key].under(scrutiny)})
         elif (reporter := _reporter_of(equation)) and scrutiny == "trial":
-            return [jnp.bool_(reporter.policy == "warn")]
+            return [jnp.full(shape_of(equation.outvars[0]), reporter.policy == "warn")]
         elif any(map(_has_solver, core.jaxprs_in_params(params))):
             if name == "jit" or _is_our_rule(equation):
                 return interpret(params.get("jaxpr") or params["call_jaxpr"], operands, apply)

@@ -131,10 +131,12 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
     """The last iterate from the guess `point.root`, and the verdict on it."""
     system, space, guess = system.with_inner("trial"), system.state, system.state.pack(point.root)
     limits = _Limits(tol, max(tol, system.eps**0.5), max_steps, vectors.largest(guess))
+    residual, factors = zeros_like_result(lambda: _at(system, system.operator(point)))
     start = _State(
         guess,
         vectors.zeros_like(guess),
-        *zeros_like_result(lambda: _at(system, system.operator(point))),
+        residual,
+        factors,
         damping=jnp.ones((), space.dtype),
         phase=jnp.int8(_ACCEPTING),
         taken=jnp.int32(-1),

@@ -50,8 +50,10 @@ def conditioning(
     if traits.shifted or not traits.inverts or known.inverse_norm is not None:
         return found
     if not traits.direct:
-        factored = factors.rtol is not None and traits.calls_host
-        return found if not factored else rarely(factors.rtol == 0, estimated, found)
+        # The host may have chosen a factorisation at run time.
+        if factors.rtol is None or not traits.calls_host:
+            return found
+        return rarely(factors.rtol == 0, estimated, found)
     if known.condition is not None:
         return found._replace(inverse_norm=estimated().inverse_norm) if thorough else found
     if bound is None or thorough:

@@ -13,8 +13,8 @@ from implicit_jax._linear.method import Factors, Goal, Method, Traits
 class Fallback(Method):
     """Where the checked solve with `first` misses, it goes on with `second`.
 
-    `second` uses the factors of `first` if that is a shortcut to them, or if it needs only the weights.
-    Otherwise it factors `A` when it is needed, in the solve itself.
+    `second` uses the factors of `first` if that is a shortcut to them, or if it needs only the
+    weights. Otherwise it factors `A` when it is needed, in the solve itself.
     """
 
     first: Method

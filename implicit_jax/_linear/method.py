@@ -1,4 +1,4 @@
-"""A linear solver fitted to a problem. It factors `A` and applies an inverse, and checks nothing."""
+"""A linear solver fitted to a problem. It factors `A`, applies an inverse and checks nothing."""
 
 import abc
 from collections.abc import Callable, Hashable
@@ -127,7 +127,7 @@ class Traits:
         return 0.0 if self.direct else self.rtol or iterative_rtol(eps)
 
     def allowed(self, eps: float) -> float:
-        """The relative residual that a solve is held to. A factorisation may lose half its digits."""
+        """The relative residual allowed in a solve. A factorisation may lose half its digits."""
         return max(2 * self.aim(eps), self.tolerance, 0 if self.matrix_free else eps**0.5)
 
 

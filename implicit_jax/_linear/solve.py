@@ -328,7 +328,8 @@ def _refine_by(
         spent = old.spent + jnp.maximum(steps, 1)
         figures = packed(_Figures(error, miss, size, length, spent, going, retry, change), dtype)
         found = x, vectors.select(whole, left, unexplained), terms
-        return _Round(*map(functools.partial(vectors.select, taken), found, now), figures)
+        x, left, terms = map(functools.partial(vectors.select, taken), found, now)
+        return _Round(x, left, terms, figures)
 
     judges_in_line = traits.direct and not traits.pseudo_inverse
     like = b if operator.domain is operator.codomain else factors.weights(not transpose)
@@ -359,7 +360,10 @@ def _refine_by(
         if traits.matrix_free:
             terms = residual_and_terms(product, solved.x, b)[1]
         neglected = _neglected(solved.left, terms, b, allowed**0.5, oddness > WILD_SPREAD)
-        misses = [judge(*each.measure([solved.left, terms, b])[0], limit) for each, limit in norms]
+        misses = [
+            functools.partial(judge, allowed=limit)(*each.measure([solved.left, terms, b])[0])
+            for each, limit in norms
+        ]
         return functools.reduce(jnp.maximum, misses, jnp.where(guessed, neglected, 0))
 
     suspect &= (size > 0) & jnp.isfinite(size)

@@ -23,7 +23,7 @@ from implicit_jax._core import (
     System,
     Verdict,
 )
-from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import solve
 from implicit_jax._core.entry import AUTO, Options, SolverOption
@@ -170,7 +170,7 @@ def _factor(A: Any, like: Any, options: Options, *, kept: bool = False) -> tuple
     system = planned(system)
     if kept:
         system = planned(dataclasses.replace(system, solver=for_many_solves(system.method)))
-    return system, with_factors(system, point)
+    return system, factored(system, point)
 
 
 def _reuse(ready: Factorization | None, like: Any, policy: Policy) -> tuple[System, Point] | None:

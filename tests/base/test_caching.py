@@ -235,3 +235,20 @@ def test_a_nested_external_solver_sees_changed_arguments():
 def test_no_tracer_is_kept(name):
     with checking_leaks():
         assert jax.eval_shape(jax.vmap(jax.grad(jax.jit(SOLVERS[name]()))), jnp.ones(2)).size == 2
+
+
+@pytest.mark.slow
+def test_indices_that_keep_changing_stop_compiling():
+    solve = accept(lambda y, x, index: 3 * y - y[index] - x)
+    random, cost = np.random.default_rng(0), np.arange(24.0)
+
+    def check():
+        index = random.permutation(24)
+        found = jax.grad(lambda x: cost @ solve(np.zeros(24), x, index))(np.zeros(24))
+        assert_close(found, np.linalg.solve((3 * np.eye(24) - np.eye(24)[index]).T, cost))
+
+    for _ in range(5):
+        check()
+    with compilations() as seen:
+        check()
+    assert not seen

@@ -1,4 +1,4 @@
-"""On rough roots in odd units, few derivatives are silently wrong, few are refused, and most gain."""
+"""On rough roots in odd units, few derivatives are silently wrong, and few are refused."""
 
 import jax
 import jax.numpy as jnp

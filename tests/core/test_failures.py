@@ -232,3 +232,22 @@ def test_small_batched_systems_are_pivoted(size, maybe_jit):
     )
     for found in maybe_jit(both)(matrices, np.arange(size) + 1.0):
         assert_close(found, matrices.transpose(0, 2, 1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("order", ["grad of vmap", "vmap of grad", "jvp of vmap"])
+def test_a_nan_that_one_member_brings_hides_no_report_on_another(order):
+    solve = accept(lambda y, x: y - jnp.sqrt(x))
+    weights = np.array([np.nan, 1.0])
+
+    def derivative(xs):
+        roots = np.sqrt(xs)
+        if order == "jvp of vmap":
+            return jax.jvp(lambda xs: jax.vmap(solve)(roots, xs), (xs,), (weights,))[1]
+        if order == "grad of vmap":
+            return jax.grad(lambda xs: weights @ jax.vmap(solve)(roots, xs))(xs)
+        return jax.vmap(jax.grad(lambda x, root, w: w * solve(root, x)))(xs, roots, weights)
+
+    assert_close(derivative(np.array([4.0, 4])), [np.nan, 0.25])
+    with pytest.raises(ij.ImplicitDiffError, match="but B, the residual's derivative"):
+        derivative(np.array([4.0, 0]))

@@ -31,7 +31,7 @@ class Judgement(NamedTuple):
     figures: dict[str, jax.Array]
 
 
-def with_factors(system: System, point: Point, active: Active = ()) -> Point:
+def factored(system: System, point: Point, active: Active = ()) -> Point:
     """`point` with its factors, checked for a derivative in the `active` arguments.
 
     Every order and every direction shares the factors.

@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching
 from implicit_jax._base import is_array, is_inexact, only_where, own_settings, per_device, select
 from implicit_jax._base.devices import retype, varying_axes
 from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.members import Levels
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._core.linearise import lacks_reverse_rule, mask_failed, scattered_change
@@ -75,7 +76,7 @@ def watched_push(system: System, push: Callable[[list[Any]], Vector], dots: list
     # This zero is added to `Bẋ`, so in reverse its cotangent is the sum of what `Bᵀ` is given.
     zero = jnp.zeros((), system.state.dtype)
     *dots, zero = _watch_p.bind(
-        *dots, zero, reporter=system.reporter, causes=len(dots), armed=False
+        *dots, zero, reporter=system.reporter, causes=len(dots), armed=False, levels=()
     )
     return watch(system, dots, [part + zero for part in push(dots)])
 
@@ -84,7 +85,9 @@ def watch(system: System, given: list[Any], image: list[Any]) -> list[Any]:
     """`image`, after a report if it is not finite although `given` is."""
     if not _reports(system):
         return image
-    both = _watch_p.bind(*given, *image, reporter=system.reporter, causes=len(given), armed=True)
+    both = _watch_p.bind(
+        *given, *image, reporter=system.reporter, causes=len(given), armed=True, levels=()
+    )
     return both[len(given) :]
 
 
@@ -92,24 +95,39 @@ def _reports(system: System) -> bool:
     return system.on_failure in ("raise", "warn")
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _judge(causes: int, *operands: jax.Array) -> Verdict:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _judge(causes: int, levels: Levels, *operands: jax.Array) -> Verdict:
+    """A result that members share is judged only if all that they put in is finite."""
+
+    def finite(x: jax.Array, mapped: list[bool]) -> jax.Array:
+        flags = jnp.all(jnp.isfinite(x), tuple(range(sum(mapped), x.ndim)))
+        return jnp.expand_dims(flags, [k for k, own in enumerate(mapped) if not own])
+
     def judge(*operands: jax.Array) -> Verdict:
-        finite_in, finite_out = (
-            vectors.every([jnp.isfinite(each) for each in group])
-            for group in (operands[:causes], operands[causes:])
-        )
-        return Verdict.of(finite_in & ~finite_out, Cause.B_NOT_FINITE, jnp.ones(()))
+        if not levels:
+            groups = (operands[:causes], operands[causes:])
+            given, found = (vectors.every(list(map(jnp.isfinite, group))) for group in groups)
+            return Verdict.of(given & ~found, Cause.B_NOT_FINITE, jnp.ones(()))
+        maps = [[level[k] for level in levels] for k in range(len(operands))]
+        flags = list(map(finite, operands, maps))
+        given = functools.reduce(jnp.logical_and, flags[:causes])
+        failed = [
+            ~found & jnp.all(given, [k for k, own in enumerate(mapped) if not own], keepdims=True)
+            for found, mapped in zip(flags[causes:], maps[causes:], strict=True)
+        ]
+        return Verdict.of(vectors.some(failed), Cause.B_NOT_FINITE, jnp.ones(()))
 
     return per_device(judge)(*operands)
 
 
 @own_settings()
-def _run(*operands: Any, reporter: Reporter, causes: int, armed: bool) -> list[Any]:
+def _run(*operands: Any, reporter: Reporter, causes: int, armed: bool, levels: Levels) -> list[Any]:
     if not armed:
         return list(operands)
     image = list(operands[causes:])
-    checked = per_device(reporter.knowing(MESSAGES).enforce)(_judge(causes, *operands), image)
+    checked = per_device(reporter.knowing(MESSAGES).enforce)(
+        _judge(causes, levels, *operands), image
+    )
     typed = (retype(new, varying_axes([old])) for new, old in zip(checked, image, strict=True))
     return [*operands[:causes], *typed]
 
@@ -119,12 +137,22 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
 
 
 def _transpose(
-    bars: Sequence[Any], *operands: Any, reporter: Reporter, causes: int, armed: bool
+    bars: Sequence[Any],
+    *operands: Any,
+    reporter: Reporter,
+    causes: int,
+    armed: bool,
+    levels: Levels,
 ) -> list[Any]:
     if not armed:
         of_dots, of_zero = list(map(ad.instantiate_zeros, bars[:causes])), bars[causes]
         of_zero, *of_dots = _watch_p.bind(
-            ad.instantiate_zeros(of_zero), *of_dots, reporter=reporter, causes=1, armed=True
+            ad.instantiate_zeros(of_zero),
+            *of_dots,
+            reporter=reporter,
+            causes=1,
+            armed=True,
+            levels=tuple((level[-1], *level[:-1]) for level in levels),
         )
         bars = [*of_dots, of_zero]
     return [
@@ -132,9 +160,23 @@ def _transpose(
     ]
 
 
+def _batch(axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+    level = [axis is not None for axis in axes]
+    if not any(level):
+        return _watch_p.bind(*operands, **params), list(axes)
+    # Each member needs a zero of its own, to show what it gives `Bᵀ`.
+    level[-1] |= not params["armed"]
+    moved = [
+        batching.bdim_at_front(x, axis, axis_data.size, axis_data.explicit_mesh_axis) if own else x
+        for x, axis, own in zip(operands, axes, level, strict=True)
+    ]
+    results = _watch_p.bind(*moved, **{**params, "levels": (tuple(level), *params["levels"])})
+    return results, [0 if own else None for own in level]
+
+
 # An identity. The first `causes` operands go into a linear map, and the rest come out of it.
 _watch_p = new_primitive("watch_finite", _run, lambda *avals, **_: list(avals))
-batching.primitive_batchers[_watch_p] = lambda xs, axes, **p: (_watch_p.bind(*xs, **p), list(axes))
+batching.fancy_primitive_batchers[_watch_p] = _batch
 ad.primitive_jvps[_watch_p] = _jvp
 ad.primitive_transposes[_watch_p] = _transpose
 patterns.declare(_watch_p, lambda _, *operands: list(operands))

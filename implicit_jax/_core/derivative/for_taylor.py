@@ -9,7 +9,7 @@ from jax.extend import core
 from implicit_jax._base import own_settings
 from implicit_jax._base.members import Levels, over_levels, over_levels_with
 from implicit_jax._core import Point, System
-from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach, require_forward_rule, root_p
 from implicit_jax._core.derivative.solve import Task, solve, solve_p
@@ -72,7 +72,7 @@ def _root(
     system = planned(system)
 
     def prepare(*operands: Any) -> tuple[Arrays, Any]:
-        point = with_factors(system, tree.unflatten(operands), moving)
+        point = factored(system, tree.unflatten(operands), moving)
         return attach(system, point), point.prepared
 
     root, prepared = over_levels(prepare, levels)(*operands)

@@ -27,7 +27,7 @@ from implicit_jax._structure import jacobian_pattern
 
 # A constant of at least so many entries is sparse if at most this share of them is not zero.
 _MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
-_MOST_SUPPORTS = 4
+_MOST_VALUES = 4
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
 
@@ -58,7 +58,7 @@ def known_arrays(system: Equation, point: Point) -> tuple[np.ndarray | None, ...
             return None
         kind = getattr(jax.typeof(value).dtype, "kind", None)
         if kind in ("b", "i", "u"):
-            return np.array(value)
+            return unless_changing(position, np.array(value))
         if kind not in ("f", "c") or np.ndim(value) < 2 or np.size(value) < _MATRIX_ENTRIES:
             return None
         array = np.asarray(value)
@@ -68,18 +68,22 @@ def known_arrays(system: Equation, point: Point) -> tuple[np.ndarray | None, ...
         support = array != 0
         if np.count_nonzero(support) > _SPARSE_SHARE * array.size:
             return None
-        # Outside `jit`, zeros that keep moving are data, and must not compile anew on each call.
-        seen, found = _supports_seen(system.residual, position), content_key(support)
-        if len(seen) < _MOST_SUPPORTS:
+        return unless_changing(position, support)
+
+    def unless_changing(position: int, array: np.ndarray) -> np.ndarray | None:
+        # Outside `jit`, indices or zeros that keep moving are data, and must not compile anew on
+        # each call.
+        seen, found = _values_seen(system.residual, position), content_key(array)
+        if len(seen) < _MOST_VALUES:
             seen.add(found)
-        return support if found in seen or is_staging() else None
+        return array if found in seen or is_staging() else None
 
     values = point.extras.jacobian if system.given == "sparse" else point.arguments
     return tuple(itertools.starmap(known, enumerate(values)))
 
 
 @fact
-def _supports_seen(residual: Program, position: int) -> set[Hashable]:
+def _values_seen(residual: Program, position: int) -> set[Hashable]:
     return set()
 
 

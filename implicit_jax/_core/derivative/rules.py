@@ -26,7 +26,7 @@ from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
 from implicit_jax._base.order import is_differentiated
 from implicit_jax._base.program import has_value, is_tracer, merge, recomputed
 from implicit_jax._core import Cause, Point, System
-from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.solve import solve
@@ -101,7 +101,7 @@ def _forward(
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
     if traced or not system.method.traits.cheap:
-        point = with_factors(system, point, active)
+        point = factored(system, point, active)
     if traced:
         point = point._replace(root=attach(system, point))
         return point.root, _push(along, point, moved)
@@ -126,7 +126,7 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
         root = attach(system, point)
         return root, list(map(jnp.zeros_like, root))
     system = planned(system)
-    point = with_factors(system, point)
+    point = factored(system, point)
     # A solve gives its verdict in either mode, as long as it lies on the path of the tangents.
     nothing = _nothing_p.bind(sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots))
     zeros = system.evaluate(stopped(point.root), stopped(point.arguments))
@@ -143,7 +143,7 @@ def _without_bystanders(point: Point) -> Point:
 def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
     system, active, higher = along
-    point = point if point.prepared else with_factors(system, point, active)
+    point = point if point.prepared else factored(system, point, active)
     b = watched_push(
         system, functools.partial(_apply_b, system, active, False, *_of_b(system, point)), dots
     )
@@ -156,7 +156,7 @@ def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
 def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
     system, active, higher = along
-    point = point if point.prepared else with_factors(system, point, active)
+    point = point if point.prepared else factored(system, point, active)
     u = _adjoint(system, point, bars, higher)
     return watch(system, u, _apply_b(system, active, True, *_of_b(system, point), u))
 
@@ -195,12 +195,12 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
     dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
     if any(active.arguments):
         system = _for_order(planned(system), point)
-        point = with_factors(system, point, active.arguments)
+        point = factored(system, point, active.arguments)
         pulled = _pull(_Along(system, active.arguments, active.higher), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
     elif bystanders and system.on_failure != "ignore":
         system = planned(system)
-        nothing = 0 * vectors.total(_adjoint(system, with_factors(system, point), dense))
+        nothing = 0 * vectors.total(_adjoint(system, factored(system, point), dense))
         zeros = tuple(jnp.zeros_like(each) + nothing.astype(each.dtype) for each in bystanders)
         results = results._replace(extras=results.extras._replace(bystanders=zeros))
     return tuple(tree.flatten_up_to(results))
@@ -280,7 +280,7 @@ def _root_jvp(
     return jvp_over_levels(functools.partial(_forward, system, tree), primals, tangents, levels)
 
 
-# Zero times a tangent, even an infinite one. A cotangent that marks a failure with NaN gets through.
+# Zero times a tangent, even an infinite one. A NaN cotangent, which marks a failure, gets through.
 _nothing_p = core.Primitive("times_zero")
 _nothing_p.def_impl(jnp.zeros_like)
 _nothing_p.def_abstract_eval(lambda value: value)

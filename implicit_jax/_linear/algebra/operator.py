@@ -108,7 +108,7 @@ class Operator:
         )
 
     def linearised(self) -> "Operator":
-        """This operator, with the residual and the product with `A` worked out now, for all uses."""
+        """This operator, with the residual and the product with `A` worked out once, now."""
         residual = list(map(computed_once, self.residual()))
         forward = self.true_product(False) if self.supports(False) else None
         return dataclasses.replace(

@@ -92,7 +92,7 @@ def largest(vector: Vector) -> jax.Array:
 
 
 def together(peaks: list[Vector], sums: list[Vector] | None = None) -> list[jax.Array]:
-    """`largest` of each of `peaks`, then `total` of each of `sums`, in one pass over like arrays."""
+    """`largest` of each of `peaks`, then `total` of each of `sums`, in as few passes as may be."""
     every_vector = [*peaks, *(sums or ())]
     parts = [(k, part) for k, vector in enumerate(every_vector) for part in vector]
     if not all(part.size and jax.typeof(part).sharding.mesh.empty for _, part in parts):
@@ -208,7 +208,7 @@ def signed_copies(x: Vector, probes: int, *, and_itself: bool = False) -> Vector
             )
             for k, part in enumerate(x)
         ]
-        return each(lambda sign, part: sign * part[None], signs, x)
+        return [part[None] * sign for sign, part in zip(signs, x, strict=True)]
     seeds = jnp.arange(1 - and_itself, probes + 1)
     return jax.vmap(lambda seed: multiply(fill(seed == 0, 1, probe(x, seed)), x))(seeds)
 

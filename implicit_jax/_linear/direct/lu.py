@@ -49,7 +49,7 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
     else:
         factors, rows = _factor(matrix)
         if size <= MAX_STABLE:
-            # An entry of the inverse is a minor over the determinant, and Hadamard bounds the minor.
+            # An entry of the inverse is a minor over the determinant, and Hadamard bounds that.
             determinant = math.prod(factors.lu[k, k] for k in range(size))
             bound = size * (size - 1) ** ((size - 1) / 2) / jnp.abs(determinant)
         if size > _MAX_WRITTEN_OUT:

@@ -114,7 +114,9 @@ class HostSparse(Method):
             vectorized=True,
             optional=self.backend.optional,
         )
-        factors = Factors(Stored(handle, assemble, arrays), *map(space.unflatten, (rows, columns)))
+        factors = Factors(
+            Stored(handle, assemble, arrays), space.unflatten(rows), space.unflatten(columns)
+        )
         if self.backend.direct:
             return factors
         aim = self.backend.rtol or (iterative_rtol(space.eps) if is_double(space.eps) else _SINGLE)

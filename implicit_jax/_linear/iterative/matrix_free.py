@@ -8,7 +8,8 @@ from implicit_jax._linear.method import Advice, Factors, Known
 
 ADVICE = Advice(
     "A may be singular. If not, raise max_steps, add a preconditioner, or use ij.GMRES() with "
-    "a longer restart, ij.Sparse() or ij.Dense(). CG needs a symmetric definite A."
+    "a longer restart, ij.Sparse() or ij.Dense(). For a matrix equation, pass its own solver as "
+    "linear_solver. CG needs a symmetric definite A."
 )
 
 

@@ -103,6 +103,7 @@ class IfDominant(Method):
         diagonals, flat = factors.data.arrays[0].reshape(-1, space.size), space.flatten(b)
         splitting = chebyshev.Splitting(diagonals, *factors.shortcut)
         sides = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
+        assert factors.usable is not None
         x, solved = chebyshev.relax(
             splitting,
             offsets,

@@ -61,7 +61,7 @@ class HostIfSlow(Method):
 class IfQuick(Method):
     """An iteration, for a matrix on which it takes far fewer products than building `A` would.
 
-    The trial is also the test for a singular `A`. A `symmetric` one takes CG, and any other BiCGStab.
+    The trial is also the test for a singular `A`. It takes CG if `symmetric`, or BiCGStab.
     """
 
     symmetric: bool

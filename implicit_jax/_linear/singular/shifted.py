@@ -84,7 +84,7 @@ class Shifted(Method):
 
 
 def solve_in_range(
-    method: Method, operator: Operator, factors: Factors, b: Vector, rtol: float, *, rough: bool
+    method: Method, operator: Operator, factors: Factors, b: Vector, rtol: Any, *, rough: bool
 ) -> Solved:
     """`refine`, for a `b` that a singular `A` need not match, such as a residual that is rounding.
 

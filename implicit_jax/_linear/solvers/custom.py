@@ -47,7 +47,7 @@ class _Stage(NamedTuple):
 
 @dataclass(frozen=True)
 class _Refusal:
-    """A direction that could not be traced. Equal errors compare equal, so compiled code is kept."""
+    """A direction that could not be traced. Equal errors compare equal, to keep compiled code."""
 
     words: str
     error: Exception = field(compare=False)

@@ -13,7 +13,7 @@ import jax
 from implicit_jax._base import stopped, trace
 from implicit_jax._base.program import Program
 from implicit_jax._core import Point, System, Verdict
-from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
 from implicit_jax._core.derivative.solve import InParts, Role, Task, solve_member
@@ -67,7 +67,7 @@ class _PairByPair(InParts):
     program: Program
 
     def factor(self, operator: Operator) -> Factors:
-        prepared = self._map(lambda point: with_factors(self.part, point).prepared, operator)
+        prepared = self._map(lambda point: factored(self.part, point).prepared, operator)
         return Factors(prepared, [], [])
 
     def solve_parts(

@@ -13,7 +13,7 @@ from jax.extend import core
 
 from implicit_jax._base import merge, select, stopped
 from implicit_jax._base.members import over_levels_with
-from implicit_jax._core.derivative.factor import with_factors
+from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import require_forward_rule
 from implicit_jax._core.derivative.solve import Role, Task, solve
@@ -30,7 +30,7 @@ def minimum_norm_derivative(equation: core.JaxprEqn, moving: Sequence[bool]) -> 
 
     def tangent_map(root: list[Any], *values: Any) -> list[Any]:
         operands, tangents = values[: len(moving)], values[len(moving) :]
-        point = with_factors(system, tree.unflatten(operands), active)._replace(root=root)
+        point = factored(system, tree.unflatten(operands), active)._replace(root=root)
 
         def residual(chosen: list[Any]) -> list[Any]:
             arguments = tree.unflatten(merge(moving, chosen, operands)).arguments

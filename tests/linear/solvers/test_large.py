@@ -164,3 +164,9 @@ def test_other_methods_that_cannot_fit_are_refused(solver, words):
     solve = planted(mean_field, linear_solver=solver)
     with pytest.raises(ValueError, match=words):
         jax.grad(lambda x: solve(np.zeros(10**6), x).sum())(0.0)
+
+
+def test_an_iteration_falls_back_on_lu_while_that_fits_in_memory(monkeypatch):
+    monkeypatch.setattr("implicit_jax._linear.solvers.auto.device_bytes", lambda: 16e9)
+    assert "then Dense" in choice(mean_field, np.zeros(6400), np.zeros(6400))
+    assert "then GMRES" in choice(mean_field, np.zeros(12_000), np.zeros(12_000))
