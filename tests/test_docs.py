@@ -22,7 +22,7 @@ def python_blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.slow(but=["README.md", "api.md", "migrating.md"])
+@pytest.mark.slow(but=["README.md", "tutorial.md"])
 @pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page):
     names = {"__name__": "__main__"}
