@@ -75,7 +75,7 @@ class LawsHold(Check):
         Cause.SINGULAR: (
             "the Jacobian is singular even with conserved=: there are too few laws to pick one "
             "root. " + _MORE_LAWS + " For freedom that you do not use, add gauge=True."
-            "{precision_advice}"
+            "{precision_advice}{solver_advice.singular}"
         ),
         Cause.SINGULAR_BY_PROBE: (
             "the Jacobian is singular even with conserved=, or too hard for {solver}: there may be "

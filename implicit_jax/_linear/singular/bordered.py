@@ -20,6 +20,7 @@ from implicit_jax._linear.direct import lu
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.host.host_sparse import HostSparse
+from implicit_jax._linear.host.multigrid import AlgebraicMultigrid
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.singular import shifted as shifting
 from implicit_jax._linear.solve import refine
@@ -34,7 +35,14 @@ _ITERATION_SHIFT, _ITERATION_RTOL = 1e-8, 1e-11
 def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, width: int) -> Choice:
     """`Bordered` if the last `width` rows and columns would spoil a factorisation of the rest."""
     if width > MAX_BORDER or structure.reverse_only:
-        return choose(structure)
+        whole = choose(structure)
+        if isinstance(getattr(whole.method, "backend", None), AlgebraicMultigrid):
+            raise ValueError(
+                f"Multigrid() takes at most {MAX_BORDER} conserved quantities, and with them needs "
+                f"forward derivatives of the residual. There are {width}. Use ij.Auto() or "
+                "ij.Sparse()."
+            )
+        return whole
     core = _core_space(structure.domain)
 
     def detect(limit: int) -> scipy.sparse.csr_array | None:

@@ -239,3 +239,11 @@ def test_a_missing_law_is_reported_under_multigrid():
     solve = planted(rings, conserved=lambda c, k: c.sum(), linear_solver=ij.Multigrid())
     with pytest.raises(ij.ImplicitDiffError, match="too few laws"):
         jax.grad(lambda c: solve(c, 1.0)[0, 0])(np.ones((2, 400)))
+
+
+def test_too_many_laws_for_multigrid_name_the_fix():
+    def rings(c):
+        return 2 * c - jnp.roll(c, 1, 1) - jnp.roll(c, -1, 1)
+
+    with pytest.raises(ValueError, match=r"at most 32 conserved.*There are 40"):
+        choice(rings, np.ones((40, 9)), conserved=lambda c: c.sum(1), linear_solver=ij.Multigrid())
