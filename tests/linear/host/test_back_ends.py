@@ -136,7 +136,7 @@ def test_an_eigenproblem_keeps_its_back_end(own):
     made, matrix = [], np.diag(np.arange(1.0, 7)) + np.triu(np.full((6, 6), 0.3), -1)
 
     def lowest(matrix):
-        values, vectors = np.linalg.eig(matrix)
+        values, vectors = map(np.real, np.linalg.eig(matrix))
         return values[[values.argmin()]], vectors[:, [values.argmin()]]
 
     def factorize(given):
