@@ -84,18 +84,22 @@ def _over_level(
     size = len(operands[0]) if isinstance(operands[0].shape[0], int) else 0
     if any(is_split(jax.typeof(each)) for each in operands):
         size = 0
-    fitting = range(2, min(_MOST_TURNS, size // _FEWEST_MEMBERS) + 1)
-    turns = max((k for k in fitting if size % k == 0), default=1)
-    if turns == 1:
+    most = min(_MOST_TURNS, size // _FEWEST_MEMBERS)
+    if most < 2:
         return mapped(*operands)
-
-    # Taking every few members keeps a batch that is spread over devices where it is.
-    def dealt(x: jax.Array) -> jax.Array:
-        return x.reshape(size // turns, turns, *x.shape[1:])
+    turns = max((k for k in range(most // 2 + 1, most + 1) if size % k == 0), default=most)
+    members = -(-size // turns)
 
     def turn(k: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
         def part(x: jax.Array, own: bool = True) -> jax.Array:
-            return lax.dynamic_index_in_dim(dealt(x), k, 1, keepdims=False) if own else x
+            if not own:
+                return x
+            if size % turns:
+                # The last member stands in for those past the end.
+                return x.at[k + turns * jnp.arange(members)].get(mode="clip")
+            # Taking every few members keeps a batch that is spread over devices where it is.
+            dealt = x.reshape(members, turns, *x.shape[1:])
+            return lax.dynamic_index_in_dim(dealt, k, 1, keepdims=False)
 
         found = lax.cond(
             any_member(part(operands[0])),
@@ -107,8 +111,9 @@ def _over_level(
             for pair in zip(results, found, strict=True)
         ]
 
-    results = lax.fori_loop(0, turns, turn, [dealt(jnp.zeros_like(x)) for x in operands[1:count]])
-    return [x.reshape(size, *x.shape[2:]) for x in results]
+    blank = [jnp.zeros_like(x, shape=(members, turns, *x.shape[1:])) for x in operands[1:count]]
+    results = lax.fori_loop(0, turns, turn, blank)
+    return [x.reshape(members * turns, *x.shape[2:])[:size] for x in results]
 
 
 @own_settings()

@@ -7,6 +7,7 @@ import pytest
 from core_problems import POINT, accept, assert_close, coupled, coupled_exact, root_of
 
 import implicit_jax as ij
+from implicit_jax._base import across_members
 from implicit_jax._base.turns import rarely
 
 SIZE = 3 * 4096
@@ -26,6 +27,19 @@ def test_each_result_goes_back_to_its_member(shape):
     needed = x % 3000 == 1
     np.testing.assert_array_equal(scaled, np.where(needed[..., None], x[..., None] * POINT, -POINT))
     np.testing.assert_array_equal(large, needed & (x > 4000))
+
+
+@pytest.mark.parametrize("size", [65536, 65537, 2 * 32771], ids=["even", "prime", "twice a prime"])
+def test_a_batch_of_any_size_is_taken_in_turns(size):
+    def member(x):
+        def count():
+            return across_members(1 + 0 * x, jnp.sum) + 0 * x
+
+        return rarely(x >= size - 2, count, -x)
+
+    found = np.array(jax.jit(jax.vmap(member))(np.arange(size, dtype=float)))
+    np.testing.assert_array_equal(found[:-2], -np.arange(size - 2))
+    assert np.isin(found[-2:], (4096, 4097)).all()
 
 
 def test_rough_roots_are_found_among_exact_ones():
