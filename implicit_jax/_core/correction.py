@@ -236,10 +236,10 @@ def _solve(site: Site, b: Vector) -> Solved:
     if not (traits.direct or operator.supports(False)):
         # With no forward product, the step of the transposed system shows how far the root is.
         return refine(method, operator, factors, b, True, _ROUGH_RTOL, rough=True)
-    # Weights that differ widely are only a guess, and may hide an equation from the norm.
-    rtol = (
-        _ROUGH_RTOL**2 if traits.direct else _ROUGH_RTOL / jnp.fmax(spread(factors, jnp.maximum), 1)
-    )
+    # A small residual can hide a long step along a soft direction, or in an equation whose weight
+    # is only a guess.
+    hiding = jnp.fmax(jnp.fmax(spread(factors, jnp.maximum), site.found.condition), 1)
+    rtol = _ROUGH_RTOL**2 if traits.direct else _ROUGH_RTOL / hiding
     return solve_in_range(method, operator, factors, b, rtol, rough=True)
 
 

@@ -158,7 +158,7 @@ class Reporter:
 
         def report() -> jax.Array:
             flag, where = jax.ShapeDtypeStruct((), bool), {"vectorized": True, "everywhere": raises}
-            return host_call(self, [flag], *operands, optional=_warn_of_nan, **where)[0]
+            return any_member(host_call(self, [flag], *operands, optional=_warn_of_nan, **where)[0])
 
         failed = any_member(operands[0] != Cause.NONE)
         if not is_tracer(failed):

@@ -128,7 +128,15 @@ def mask_failed(
 
 
 def _mask_failed(value: jax.Array, sound: jax.Array, *, fill: int, skip: bool) -> jax.Array:
-    return jnp.where(sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim)), value, fill)
+    members = tuple(range(sound.ndim))
+    sound = sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim))
+    if not (skip and fill):
+        return jnp.where(sound, value, fill)
+    # Higher derivatives evaluate the residual here, and it may be singular at one. The mean of the
+    # sound members lies in any convex domain.
+    count = jnp.sum(jnp.where(sound, jnp.ones_like(value), 0), members, keepdims=True)
+    total = jnp.sum(jnp.where(sound, value, 0), members, keepdims=True)
+    return jnp.where(sound, value, jnp.where(count == 0, 1, total / count))
 
 
 def _batch_mask_failed(

@@ -193,3 +193,12 @@ def test_the_status_and_the_diagnosis_tell_how_rough_a_budget_is():
 def test_options_that_need_exact_solves_are_refused(options, words):
     with pytest.raises((TypeError, ValueError), match=words):
         ij.implicit_minimum(step, **{"budget": 3, **options})
+
+
+@pytest.mark.slow
+def test_an_infinite_curvature_is_reported():
+    solve = ij.implicit_minimum(lambda w, p: jnp.sum(abs(w) ** 1.5 - p * w), budget=5)(
+        lambda w, p: w
+    )
+    with fails("not finite"):
+        jax.grad(lambda p: solve(np.array([0.0, 1]), p).sum())(np.array([0, 1.5]))

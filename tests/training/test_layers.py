@@ -112,3 +112,14 @@ def test_a_minimum_takes_conjugate_gradients_if_they_suit(lowest, count, factori
     found = jax.jit(jax.grad(lambda p: COST @ solve(0 * p, p)))(np.zeros(N))
     assert_close(found, np.linalg.solve(hessian, COST), rtol=1e-6 if count else 1e-9)
     assert len(factorisations) == count
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("softest", [1e-3, 1e-4])
+def test_an_answer_that_is_off_along_a_soft_direction_is_no_root(softest):
+    """The residual comes from the stiff directions, and the Newton step from the soft one."""
+    hessian = ROTATION * np.append(softest, np.ones(N - 1)) @ ROTATION.T
+    solve = ij.implicit_minimum(lambda w, p: w @ hessian @ w / 2 - p @ w)(lambda w, p: w)
+    answer = ROTATION @ np.append(0.02, np.full(N - 1, 2e-4))
+    with fails("not a root"):
+        jax.grad(lambda p: COST @ solve(answer, p))(np.zeros(N))

@@ -137,3 +137,12 @@ def test_eigenpairs_are_skipped(mode):
 def test_a_loss_that_depends_on_the_basis_of_a_repeated_level_is_skipped():
     solve = ij.implicit_eig(on_failure="skip")(lambda a: jnp.linalg.eigh(a))
     assert_close(jax.grad(lambda a: solve(a)[1][0, 1] + solve(a)[0][0])(np.eye(2)), 0)
+
+
+@modes
+@pytest.mark.slow
+def test_a_residual_with_a_pole_at_one_is_skipped_at_second_order(mode):
+    solve = accept(lambda y, a, x: y / (1 - y) - a**2 * jnp.log(1 - x), on_failure="skip")
+    roots, xs = np.array([0.5, np.nan, 0.1]), 1 - np.full(3, np.e)
+    found = jax.grad(mode(lambda a: jax.vmap(solve, (0, None, 0))(roots, a, xs).sum()))(1.0)
+    assert_close(found, jax.hessian(lambda a: a**2 / (1 + a**2))(1.0))

@@ -46,6 +46,11 @@ def test_a_message_is_short_and_names_what_fits_the_call():
     assert "random numbers" in message(lambda y, x: y - x * jax.random.uniform(jax.random.key(0)))
 
 
+@ij.implicit_root(cubic, has_aux=True)
+def accept_with_misfit(y, x):
+    return y, jnp.square(cubic(y, x))
+
+
 def with_value(**options):
     @ij.implicit_minimum(lambda y, p: jnp.cosh(y - p) + p, has_aux=True, **options)
     def solve(y0, p):
@@ -88,3 +93,8 @@ def test_aux_that_no_gradient_reaches_is_not_warned_of(maybe_jit):
     assert_close(maybe_jit(jax.hessian(stopped))(1.0), 0)
     assert_close(maybe_jit(jax.jacfwd(lambda p: solve(p, p)[1]["value"]))(1.0), 0)
     assert_close(jax.grad(lambda p: with_value(on_failure="ignore")(p, p)[1]["value"])(1.0), 0)
+
+
+def test_forward_mode_takes_aux_as_a_constant(maybe_jit):
+    solve = maybe_jit(accept_with_misfit)
+    assert_close(jax.jacfwd(lambda x: solve(1.0, x)[0] + jnp.sqrt(solve(1.0, x)[1]))(2.0), 0.25)

@@ -165,7 +165,7 @@ def _batch(axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **param
     if not any(level):
         return _watch_p.bind(*operands, **params), list(axes)
     # Each member needs a zero of its own, to show what it gives `Bᵀ`.
-    level[-1] |= not params["armed"]
+    level[-1] |= not params["armed"] and axis_data.explicit_mesh_axis is None
     moved = [
         batching.bdim_at_front(x, axis, axis_data.size, axis_data.explicit_mesh_axis) if own else x
         for x, axis, own in zip(operands, axes, level, strict=True)

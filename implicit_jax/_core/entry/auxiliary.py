@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
+from jax.interpreters.partial_eval import JaxprTracer
 
 from implicit_jax._base import is_inexact, is_tracer
 from implicit_jax._core.failures import ImplicitDiffWarning
@@ -41,6 +42,9 @@ def _run(anchor: Any, aux: Any, *, name: str, is_tangent: bool) -> Any:
 
 
 def _tangent(dot: Any, anchor: Any, aux: Any, *, name: str, is_tangent: bool) -> Any:
+    # Forward mode keeps a symbolic zero, which no infinite slope further on can turn into NaN.
+    if not isinstance(dot, JaxprTracer):
+        return ad.Zero(jax.typeof(aux).to_tangent_aval())
     return _aux_p.bind(dot, aux, name=name, is_tangent=True)
 
 

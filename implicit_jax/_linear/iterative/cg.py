@@ -51,7 +51,8 @@ class CGMethod(KrylovMethod):
             image = vectors.multiply(half, problem.product(vectors.multiply(half, direction)))
             curvature = vectors.dot(direction, image)
             going = ~(curvature <= 0) if self.positive else now.going
-            length = jnp.where(going, alignment / curvature, 0)
+            # An infinite curvature must show in `x`, and not pass for a step of zero.
+            length = jnp.where(going, alignment / curvature, 0) + 0 * curvature
             return _State(
                 vectors.add_scaled(now.x, length, direction),
                 vectors.add_scaled(now.residual, -length, image),

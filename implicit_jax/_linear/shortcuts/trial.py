@@ -15,7 +15,7 @@ from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod
 from implicit_jax._linear.iterative.cg import CGMethod
 from implicit_jax._linear.iterative.krylov import KrylovMethod
 from implicit_jax._linear.iterative.matrix_free import weigh
-from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.method import Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.tolerances import iterative_rtol, singular_rtol
 
 # A matrix is left to the iteration if a trial of so many steps leaves at most this share.
@@ -82,8 +82,11 @@ class IfQuick(Method):
         quick, x, steps = _trial(iteration, operator, weights, b, singular_rtol(space.size))
         gain = vectors.norm(vectors.divide(x, weights.column_weights)) / vectors.norm(b)
         products = steps * (1 if self.symmetric else 2)
+        condition: Any = weights.known.condition
         return weights._replace(
             data=products.astype(space.dtype),
+            # The probe has about `1/√n` of its length along the softest direction.
+            known=Known(condition=jnp.fmax(gain * space.size**0.5, condition)),
             usable=quick & (gain < _MOST_GAIN),
             rtol=jnp.asarray(max(iterative_rtol(space.eps) / 100, 16 * space.eps), space.dtype),
         )

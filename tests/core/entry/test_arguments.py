@@ -184,8 +184,9 @@ def test_aux_is_intact_and_constant(mode, maybe_jit):
         return y + aux["copy"], aux
 
     expected = {"steps": 60, "ok": True, "copy": 2.0, "calls": 3}
-    slope, aux = maybe_jit(mode(total, has_aux=True))(2.0)
-    curvature, same = maybe_jit(jax.hessian(total, has_aux=True))(2.0)
+    with pytest.warns(ij.ImplicitDiffWarning, match="depends on aux"):
+        slope, aux = maybe_jit(mode(total, has_aux=True))(2.0)
+        curvature, same = maybe_jit(jax.hessian(total, has_aux=True))(2.0)
     assert_close([slope, curvature], [0.25, -0.09375])
     assert aux == same == expected
     assert (aux["steps"].dtype, jnp.result_type(aux["ok"])) == (jnp.int32, bool)
