@@ -231,7 +231,7 @@ def _solve(site: Site, b: Vector) -> Solved:
         and (rough or traits.entrywise or operator.domain.size == 1)
     ):
         # No tiny entry needs its digits, so the factors do as they are.
-        x = method.apply(operator, factors, b, False, Goal(rough=True))[0]
+        x = method.apply(operator, factors, b, False, Goal())[0]
         return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), site.found.error)
     if not (traits.direct or operator.supports(False)):
         # With no forward product, the step of the transposed system shows how far the root is.

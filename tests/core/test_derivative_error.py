@@ -312,9 +312,10 @@ def test_every_order_has_about_twice_the_digits_of_the_root(solver, rule):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["constrained", "all pairs", "one pair", "gauge"])
-def test_so_has_the_derivative_of_every_problem_type(kind):
+@pytest.mark.parametrize("error", [1e-5, 1e-6])
+def test_so_has_the_derivative_of_every_problem_type(kind, error):
     matrix = np.diag([1.0, 2, 4, 7]) + np.sin(np.arange(16.0).reshape(4, 4) ** 2) / 4
-    spoil = 1e-5 * np.cos(np.arange(4.0))
+    spoil = error * np.cos(np.arange(4.0))
 
     def pairs(t):
         values, vectors = jnp.linalg.eigh(jnp.diag(t**2 * np.arange(4)) + matrix + matrix.T)
@@ -345,9 +346,9 @@ def test_so_has_the_derivative_of_every_problem_type(kind):
         lambda t: pairs(t)[1][:, 0],
     )
     found, expected = (
-        jax.jit(jax.grad(lambda t, f=f: f(t)[1] - f(t)[2]))(0.4) for f in (ours, exact)
+        jax.jit(jax.grad(lambda t, f=f: jnp.diff(f(t))[1]))(0.4) for f in (ours, exact)
     )
-    assert_close(found, expected, rtol=1e-7)
+    assert_close(found, expected, rtol=0, atol=200 * error**2)
 
 
 @modes
