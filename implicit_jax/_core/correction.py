@@ -114,9 +114,12 @@ def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
     )
     figures = _Figures(*end.figures)
     error = jnp.where(figures.harmless > 0, 0, jnp.maximum(figures.growth, figures.jump))
-    # The second step is at hand, and matters to an entry that is far smaller than its own error.
-    second = vectors.fill((figures.contracts == 0) | (figures.harmless > 0), 0, end.side)
-    step = vectors.fill(figures.defined == 0, 0, vectors.subtract(end.step, second))
+    step = end.step
+    if system.codomain is system.state:
+        # The second step is at hand, and matters to an entry that is far smaller than its error.
+        needless = (figures.contracts == 0) | (figures.harmless > 0)
+        step = vectors.subtract(step, vectors.fill(needless, 0, end.side))
+    step = vectors.fill(figures.defined == 0, 0, step)
     if system.slack:
         step[-1] = jnp.zeros_like(step[-1])
     return step, packed([figures.size, error], error.dtype)
@@ -125,7 +128,7 @@ def follow(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
 def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
     system, operator = site.system, site.operator
     old, order, first = _Figures(*now.figures), system.forward_order(), now.number == _STEP
-    solved = _solve(site, now.side)
+    solved, square = _solve(site, now.side), system.codomain is system.state
     sign = jnp.where(first, -1, 1)
     v, image = (
         vectors.scale(sign, each) for each in (solved.x, vectors.subtract(now.side, solved.left))
@@ -162,7 +165,7 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
             side = lax.cond(now.number == _LAST_POWER, signal, lambda: side)
         else:
             side = vectors.select(now.number == _LAST_POWER, signal(), side)
-        side = vectors.select(final, v, side)
+        side = vectors.select(final, v, side) if square else side
 
     per_term = _inverse(terms)
     bends = vectors.each(_weighted, change, per_term)
@@ -175,7 +178,6 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
     # The first turn compares two residuals, and the last turn two steps.
     of_residuals = [_shares(x, per_term) for x in (vectors.subtract(ahead, solved.left), now.side)]
     of_steps = [_shares(x, weights) for x in (v, step)]
-    shared = system.codomain is system.state
     size, bend, peak, *sums = vectors.together(
         [
             _reach(site, solved),
@@ -189,7 +191,7 @@ def _advance(site: Site, tolerance: float | None, now: _Turn) -> _Turn:
             vectors.each(_weighted, v, weights),
         ],
         list(map(vectors.select, [first] * 2, of_residuals, of_steps))
-        if shared
+        if square
         else of_residuals + of_steps,
     )
     (after, before), (second, whole) = sums[:2], sums[-2:]

@@ -311,7 +311,7 @@ def test_every_order_has_about_twice_the_digits_of_the_root(solver, rule):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["constrained", "all pairs", "one pair", "gauge"])
+@pytest.mark.parametrize("kind", ["constrained", "all pairs", "one pair", "vjp pair", "gauge"])
 @pytest.mark.parametrize("error", [1e-5, 1e-6])
 def test_so_has_the_derivative_of_every_problem_type(kind, error):
     matrix = np.diag([1.0, 2, 4, 7]) + np.sin(np.arange(16.0).reshape(4, 4) ** 2) / 4
@@ -337,7 +337,7 @@ def test_so_has_the_derivative_of_every_problem_type(kind, error):
         lambda y, t: matrix @ jnp.sinh(y - y.mean() - on_sphere(t) + on_sphere(t).mean()),
         gauge=True,
     )(lambda _, t: on_sphere(t) + spoil)
-    eigh = ij.implicit_eig()(rough_pairs)
+    eigh = ij.implicit_eig(rule="vjp" if kind == "vjp pair" else "jvp")(rough_pairs)
     ours, exact = {
         "constrained": (lambda t: nearest(None, t), on_sphere),
         "gauge": (lambda t: floating(None, t), on_sphere),

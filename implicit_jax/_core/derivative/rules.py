@@ -29,7 +29,7 @@ from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.finite_b import watch, watched_push
 from implicit_jax._core.derivative.planning import planned
-from implicit_jax._core.derivative.solve import solve
+from implicit_jax._core.derivative.solve import InParts, solve
 from implicit_jax._core.equation import Repeated
 from implicit_jax._core.failures import replaces_result
 from implicit_jax._core.linearise import (
@@ -182,6 +182,9 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
     active = _Active(tuple(marks.arguments), higher)
     if any(active.arguments) or not any(marks.extras.bystanders):
         point = _without_bystanders(point)
+    if any(active.arguments) and isinstance(planned(system).method, InParts):
+        # The rest of the forward pass needs the corrected root, which comes with the factors.
+        point = factored(planned(system), point, active.arguments)
     root = attach(system, point._replace(extras=point.extras._replace(repeated=Repeated())))
     return root, (point._replace(root=root), active)
 

@@ -19,7 +19,7 @@ from implicit_jax._core.newton import polish as polish_root
 from implicit_jax._problems.eig.bordered import Bordered, Pair, each_pair, pinned_entries
 from implicit_jax._problems.eig.clusters import resolve
 from implicit_jax._problems.eig.groups import Groups, find_groups, has_company
-from implicit_jax._problems.eig.lengths import choose_norm, normalised, restored
+from implicit_jax._problems.eig.lengths import choose_norm, normalised
 from implicit_jax._problems.eig.pencil import (
     Pairs,
     Pencil,
@@ -175,7 +175,7 @@ class _Problem:
         )
         rows = jnp.where(grouped, matmul(invert(skew).T, inside), rows)
         norm = choose_norm(self.name, "ignore", self.normalize, pencil, pairs)
-        rows = restored(norm, pairs, rows) * pairs.vector_units[:, None]
+        rows = normalised(norm, pairs, rows) * pairs.vector_units[:, None]
         return jnp.diagonal(couplings) * pairs.value_units, rows
 
     def _survey(self) -> tuple[Pencil, Pairs, Groups]:

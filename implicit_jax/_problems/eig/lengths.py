@@ -70,11 +70,6 @@ def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
 
 @jax.jit
 def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
-    """`rows`, with derivatives that keep their lengths and their phases."""
-    return restored(norm, pairs._replace(rows=stopped(rows)), rows)
-
-
-def restored(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
     """`rows`, with the lengths and the phases of the vectors of `pairs`."""
     # A pair that has failed must not turn a zero cotangent into NaN.
     sound = pairs.sound[:, None]
