@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import implicit_jax as ij
-from implicit_jax._base.jaxprs import all_equations
+from implicit_jax._base.programs.jaxprs import all_equations
 
 
 def run(fn, *args):

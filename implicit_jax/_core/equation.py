@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base import merge, select
-from implicit_jax._base.by_columns import require_few
+from implicit_jax._base.batching.by_columns import require_few
 from implicit_jax._base.devices import Axes, retype, vary, varying_axes
-from implicit_jax._base.precision import HALVES, coarsest_half, run_in
-from implicit_jax._base.program import Program, fact
+from implicit_jax._base.programs.precision import HALVES, coarsest_half, run_in
+from implicit_jax._base.programs.program import Program, fact
 from implicit_jax._core import nested
 from implicit_jax._core.failures import Verdict
 from implicit_jax._core.linearise import (
@@ -53,14 +53,15 @@ class Extras(NamedTuple):
         jacobian, preconditioner, solver: What each of these functions closes over. A method of
             the library may keep arrays of its own in `solver`.
         checks: The data of each of the system's checks.
-        bystanders: Traced values that only the solver takes. Differentiating one runs the checks.
+        solver_only_inputs: Traced values that the residual does not take. Differentiating one
+            still runs the checks.
     """
 
     jacobian: list[Any]
     preconditioner: list[Any]
     solver: list[Any]
     checks: tuple[Any, ...] = ()
-    bystanders: tuple[Any, ...] = ()
+    solver_only_inputs: tuple[Any, ...] = ()
     repeated: Repeated | None = None
 
 

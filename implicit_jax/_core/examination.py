@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh
-from implicit_jax._base.turns import rarely
+from implicit_jax._base.batching.turns import rarely
 from implicit_jax._core import correction
 from implicit_jax._core.equation import Point
 from implicit_jax._core.system import Findings, System

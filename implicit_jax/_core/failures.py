@@ -16,8 +16,8 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import across_members, any_member, is_tracer
-from implicit_jax._base.agreement import agree, must_agree
-from implicit_jax._base.host import host_call
+from implicit_jax._base.batching.agreement import agree, must_agree
+from implicit_jax._base.host.calls import host_call
 
 Policy = Literal["raise", "warn", "nan", "skip", "ignore"]
 # For each solver's name and cause, a registry of the `warnings` module.

@@ -9,8 +9,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import all_equations, is_inexact, select
-from implicit_jax._base.by_columns import reversible
-from implicit_jax._base.program import Program, fact, merge
+from implicit_jax._base.batching.by_columns import reversible
+from implicit_jax._base.programs.program import Program, fact, merge
 from implicit_jax._linear.algebra import Vector, vectors
 
 # For each argument of the residual, whether it is being differentiated.
@@ -168,7 +168,7 @@ ad.defjvp(mask_failed_p, _mask_tangent, None)
 ad.primitive_transposes[mask_failed_p] = _mask_cotangent
 
 
-def scattered_change(values: Sequence[Any], seed: Any = 0) -> list[jax.Array]:
+def random_tangents(values: Sequence[Any], seed: Any = 0) -> list[jax.Array]:
     """Tangents with scattered signs, each entry in proportion to its value unless that is zero."""
     probes = vectors.probe(list(map(jnp.real, values)), seed)
     return [

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import all_equations, bind_equation, shape_of, stopped
-from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
-from implicit_jax._base.program import Program, fact, with_jaxprs
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret
+from implicit_jax._base.programs.program import Program, fact, with_jaxprs
 from implicit_jax._core.failures import Reporter
 
 # How an inner solver is checked. A `repeat` is at a point that has been checked before. A `trial`

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import any_member, compiled, on_mesh, only_where, stopped
-from implicit_jax._base.members import zeros_like_result
+from implicit_jax._base.batching.members import zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System

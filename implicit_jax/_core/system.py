@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax
 import numpy as np
 
-from implicit_jax._base.keys import content_key
+from implicit_jax._base.programs.keys import content_key
 from implicit_jax._core.equation import Equation, Point
 from implicit_jax._core.failures import Messages, Policy, Reporter, Verdict, WarningRegistry
 from implicit_jax._core.linearise import Active

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base import is_array, is_inexact
-from implicit_jax._base.host import ArrayType, array_type
-from implicit_jax._base.keys import Static
+from implicit_jax._base.host.calls import ArrayType, array_type
+from implicit_jax._base.programs.keys import Static
 
 
 @dataclasses.dataclass(frozen=True)

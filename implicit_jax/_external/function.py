@@ -17,9 +17,9 @@ from jax.interpreters import ad, batching
 
 from implicit_jax._base import is_inexact
 from implicit_jax._base.devices import shard_like, vary, varying_axes
-from implicit_jax._base.host import ArrayType, host_call, result_avals
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.keys import Static
+from implicit_jax._base.host.calls import ArrayType, host_call, result_avals
+from implicit_jax._base.programs.jaxprs import new_primitive
+from implicit_jax._base.programs.keys import Static
 from implicit_jax._external.calls import ExternalCall, Operand, split_call
 from implicit_jax._external.maps import SLOPES, Linearization, Rules, conjugates
 from implicit_jax._external.user_rules import takes_tuples

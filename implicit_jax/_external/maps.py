@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base.keys import Static
+from implicit_jax._base.programs.keys import Static
 from implicit_jax._external import differences
 from implicit_jax._external.calls import ExternalCall, Layout
 from implicit_jax._external.user_rules import apply_jacobian, apply_jvp, apply_vjp

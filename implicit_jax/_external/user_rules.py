@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._base import is_inexact
-from implicit_jax._base.keys import Static
-from implicit_jax._base.program import cached
+from implicit_jax._base.programs.keys import Static
+from implicit_jax._base.programs.program import cached
 from implicit_jax._external.calls import ExternalCall, Operand, describe, matching_leaves
 
 _Rule = Callable[..., Any]

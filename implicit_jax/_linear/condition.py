@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh
-from implicit_jax._base.turns import rarely
+from implicit_jax._base.batching.turns import rarely
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Factors, Goal, Method

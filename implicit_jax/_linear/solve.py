@@ -18,7 +18,7 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import across_members, any_member, on_mesh, only_where
-from implicit_jax._base.turns import one_by_one, rarely
+from implicit_jax._base.batching.turns import one_by_one, rarely
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, magnitude, packed, vectors
 from implicit_jax._linear.algebra.reductions import written_out
 from implicit_jax._linear.fallback import stages

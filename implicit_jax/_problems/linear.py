@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base import is_array, own_settings, stopped
-from implicit_jax._base.precision import in_single
+from implicit_jax._base.programs.precision import in_single
 from implicit_jax._core import (
     Cause,
     Check,

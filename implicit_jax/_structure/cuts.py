@@ -19,9 +19,9 @@ from jax.extend import core
 from scipy import sparse
 
 from implicit_jax._base import all_equations, bind_equation, shape_of
-from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret, live_equations
-from implicit_jax._base.layout import scan_counts
-from implicit_jax._base.program import Program, cached
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret, live_equations
+from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.programs.program import Program, cached
 from implicit_jax._structure import stand_ins
 from implicit_jax._structure.detection import jacobian_pattern
 

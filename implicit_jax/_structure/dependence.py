@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from implicit_jax._base.layout import Shape, collapsed
+from implicit_jax._base.programs.layout import Shape, collapsed
 
 # Arrays up to this size are cheap to index on the host, however low the limit on entries is.
 SMALL_ARRAY = 2**24

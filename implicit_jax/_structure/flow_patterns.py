@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base.layout import Shape, scan_counts, shape_of
+from implicit_jax._base.programs.layout import Shape, scan_counts, shape_of
 from implicit_jax._structure.dependence import (
     Dependence,
     TooManyEntries,

@@ -11,8 +11,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from implicit_jax._base import bind_equation, layout, shape_of
-from implicit_jax._base.jaxprs import live_equations
+from implicit_jax._base import bind_equation, shape_of
+from implicit_jax._base.programs import layout
+from implicit_jax._base.programs.jaxprs import live_equations
 from implicit_jax._structure import flow_patterns, known, primitives, stand_ins
 from implicit_jax._structure.dependence import (
     SMALL_ARRAY,

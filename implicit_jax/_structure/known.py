@@ -15,8 +15,8 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import layout, numpy_rules, shape_of
-from implicit_jax._structure import integers
+from implicit_jax._base import shape_of
+from implicit_jax._base.programs import layout, numpy_rules
 
 
 class Known:
@@ -90,8 +90,8 @@ def fold(equation: core.JaxprEqn, operands: Sequence[Any], max_size: float) -> l
     if any(math.prod(shape_of(output)) > max_size for output in outputs):
         return [None] * len(outputs)
     if all(map(is_exact, [*equation.invars, *outputs])):
-        if name in integers.PRIMITIVES:
-            results = derived(functools.partial(integers.evaluate, equation), operands)
+        if name in _INTEGER_RULES:
+            results = derived(functools.partial(_on_integers, equation), operands)
         if results is None and name == "concatenate":
             *leading, count = shape_of(outputs[0])
             if [shape_of(atom) for atom in equation.invars] == [(*leading, 1)] * count:
@@ -131,3 +131,25 @@ _SUPPORTS: dict[str, Callable[..., np.ndarray]] = {
     "neg": np.asarray,
     "sub": np.logical_or,
 }
+
+
+def _on_integers(equation: core.JaxprEqn, *operands: np.ndarray) -> list[np.ndarray] | None:
+    """The results of an equation in `_INTEGER_RULES`, or None where XLA leaves them undefined."""
+    return numpy_rules.evaluate(_INTEGER_RULES, equation, operands)
+
+
+def _compiled(equation: core.JaxprEqn, *operands: np.ndarray) -> Any:
+    """Run an equation now, apart from any trace or mesh that the caller is inside."""
+    params = {k: None if k == "out_sharding" else v for k, v in equation.params.items()}
+    no_mesh = jax.sharding.AbstractMesh((), ())
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(no_mesh):
+        return equation.primitive.bind(*operands, **params)
+
+
+# Rare in index arithmetic, so each may cost a compilation.
+_COMPILED = frozenset(
+    {"argmax", "argmin", "bitcast_convert_type", "clz", "cumprod", "dot_general", "reduce_prod"}
+    | {"population_count", "reduce_xor", "shift_left", "shift_right_arithmetic"}
+    | {"shift_right_logical", "reduce_window_sum"}
+)
+_INTEGER_RULES = {**numpy_rules.RULES, **dict.fromkeys(_COMPILED, _compiled)}

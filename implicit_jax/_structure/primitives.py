@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import layout
-from implicit_jax._base.layout import collapsed, shape_of
+from implicit_jax._base.programs import layout
+from implicit_jax._base.programs.layout import collapsed, shape_of
 from implicit_jax._structure import contractions
 from implicit_jax._structure.dependence import (
     Dependence,

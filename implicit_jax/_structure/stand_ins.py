@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import all_equations
-from implicit_jax._base.layout import scan_counts
+from implicit_jax._base.programs.layout import scan_counts
 
 
 def stand_in(equation: core.JaxprEqn) -> Callable[..., Any] | None:

@@ -6,7 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base.program import Program, Traced, is_staging, is_tracer, needing_values, trace
+from implicit_jax._base.programs.program import (
+    Program,
+    Traced,
+    is_staging,
+    is_tracer,
+    needing_values,
+    trace,
+)
 from implicit_jax._core.failures import ImplicitDiffError
 from implicit_jax._taylor.recording import record
 

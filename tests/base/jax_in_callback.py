@@ -13,7 +13,7 @@ import numpy as np  # noqa: E402
 import scipy.optimize  # noqa: E402
 
 import implicit_jax as ij  # noqa: E402
-from implicit_jax._base.host import host_call  # noqa: E402
+from implicit_jax._base.host.calls import host_call  # noqa: E402
 
 jax.config.update("jax_num_cpu_devices", int(devices))
 

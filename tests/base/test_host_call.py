@@ -7,7 +7,7 @@ import pytest
 from jax.extend import core
 from jax.interpreters import mlir
 
-from implicit_jax._base.host import host_call
+from implicit_jax._base.host.calls import host_call
 
 
 def scaled_sums(x, scale):

@@ -8,8 +8,8 @@ from jax import lax
 from jax.scipy import linalg
 
 import implicit_jax as ij
-from implicit_jax._base import host_trace
-from implicit_jax._base.host import host_call
+from implicit_jax._base.host import host_trace
+from implicit_jax._base.host.calls import host_call
 
 pytestmark = pytest.mark.skipif(not host_trace.NEEDED, reason="This JAX uses the device.")
 

@@ -8,7 +8,7 @@ from core_problems import POINT, accept, assert_close, coupled, coupled_exact, r
 
 import implicit_jax as ij
 from implicit_jax._base import across_members
-from implicit_jax._base.turns import rarely
+from implicit_jax._base.batching.turns import rarely
 
 SIZE = 3 * 4096
 FEW = np.array([1, 4, 5000, SIZE - 1])

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import implicit_jax as ij
-from implicit_jax._base.reach import caller_of
+from implicit_jax._base.programs.reach import caller_of
 from implicit_jax._linear.host import store
 
 N = 40

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, only_where, stopped
-from implicit_jax._base.program import Program, fact, is_staging, is_tracer
-from implicit_jax._base.turns import one_by_one
+from implicit_jax._base.batching.turns import one_by_one
+from implicit_jax._base.programs.program import Program, fact, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.derivative.solve import InParts, needs_probe, probe_for_singular
 from implicit_jax._core.equation import CheckedFactors, Point

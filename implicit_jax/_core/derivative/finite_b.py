@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.interpreters import ad, batching
 
 from implicit_jax._base import is_array, is_inexact, only_where, own_settings, per_device, select
+from implicit_jax._base.batching.members import Levels
 from implicit_jax._base.devices import retype, varying_axes
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.members import Levels
+from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
 from implicit_jax._core.failures import Reporter
-from implicit_jax._core.linearise import lacks_reverse_rule, mask_failed, scattered_change
+from implicit_jax._core.linearise import lacks_reverse_rule, mask_failed, random_tangents
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._structure import primitives as patterns
 
@@ -42,7 +42,7 @@ class BIsFinite(Check):
         system, point, active = evidence.system, evidence.point, evidence.active
         broken = jnp.bool_(False)
         if any(active) and system.forward_order(active):
-            b = system.apply_b(point, active, scattered_change(select(point.arguments, active)))
+            b = system.apply_b(point, active, random_tangents(select(point.arguments, active)))
             broken = ~jnp.isfinite(vectors.largest(b))
         if any(active) and system.on_failure == "skip":
             broken |= _fails_in_reverse(evidence, broken)

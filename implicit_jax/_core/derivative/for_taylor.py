@@ -7,7 +7,7 @@ import jax
 from jax.extend import core
 
 from implicit_jax._base import own_settings
-from implicit_jax._base.members import Levels, over_levels, over_levels_with
+from implicit_jax._base.batching.members import Levels, over_levels, over_levels_with
 from implicit_jax._core import Point, System
 from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned

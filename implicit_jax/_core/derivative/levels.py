@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import is_inexact, is_tracer, only_where, select
-from implicit_jax._base.order import derivative_order
-from implicit_jax._base.program import Traced
+from implicit_jax._base.programs.order import derivative_order
+from implicit_jax._base.programs.program import Traced
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
-from implicit_jax._core.linearise import scattered_change
+from implicit_jax._core.linearise import random_tangents
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.solve import refine
 
@@ -72,7 +72,7 @@ def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
         if guarded:
             # A `while` loop in the residual allows forward mode alone.
             with contextlib.suppress(ValueError, NotImplementedError):
-                pull = jax.linear_transpose(product, scattered_change(like))
+                pull = jax.linear_transpose(product, random_tangents(like))
                 pulled = pull(vectors.probe(operator.residual()))[0]
                 finite = vectors.every([jnp.isfinite(part) for part in pulled])
                 misses.append(jnp.where(finite, 0, jnp.inf))
@@ -85,7 +85,7 @@ def _noise(
     """The share of `A⁻¹Ju` that is rounding, if there is more than cancellation explains."""
     system, operator = evidence.system, evidence.operator
     eps = system.state.eps
-    u, v, w = (scattered_change(like, seed) for seed in range(3))
+    u, v, w = (random_tangents(like, seed) for seed in range(3))
     # Two trials, since the rounding of one may happen to be small.
     sums = [vectors.each(jnp.add, u, other) for other in (v, w)]
     images = jax.vmap(product)([jnp.stack(parts) for parts in zip(u, v, w, *sums, strict=True)])

@@ -13,8 +13,8 @@ import scipy.sparse
 from jax.extend import core
 
 from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
-from implicit_jax._base.keys import content_key
-from implicit_jax._base.program import Program, cached, fact, is_staging
+from implicit_jax._base.programs.keys import content_key
+from implicit_jax._base.programs.program import Program, cached, fact, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
 from implicit_jax._core.system import System, Unplanned
 from implicit_jax._linear.algebra import Structure, matrix as matrices

@@ -20,11 +20,11 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import own_settings, select, stopped
-from implicit_jax._base.deferred import LinearRule, deferred
-from implicit_jax._base.fingerprint import SELF_DESCRIBING
-from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
-from implicit_jax._base.order import is_differentiated
-from implicit_jax._base.program import has_value, is_tracer, merge, recomputed
+from implicit_jax._base.batching.members import Levels, jvp_over_levels, record_levels
+from implicit_jax._base.programs.deferred import LinearRule, deferred
+from implicit_jax._base.programs.fingerprint import SELF_DESCRIBING
+from implicit_jax._base.programs.order import is_differentiated
+from implicit_jax._base.programs.program import has_value, is_tracer, merge, recomputed
 from implicit_jax._core import Cause, Point, System
 from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.finite_b import watch, watched_push
@@ -89,11 +89,11 @@ def _forward(
     system: System, tree: Any, leaves: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[list[jax.Array], list[jax.Array]]:
     """The root and `ẏ = -A⁻¹Bẋ`. A zero tangent is `None`."""
-    point, dotted = _without_bystanders(tree.unflatten(leaves)), tree.unflatten(tangents)
+    point, dotted = _without_solver_only_inputs(tree.unflatten(leaves)), tree.unflatten(tangents)
     dots = dotted.arguments
     active = tuple(dot is not None for dot in dots)
     if not any(active):
-        return _only_check(system, point, jax.tree.leaves(dotted.extras.bystanders))
+        return _only_check(system, point, jax.tree.leaves(dotted.extras.solver_only_inputs))
     if system.rule == "jvp":
         require_forward_rule(system, active)
     system = _for_order(planned(system), point)
@@ -121,7 +121,7 @@ def _for_order(system: System, point: Point) -> System:
 
 
 def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, Vector]:
-    """The root and `ẏ = 0`. If bystanders have the tangents `dots`, the root is checked."""
+    """The root and `ẏ = 0`. If solver-only inputs have the tangents `dots`, the root is checked."""
     if not dots or system.on_failure == "ignore":
         root = attach(system, point)
         return root, list(map(jnp.zeros_like, root))
@@ -135,8 +135,8 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
     return attach(system, point), system.state.unpack(dot)
 
 
-def _without_bystanders(point: Point) -> Point:
-    return point._replace(extras=point.extras._replace(bystanders=(), repeated=None))
+def _without_solver_only_inputs(point: Point) -> Point:
+    return point._replace(extras=point.extras._replace(solver_only_inputs=(), repeated=None))
 
 
 @own_settings()
@@ -180,8 +180,8 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
     marks = tree.unflatten([primal.perturbed for primal in primals])
     higher = point.extras.repeated is not None
     active = _Active(tuple(marks.arguments), higher)
-    if any(active.arguments) or not any(marks.extras.bystanders):
-        point = _without_bystanders(point)
+    if any(active.arguments) or not any(marks.extras.solver_only_inputs):
+        point = _without_solver_only_inputs(point)
     if any(active.arguments) and isinstance(planned(system).method, InParts):
         # The rest of the forward pass needs the corrected root, which comes with the factors.
         point = factored(planned(system), point, active.arguments)
@@ -192,7 +192,8 @@ def _save(system: System, tree: Any, *primals: Any) -> tuple[list[jax.Array], An
 @own_settings()
 def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) -> tuple[Any, ...]:
     """`A` is factored here, so the forward pass need not keep its factors."""
-    point, active, bystanders = _without_bystanders(saved[0]), saved[1], saved[0].extras.bystanders
+    point, active = saved
+    inputs, point = point.extras.solver_only_inputs, _without_solver_only_inputs(point)
     results = tree.unflatten([None] * tree.num_leaves)
     pairs = zip(cotangents, point.root, strict=True)
     dense = [jnp.zeros_like(y) if isinstance(c, SymbolicZero) else c for c, y in pairs]
@@ -201,11 +202,11 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
         point = factored(system, point, active.arguments)
         pulled = _pull(_Along(system, active.arguments, active.higher), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
-    elif bystanders and system.on_failure != "ignore":
+    elif inputs and system.on_failure != "ignore":
         system = planned(system)
         nothing = 0 * vectors.total(_adjoint(system, factored(system, point), dense))
-        zeros = tuple(jnp.zeros_like(each) + nothing.astype(each.dtype) for each in bystanders)
-        results = results._replace(extras=results.extras._replace(bystanders=zeros))
+        zeros = tuple(jnp.zeros_like(each) + nothing.astype(each.dtype) for each in inputs)
+        results = results._replace(extras=results.extras._replace(solver_only_inputs=zeros))
     return tuple(tree.flatten_up_to(results))
 
 

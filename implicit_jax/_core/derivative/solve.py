@@ -17,12 +17,12 @@ from jax.extend import core
 from jax.interpreters import ad
 
 from implicit_jax._base import is_tracer, own_settings, select, shape_of, stopped
+from implicit_jax._base.batching.members import Levels, jvp_over_levels, over_levels, record_levels
 from implicit_jax._base.devices import per_device, vary
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
+from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
-from implicit_jax._core.derivative import families, pseudo_inverse
+from implicit_jax._core.derivative import consistency, pseudo_inverse
 from implicit_jax._core.failures import replaces_result
 from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
 from implicit_jax._core.nested import Scrutiny
@@ -41,7 +41,7 @@ from implicit_jax._structure.dependence import dependent
 Role = Literal["primal", "tangent", "cotangent", "unchecked"]
 
 MESSAGES = {
-    **families.MESSAGES,
+    **consistency.MESSAGES,
     Cause.DIVERGED: (
         "the linear solve by {solver} is not finite. Either the Jacobian holds a NaN or an "
         "infinity, or the iteration has diverged: lower budget=, damp the step, or pass "
@@ -141,7 +141,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     elif traits.truncated:
         verdict = verdict.fail_if((miss > 0) & (verdict.cause == Cause.NONE), Cause.DIVERGED, miss)
     elif system.gauge:
-        own = families.judge_gauge(system, operator, factors, x, b, transpose, task.higher, step)
+        own = consistency.judge_gauge(system, operator, factors, x, b, transpose, task.higher, step)
         verdict = verdict.or_worse(own)
     elif not (traits.stable and factors.usable is None):
         if traits.pseudo_inverse and transpose:
@@ -151,7 +151,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
             miss = jnp.where(deficient & (spread(factors) < WILD_SPREAD), 0, miss)
         if (redundant := may_be_redundant(method, operator)) is not None:
             verdict = verdict.or_worse(
-                families.judge_redundant(operator, b, miss, task.higher).only_if(redundant)
+                consistency.judge_redundant(operator, b, miss, task.higher).only_if(redundant)
             )
             miss = jnp.where(redundant, 0, miss)
         verdict = verdict.fail_if(miss > 0, Cause.NOT_CONVERGED, miss)
@@ -159,7 +159,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     if task.role == "primal":
         verdict = verdict.fail_if(jnp.isinf(vectors.largest(given)), Cause.NOT_FINITE, jnp.ones(()))
     if system.slack and task.role == "tangent" and not transpose:
-        verdict = verdict.or_worse(families.judge_slack(system, operator, x, b))
+        verdict = verdict.or_worse(consistency.judge_slack(system, operator, x, b))
     if needs_probe(system) and (forward or system.thorough):
         verdict = verdict.or_worse(probe_for_singular(method, operator, factors))
     if forward:

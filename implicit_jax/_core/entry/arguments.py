@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.extend import core
 
-from implicit_jax._base.program import is_inexact, is_staging, is_tracer, needing_values
+from implicit_jax._base.programs.program import is_inexact, is_staging, is_tracer, needing_values
 
 _Parameter = inspect.Parameter
 
@@ -29,7 +29,7 @@ class SolverCall(NamedTuple):
     narrow: Callable[[Any], Any] | None = None
     handle: jax.Array | None = None
 
-    def bystanders(self, used: list[Any]) -> tuple[Any, ...]:
+    def solver_only_inputs(self, used: list[Any]) -> tuple[Any, ...]:
         """The traced values that enter the call, but are not among those `used` by the residual."""
         values = jax.tree.leaves((self.first, self.args, self.kwargs))
         # Outside `jit`, this traces the solver again. A traced argument gets the checks run anyway.

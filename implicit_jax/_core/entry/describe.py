@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base.devices import vary, varying_axes
-from implicit_jax._base.precision import in_single
-from implicit_jax._base.program import Traced, is_array, stopped, trace
+from implicit_jax._base.programs.precision import in_single
+from implicit_jax._base.programs.program import Traced, is_array, stopped, trace
 from implicit_jax._core.checks import FAMILY_ADVICE, IsAccurate, IsFinite, IsRegular, IsRoot
 from implicit_jax._core.conservation import LawsHold, with_laws
+from implicit_jax._core.derivative.consistency import IsConsistent
 from implicit_jax._core.derivative.finite_b import BIsFinite
 from implicit_jax._core.derivative.levels import level_checks
 from implicit_jax._core.derivative.planning import known_arrays, structure_at
-from implicit_jax._core.derivative.pseudo_inverse import IsConsistent
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.laws import Laws
 from implicit_jax._core.entry.options import Options

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from implicit_jax._base.reach import caller_of
+from implicit_jax._base.programs.reach import caller_of
 from implicit_jax._core import Point, System
 from implicit_jax._core.system import Unplanned
 from implicit_jax._linear.algebra import Structure

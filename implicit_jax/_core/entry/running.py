@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base.host import ArrayType, array_type, host_call
-from implicit_jax._base.keys import Static
-from implicit_jax._base.program import (
+from implicit_jax._base.host.calls import ArrayType, array_type, host_call
+from implicit_jax._base.programs.keys import Static
+from implicit_jax._base.programs.program import (
     has_value,
     is_array,
     is_in_program,

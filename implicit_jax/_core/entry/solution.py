@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, ParamSpec
 import jax
 
 from implicit_jax._base import is_tracer, own_settings, stopped
-from implicit_jax._base.precision import in_single
+from implicit_jax._base.programs.precision import in_single
 from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import attach
@@ -79,10 +79,12 @@ def single(
         own = pick(system.answer(point.root))
 
     def value() -> Any:
-        bystanders = call.bystanders(point.arguments)
-        if not (system.state.size and (bystanders or any(map(is_tracer, point.arguments)))):
+        solver_only_inputs = call.solver_only_inputs(point.arguments)
+        if not (system.state.size and (solver_only_inputs or any(map(is_tracer, point.arguments)))):
             return own
-        watched = point._replace(extras=point.extras._replace(bystanders=bystanders))
+        watched = point._replace(
+            extras=point.extras._replace(solver_only_inputs=solver_only_inputs)
+        )
         return pick(system.answer(attach(system, watched)))
 
     def without_gauge(answer: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend import core
 
 from implicit_jax._base import shape_of
-from implicit_jax._base.jaxprs import bind_equation, interpret
+from implicit_jax._base.programs.jaxprs import bind_equation, interpret
 from implicit_jax._linear.algebra.reductions import SHORT
 
 _ELEMENTWISE = frozenset(

@@ -15,16 +15,16 @@ from implicit_jax._linear.host.multigrid import Multilevel, has_pyamg
 from implicit_jax._linear.host.superlu import SuperLU
 
 # Multigrid overtakes SuperLU on meshes of about these sizes, in three and in two dimensions.
-SOLID, _FLAT = 8000, 400_000
+MULTIGRID_MIN_3D, _MULTIGRID_MIN_2D = 8000, 400_000
 # The widest separators that are factored: by choice, and when all else has failed.
-CHEAP, BEARABLE = 1000, 2500
+MAX_SEPARATOR, MAX_SEPARATOR_AS_FALLBACK = 1000, 2500
 # A diagonal entry should be at least this share of the largest in its row.
 _STRONG_DIAGONAL = 0.2
 # What multigrid spends on one right-hand side, in steps.
 _USUAL_STEPS = 15
 
 
-def can_factor(pattern: Pattern, widest: float = CHEAP) -> bool:
+def can_factor(pattern: Pattern, widest: float = MAX_SEPARATOR) -> bool:
     """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU slow."""
     affordable = max(widest, 4 * pattern.size**0.5)
     return pattern.bandwidth <= affordable or pattern.separator_size <= affordable
@@ -33,14 +33,14 @@ def can_factor(pattern: Pattern, widest: float = CHEAP) -> bool:
 def suits_multigrid(pattern: Pattern) -> bool:
     """Whether this is a large mesh. A network has wider separators, and its levels fill in."""
     size = pattern.size
-    if size < SOLID or pattern.bandwidth <= 64 or not has_pyamg():
+    if size < MULTIGRID_MIN_3D or pattern.bandwidth <= 64 or not has_pyamg():
         return False
     if np.count_nonzero(pattern.rows == pattern.columns) < size:
         return False
-    if size >= _FLAT and pattern.bandwidth <= 4 * size**0.5:
+    if size >= _MULTIGRID_MIN_2D and pattern.bandwidth <= 4 * size**0.5:
         return 4 * pattern.bandwidth >= size**0.5
     width = pattern.separator_size
-    return (0.25 if size >= _FLAT else 4) * size**0.5 <= width <= 6 * size ** (2 / 3)
+    return (0.25 if size >= _MULTIGRID_MIN_2D else 4) * size**0.5 <= width <= 6 * size ** (2 / 3)
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Adaptive(HostBackend):
 
 class _MultigridFirst(Multilevel):
     def __init__(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
-        self.factorable = can_factor(pattern, BEARABLE)
+        self.factorable = can_factor(pattern, MAX_SEPARATOR_AS_FALLBACK)
         # What a factorisation costs, counted in steps of multigrid.
         width = (
             pattern.bandwidth

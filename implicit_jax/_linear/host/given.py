@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base.devices import replicate
-from implicit_jax._base.host import host_call
+from implicit_jax._base.host.calls import host_call
 from implicit_jax._linear.algebra import Operator, Vector
 from implicit_jax._linear.condition import estimate
 from implicit_jax._linear.fallback import Fallback, stages

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._base.program import cached
+from implicit_jax._base.programs.program import cached
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind
 

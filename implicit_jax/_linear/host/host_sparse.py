@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._base.host import host_call
+from implicit_jax._base.host.calls import host_call
 from implicit_jax._linear.algebra import Entries, Operator, Pattern, Vector
 from implicit_jax._linear.host.backend import HostBackend, Kind
 from implicit_jax._linear.host.guard import LastError, Maker

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._base.program import cached, trace
+from implicit_jax._base.programs.program import cached, trace
 from implicit_jax._linear.algebra import Operator
 from implicit_jax._structure import colour_columns
 from implicit_jax._structure.colouring import coloured_products

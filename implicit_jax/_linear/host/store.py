@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from jax.extend import backend
 
-from implicit_jax._base.keys import content_key
+from implicit_jax._base.programs.keys import content_key
 from implicit_jax._linear.host.backend import HostFactors
 from implicit_jax._linear.host.batch import each_member, sharing
 from implicit_jax._linear.host.guard import Maker

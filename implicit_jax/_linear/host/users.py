@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._base.keys import Static
+from implicit_jax._base.programs.keys import Static
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, is_symmetric
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from implicit_jax._base import host_trace
+from implicit_jax._base.host import host_trace
 
 _Job = Callable[[], Any]
 

@@ -14,7 +14,7 @@ import scipy.sparse
 from jax import lax
 
 from implicit_jax._base import on_mesh
-from implicit_jax._base.members import any_member, member_count
+from implicit_jax._base.batching.members import any_member, member_count
 from implicit_jax._linear.algebra import Operator, Pattern, Vector
 from implicit_jax._linear.host.host_sparse import HostSparse, OnPattern, Stored
 from implicit_jax._linear.host.store import HANDLE_SHAPE

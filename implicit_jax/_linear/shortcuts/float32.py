@@ -16,8 +16,8 @@ import numpy as np
 from jax.extend import core
 
 from implicit_jax._base import on_mesh, only_where
-from implicit_jax._base.jaxprs import all_equations
-from implicit_jax._base.precision import converted, run_in
+from implicit_jax._base.programs.jaxprs import all_equations
+from implicit_jax._base.programs.precision import converted, run_in
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
 from implicit_jax._linear.algebra.scaling import level_of, row_sizes_of
 from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod, bicgstab

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base.members import member_count, only_where, zeros_like_result
+from implicit_jax._base.batching.members import member_count, only_where, zeros_like_result
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.iterative.bicgstab import BiCGStabMethod

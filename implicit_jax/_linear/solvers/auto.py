@@ -10,9 +10,9 @@ from implicit_jax._linear.algebra.memory import device_bytes
 from implicit_jax._linear.direct.blocks import Blocks
 from implicit_jax._linear.fallback import Fallback
 from implicit_jax._linear.host.adaptive import (
-    BEARABLE,
-    CHEAP,
-    SOLID,
+    MAX_SEPARATOR,
+    MAX_SEPARATOR_AS_FALLBACK,
+    MULTIGRID_MIN_3D,
     Adaptive,
     can_factor,
     suits_multigrid,
@@ -118,7 +118,7 @@ def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice |
     if pattern is None:
         if structure.given != "sparse":
             return None
-        if structure.domain.size < SOLID or structure.singular:
+        if structure.domain.size < MULTIGRID_MIN_3D or structure.singular:
             return sparse.on_host(None, structure, SuperLU(), "SuperLU")
         return sparse.on_host(None, structure, Adaptive(math.inf), _BY_INDICES)
     if not can_factor(pattern) or (suits_multigrid(pattern) and not structure.singular):
@@ -138,11 +138,11 @@ def _factored_on_host(pattern: Pattern | None, structure: Structure) -> Choice |
 def _decided_at_run_time(pattern: Pattern | None, structure: Structure) -> Choice | None:
     """For a sparse matrix whose values, or whose indices too, decide which method is best."""
     how = _BY_INDICES if pattern is None else "PyAMG, then SuperLU"
-    choice = sparse.on_host(pattern, structure, Adaptive(CHEAP), how)
+    choice = sparse.on_host(pattern, structure, Adaptive(MAX_SEPARATOR), how)
     if choice is None or not isinstance(host := choice.method, HostSparse):
         return None
-    rescue = dataclasses.replace(host, backend=Adaptive(BEARABLE))
-    device = Fallback(_iteration(structure.domain.size), rescue)
+    on_host = dataclasses.replace(host, backend=Adaptive(MAX_SEPARATOR_AS_FALLBACK))
+    device = Fallback(_iteration(structure.domain.size), on_host)
     if pattern is not None and not suits_multigrid(pattern):
         return Choice(device, "matrix-free: sparse factors would fill in")
     if structure.singular:

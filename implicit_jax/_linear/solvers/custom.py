@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 
 from implicit_jax._base.devices import varying_axes
-from implicit_jax._base.program import Program, trace
+from implicit_jax._base.programs.program import Program, trace
 from implicit_jax._linear.algebra import Operator, Structure, Vector
 from implicit_jax._linear.iterative.matrix_free import ADVICE, weigh
 from implicit_jax._linear.method import Factors, Goal, Method, Traits

@@ -18,7 +18,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching
 
 from implicit_jax._base import per_device, stopped
-from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import any_member, is_array, is_tracer, stopped
-from implicit_jax._base.order import derivative_order
+from implicit_jax._base.programs.order import derivative_order
 from implicit_jax._core import Point, Policy, Rule, System
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Decorator, Options, Solution, SolverCall, SolverOption

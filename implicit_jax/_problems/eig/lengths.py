@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import is_tracer, stopped
-from implicit_jax._base.order import derivative_order
+from implicit_jax._base.programs.order import derivative_order
 from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon

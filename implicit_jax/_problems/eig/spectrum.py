@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import compiled, only_where
-from implicit_jax._base.turns import one_by_one
+from implicit_jax._base.batching.turns import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from implicit_jax._base import stopped, trace
-from implicit_jax._base.program import Program
+from implicit_jax._base.programs.program import Program
 from implicit_jax._core import Point, System, Verdict
 from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from implicit_jax._base import only_where, select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Verdict
 from implicit_jax._core.checks import IsFinite
-from implicit_jax._core.linearise import scattered_change
+from implicit_jax._core.derivative.consistency import unbalanced
+from implicit_jax._core.linearise import random_tangents
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import may_be_redundant
 from implicit_jax._linear.solve import refine
@@ -73,19 +74,18 @@ class KeepsItsConstraints(Check):
             return Verdict.passed(), {}
         if not system.forward_order(active):
             return Verdict.passed(), {}
-        nudge, weights, moved = data[0][last], data[1][last], select(point.arguments, active)
+        nudge, moved = data[0][last], select(point.arguments, active)
         level = max(1e-6, 4 * system.state.eps**0.5)
 
         def unmatched(side: jax.Array) -> jax.Array:
             b = vectors.zeros_like(operator.root)
             b[last] = side
-            image = operator.true_product(False)(refine(method, operator, factors, b, False).x)
-            size = vectors.largest([weights * side])
-            return jnp.abs(weights * (image[last] - side)) * vectors.reciprocal(size)
+            x = refine(method, operator, factors, b, False).x
+            return unbalanced(operator, x, b, data[1])[last]
 
         def miss() -> jax.Array:
             change = jax.vmap(
-                lambda seed: system.apply_b(point, active, scattered_change(moved, seed))[last]
+                lambda seed: system.apply_b(point, active, random_tangents(moved, seed))[last]
             )
             sides = jnp.concatenate([nudge[None], change(jnp.arange(2))])
             left = jax.vmap(unmatched)(sides)

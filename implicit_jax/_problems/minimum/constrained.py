@@ -96,7 +96,7 @@ def pose_constrained(
 
     def value() -> Any:
         traced = any(map(is_tracer, jax.tree.leaves((point.arguments, lower, upper))))
-        needed = options.polish or traced or call.bystanders(point.arguments)
+        needed = options.polish or traced or call.solver_only_inputs(point.arguments)
         return solution().value() if needed and system.state.size else own
 
     return Solution(value, lambda fn: solution().each(fn), lambda answer: solution().align(answer))

@@ -15,9 +15,9 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import all_equations, bind_equation
-from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
-from implicit_jax._base.layout import scan_counts
-from implicit_jax._base.program import Program
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret
+from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.programs.program import Program
 
 
 def _is_zero(x: jax.Array) -> jax.Array:

@@ -16,11 +16,11 @@ import numpy as np
 from jax.extend import core
 
 from implicit_jax._base import all_equations, bind_equation, is_tracer
-from implicit_jax._base.fingerprint import operation_key
-from implicit_jax._base.jaxprs import interpret
-from implicit_jax._base.keys import content_key
-from implicit_jax._base.layout import scan_counts
-from implicit_jax._base.program import Program, trace, with_jaxprs
+from implicit_jax._base.programs.fingerprint import operation_key
+from implicit_jax._base.programs.jaxprs import interpret
+from implicit_jax._base.programs.keys import content_key
+from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.programs.program import Program, trace, with_jaxprs
 
 # Primitives that only move the entries of these operands about.
 _MOVING = {

@@ -18,8 +18,8 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import all_equations, bind_equation, is_inexact
-from implicit_jax._base.jaxprs import PLAIN_CALLS, interpret
-from implicit_jax._base.program import stage
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret
+from implicit_jax._base.programs.program import stage
 
 Scalar = Callable[[jax.Array], jax.Array]
 

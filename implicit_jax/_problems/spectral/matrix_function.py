@@ -19,10 +19,10 @@ from jax.extend import core
 from jax.interpreters import ad
 
 from implicit_jax._base import is_array, own_settings, select, trace
+from implicit_jax._base.batching.members import Levels, jvp_over_levels, record_levels
 from implicit_jax._base.devices import vary, varying_axes
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.members import Levels, jvp_over_levels, record_levels
-from implicit_jax._base.program import Program, Traced, merge
+from implicit_jax._base.programs.jaxprs import new_primitive
+from implicit_jax._base.programs.program import Program, Traced, merge
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.options import require_function
 from implicit_jax._problems.spectral.divided_differences import (

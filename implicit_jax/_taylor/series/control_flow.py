@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from implicit_jax._base.layout import scan_counts
+from implicit_jax._base.programs.layout import scan_counts
 from implicit_jax._taylor.series.recurrence import Series, zero_tail
 
 

@@ -18,10 +18,10 @@ from jax.extend import core
 from jax.interpreters import ad
 
 from implicit_jax._base import bind_equation, is_inexact, merge, select
-from implicit_jax._base.fingerprint import operation_key
-from implicit_jax._base.jaxprs import live_equations
-from implicit_jax._base.keys import content_key
-from implicit_jax._base.order import order_p
+from implicit_jax._base.programs.fingerprint import operation_key
+from implicit_jax._base.programs.jaxprs import live_equations
+from implicit_jax._base.programs.keys import content_key
+from implicit_jax._base.programs.order import order_p
 from implicit_jax._core.derivative.rules import root_p
 from implicit_jax._problems.eig.basis import pairs_p
 from implicit_jax._taylor.series.equations import (

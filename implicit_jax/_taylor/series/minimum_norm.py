@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import merge, select, stopped
-from implicit_jax._base.members import over_levels_with
+from implicit_jax._base.batching.members import over_levels_with
 from implicit_jax._core.derivative.factor import factored
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.derivative.rules import require_forward_rule

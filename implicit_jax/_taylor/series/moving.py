@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from jax.extend import core
 
 from implicit_jax._base import is_inexact, select
-from implicit_jax._base.layout import scan_counts
+from implicit_jax._base.programs.layout import scan_counts
 from implicit_jax._taylor.series.equations import (
     BILINEAR,
     CONTROL_FLOW,

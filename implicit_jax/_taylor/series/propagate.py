@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from implicit_jax._base import bind_equation, is_inexact, merge, select
-from implicit_jax._base.order import order_p
+from implicit_jax._base.programs.order import order_p
 from implicit_jax._taylor.series import control_flow
 from implicit_jax._taylor.series.equations import (
     CONTROL_FLOW,

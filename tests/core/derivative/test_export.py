@@ -130,7 +130,7 @@ def test_with_no_host_to_report_on_a_failure_is_nan_after_one_warning(obstacle, 
             both, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"), axis_names={"a"}
         )
     if obstacle == "no CPU":
-        monkeypatch.setattr("implicit_jax._base.host._cpu_device", lambda: None)
+        monkeypatch.setattr("implicit_jax._base.host.calls._cpu_device", lambda: None)
     with pytest.warns(ij.ImplicitDiffWarning, match="will be NaN") as caught:
         run = jax.export.export(jax.jit(both))(x).call if obstacle == "export" else jax.jit(both)
         found = run(x)

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, linear_util
 
-from implicit_jax._base.jaxprs import bind_equation
-from implicit_jax._base.keys import Identity, content_key, value_key
+from implicit_jax._base.programs.jaxprs import bind_equation
+from implicit_jax._base.programs.keys import Identity, content_key, value_key
 
 # Primitives whose parameters fix their derivative, so a custom rule around one adds nothing.
 SELF_DESCRIBING: set[core.Primitive] = set()

@@ -13,9 +13,9 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad
 
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.members import Levels, jvp_over_levels, over_levels, record_levels
-from implicit_jax._base.program import merge, select, stage
+from implicit_jax._base.batching.members import Levels, jvp_over_levels, over_levels, record_levels
+from implicit_jax._base.programs.jaxprs import new_primitive
+from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
 MAX_COLUMNS = 10_000

@@ -21,8 +21,8 @@ from jax.extend.core import primitives
 from jax.interpreters import partial_eval
 
 from implicit_jax._base.devices import retype, varying_axes
-from implicit_jax._base.fingerprint import Fingerprint, fingerprint, unchanged
-from implicit_jax._base.jaxprs import all_equations, opened, with_plain_checkpoints
+from implicit_jax._base.programs.fingerprint import Fingerprint, fingerprint, unchanged
+from implicit_jax._base.programs.jaxprs import all_equations, opened, with_plain_checkpoints
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 

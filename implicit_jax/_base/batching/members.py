@@ -10,8 +10,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base.devices import on_mesh
-from implicit_jax._base.layout import nominal
-from implicit_jax._base.program import merge, select
+from implicit_jax._base.programs.layout import nominal
+from implicit_jax._base.programs.program import merge, select
 
 # One entry per `vmap` that a primitive has been through, outermost first. Each says which
 # operands have that level's axis in front.

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from implicit_jax._base import host_trace
+from implicit_jax._base.host import host_trace
 
 ArrayType = tuple[tuple[int, ...], np.dtype]
 

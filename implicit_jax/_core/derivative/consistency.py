@@ -1,19 +1,24 @@
-"""The checks of a solve whose root is one of a family.
+"""Whether a right-hand side lies in the range of a singular `A`.
 
-With a gauge, `Aᵀu = ȳ` has a solution exactly when the loss is the same along the family. With a
-gauge or conservation laws, `Aẏ = -Bẋ` has one exactly when the family survives the change in `x`.
+`Aẏ = -Bẋ` has a solution exactly when a root survives the change in `x`. With a gauge, `Aᵀu = ȳ`
+has one exactly when the loss is the same along the family of roots. What shows a miss depends on
+how the system was made solvable: the residual of a shifted or a least-squares solve, or the slack
+of a bordered one.
 """
+
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import only_where
-from implicit_jax._core import Cause, System, Verdict
+from implicit_jax._base import only_where, select
+from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
+from implicit_jax._core.linearise import random_tangents
 from implicit_jax._linear.algebra import Operator, Vector, vectors
 from implicit_jax._linear.method import Factors
 from implicit_jax._linear.singular.gauge import shift_for_gap
 from implicit_jax._linear.singular.shifted import weighted_sum
-from implicit_jax._linear.solve import residual_and_terms
+from implicit_jax._linear.solve import checked_solve, residual_and_terms
 
 _OR_TOO_HARD = (
     " If that cannot be, A may be too ill conditioned for {dtype}, for {solver}, or for so rough a "
@@ -31,6 +36,41 @@ MESSAGES = {
         "conservation law, such as a stochastic matrix through a softmax." + _OR_TOO_HARD
     ),
 }
+
+
+def unbalanced(operator: Operator, x: Vector, b: Vector, weights: Vector) -> Vector:
+    """`|Ax - b|` in each equation, as a share of the largest entry of `b`. Both are weighted."""
+    left = vectors.multiply(weights, vectors.subtract(operator.true_product(False)(x), b))
+    unit = vectors.reciprocal(vectors.largest(vectors.multiply(weights, b)))
+    return [unit * jnp.abs(part) for part in left]
+
+
+class IsConsistent(Check):
+    """Whether `Bẋ` lies in the range of `A`, for a random `ẋ`.
+
+    Reverse mode never forms `Bẋ`, so its solve cannot notice this by itself.
+    """
+
+    directional = True
+
+    messages: ClassVar[Messages] = {
+        Cause.INCONSISTENT: (
+            "the linear solve by {solver} did not converge, because the equations are "
+            "inconsistent: {miss:.3g} of a change in the arguments cannot be balanced by any "
+            "change in y. Remove the conflicting equations, or use implicit_minimum for a "
+            "least-squares fit."
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Any) -> Outcome:
+        system, point, active, operator, factors, *_ = evidence
+        if not (system.method.traits.pseudo_inverse and any(active)):
+            return Verdict.passed(), {}
+        dots = random_tangents(select(point.arguments, active))
+        b = system.apply_b(point, active, dots)
+        x = checked_solve(system.method, operator, factors, b, False)[0]
+        miss = vectors.largest(unbalanced(operator, x, b, factors.weights(False)))
+        return Verdict.of(miss > system.state.eps**0.5, Cause.INCONSISTENT, miss), {}
 
 
 def judge_gauge(

@@ -10,8 +10,8 @@ import numpy as np
 from jax import lax
 from jax.extend import core
 
-from implicit_jax._base import layout
-from implicit_jax._base.jaxprs import PLAIN_CALLS, all_equations, bind_equation, interpret
+from implicit_jax._base.programs import layout
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, all_equations, bind_equation, interpret
 
 HALVES = (np.dtype(jnp.bfloat16), np.dtype(np.float16))
 _DTYPE_PARAMETERS = ("dtype", "new_dtype", "preferred_element_type", "out_dtype")

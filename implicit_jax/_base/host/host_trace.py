@@ -13,9 +13,9 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import layout, numpy_rules
-from implicit_jax._base.host_rules import RULES
-from implicit_jax._base.jaxprs import bind_equation, interpret
+from implicit_jax._base.host.host_rules import RULES
+from implicit_jax._base.programs import layout, numpy_rules
+from implicit_jax._base.programs.jaxprs import bind_equation, interpret
 
 NEEDED = jax.__version_info__ < (0, 12)
 _ALIGNMENT = 64

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
+from implicit_jax._base.batching.members import Levels, any_member, only_where, record_levels
 from implicit_jax._base.devices import is_split, on_mesh, per_device
-from implicit_jax._base.jaxprs import new_primitive, opened
-from implicit_jax._base.members import Levels, any_member, only_where, record_levels
-from implicit_jax._base.program import merge, select, stage
+from implicit_jax._base.programs.jaxprs import new_primitive, opened
+from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
 _MOST_TURNS, _FEWEST_MEMBERS = 16, 4096

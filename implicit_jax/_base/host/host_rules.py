@@ -10,8 +10,8 @@ from jax.extend.core import JaxprEqn
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, linalg, special
 
-from implicit_jax._base import layout, numpy_rules
-from implicit_jax._base.numpy_rules import cast, cumulative, elementwise, reduction
+from implicit_jax._base.programs import layout, numpy_rules
+from implicit_jax._base.programs.numpy_rules import cast, cumulative, elementwise, reduction
 
 
 def _dot(equation: JaxprEqn, x: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import layout
-from implicit_jax._base.layout import shape_of
+from implicit_jax._base.programs import layout
+from implicit_jax._base.programs.layout import shape_of
 
 # A rule takes an equation and its operands. It returns None where XLA leaves the result undefined.
 Rules = Mapping[str, Callable[..., Any]]

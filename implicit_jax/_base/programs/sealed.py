@@ -12,8 +12,8 @@ from jax.extend import core
 from jax.interpreters import batching, partial_eval
 
 from implicit_jax._base.devices import per_device
-from implicit_jax._base.jaxprs import new_primitive
-from implicit_jax._base.program import merge, select, stage
+from implicit_jax._base.programs.jaxprs import new_primitive
+from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.interpreters import ad, batching, partial_eval
 
-from implicit_jax._base.jaxprs import new_primitive
+from implicit_jax._base.programs.jaxprs import new_primitive
 
 Linear = Callable[[Any, Any, list[Any]], list[jax.Array]]
 
