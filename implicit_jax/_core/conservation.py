@@ -1,8 +1,8 @@
 """Conservation laws, which pick one root from a family.
 
-The laws `c(y) - c(y0) = 0` are more equations. So that the system stays square, as many unknowns
+The laws `c(y) - c(y0) = 0` are extra equations. To keep the system square, as many slack unknowns
 `μ` are added, in `r(y) + Uμ = 0`. If the columns of `U` lie outside the range of `A`, the only
-solution has `μ = 0`. The result is an ordinary regular system, to every order.
+solution has `μ = 0`. This bordered system (Keller, 1977) is nonsingular, and serves every order.
 """
 
 from collections.abc import Callable
@@ -19,6 +19,11 @@ from implicit_jax._linear.singular.bordered import MAX_BORDER
 from implicit_jax._linear.solve import refine
 from implicit_jax._linear.tolerances import SINGULAR_SHARE
 
+# Laws are dependent if their Gram matrix has an eigenvalue within this many `eps` of zero.
+_GRAM_ROUNDINGS = 100
+# Away from the exact root, a curved family of roots holds only approximately. So the slack may be
+# this many times the relative Newton step, but never over `_MAX_SLACK` of the equations' terms.
+_SLACK_PER_STEP, _MAX_SLACK = 100, 0.02
 _MORE_LAWS = (
     "Add the laws that are missing, such as one for each element or each closed class of states, "
     "and leave out any that follow from the others."
@@ -39,26 +44,26 @@ def with_laws(
             return residual(y), gap(y)
         # The gradients of the laws are the left null vectors of a rate equation.
         vector = state.pack(jax.tree.leaves(lax.stop_gradient(y)))
-        (pushed,) = jax.vjp(lambda vector: gap(state.to_tree(vector)), vector)[1](slack)
-        # Scattered sizes keep them outside the range if some equations have the other sign, and
-        # a scattered full part if the equations are in another order.
-        pushed = vectors.each(lambda p, push: jnp.abs(p) * push, vectors.probe(vector), pushed)
+        (border,) = jax.vjp(lambda vector: gap(state.to_tree(vector)), vector)[1](slack)
+        # Random scaling keeps them outside the range of `A` if some equations have the opposite
+        # sign. A random dense term does so if the equations are in another order.
+        border = vectors.each(lambda p, push: jnp.abs(p) * push, vectors.probe(vector), border)
         if slack.size <= MAX_BORDER:
             full = vectors.probe(
                 [jnp.zeros((*part.shape, slack.size), state.dtype) for part in vector], 1
             )
-            pushed = vectors.each(
+            border = vectors.each(
                 lambda push, f: push + jnp.sum(f * jnp.broadcast_to(slack, f.shape), -1) / 8,
-                pushed,
+                border,
                 full,
             )
-        return vectors.add_scaled(state.adopt(outputs.pack(residual(y))), 1, pushed), gap(y)
+        return vectors.add_scaled(state.adopt(outputs.pack(residual(y))), 1, border), gap(y)
 
     return bordered
 
 
 class LawsHold(Check):
-    """In place of the test for a singular `A`. Its data is `c(y0)`, and the leaves of `y0`."""
+    """Replaces `IsRegular` under `conserved=`. Its data is `c(y0)`, and the leaves of `y0`."""
 
     thorough = True
     messages: ClassVar[Messages] = {
@@ -134,7 +139,7 @@ def _are_dependent(evidence: Evidence, count: int) -> jax.Array:
     laws = jax.vmap(operator.flat_product(True))(units)
     laws = laws * vectors.reciprocal(vectors.largest_along(laws, 1))[:, None]
     gram = jnp.matmul(laws, laws.T, precision="highest")
-    return ~(jnp.linalg.eigvalsh(gram)[0] > 100 * operator.domain.eps * jnp.max(gram))
+    return ~(jnp.linalg.eigvalsh(gram)[0] > _GRAM_ROUNDINGS * operator.domain.eps * jnp.max(gram))
 
 
 def _judge_slack(evidence: Evidence, residual: Vector) -> Verdict:
@@ -143,17 +148,20 @@ def _judge_slack(evidence: Evidence, residual: Vector) -> Verdict:
     product, method = operator.true_product(False), system.method
     change = [*vectors.zeros_like(residual[:-1]), *vectors.probe(residual[-1:])]
 
-    def share(b: Vector, scale: jax.Array) -> jax.Array:
+    def relative_slack(b: Vector, scale: jax.Array) -> jax.Array:
         x = refine(method, operator, evidence.factors, b, False, rough=True).x
         taken = product([*vectors.zeros_like(x[:-1]), x[-1]])
         moved = [jnp.abs(part) + scale for part in x[:-1]]
         terms = vectors.term_sizes(product, [*moved, jnp.zeros_like(x[-1])])[:-1]
         return vectors.largest(taken) / vectors.largest(terms)
 
-    sides = [jnp.stack(pair) for pair in zip(change, residual, strict=True)]
+    rhs = [jnp.stack(pair) for pair in zip(change, residual, strict=True)]
     scales = jnp.stack([jnp.zeros_like(found.root_size), 1 + found.root_size])
-    unfree, unsolved = jax.vmap(share)(sides, scales)
-    # Off the exact root, a curved family is only nearly one.
-    allowed = system.state.eps**0.5 + 100 * found.step * vectors.reciprocal(found.root_size)
-    verdict = Verdict.of(unfree > jnp.minimum(allowed, 0.02), Cause.FALSE_LAW, unfree)
-    return verdict.fail_if(unsolved > (system.root_tol or jnp.inf), Cause.NOT_A_ROOT, unsolved)
+    for_change, for_residual = jax.vmap(relative_slack)(rhs, scales)
+    allowed = system.state.eps**0.5 + _SLACK_PER_STEP * found.step * vectors.reciprocal(
+        found.root_size
+    )
+    verdict = Verdict.of(for_change > jnp.minimum(allowed, _MAX_SLACK), Cause.FALSE_LAW, for_change)
+    return verdict.fail_if(
+        for_residual > (system.root_tol or jnp.inf), Cause.NOT_A_ROOT, for_residual
+    )

@@ -69,8 +69,8 @@ class CheckedFactors(NamedTuple):
     """The factors of `A`, and the verdict on the root. `"ignore"` has no verdict.
 
     For an elementwise root, `broken` marks the entries that are not finite. The verdict is on the
-    others, and each broken equation is replaced by `ẏ = 0`. The derivative is taken at the end of
-    the Newton `step`, if there is one.
+    others, and each broken equation is replaced by `ẏ = 0`. If there is a Newton `step`, the
+    derivative is taken at `y + step`.
     """
 
     factors: Factors
@@ -143,7 +143,7 @@ class Equation:
         return residual
 
     def corrected(self, point: Point) -> list[Any]:
-        """The root at which derivatives are taken. It has those of `point.root`."""
+        """`y + δ`, where derivatives are taken. Its own derivatives are those of `point.root`."""
         if point.prepared is None or point.prepared.step is None:
             return point.root
         return list(map(jnp.add, point.root, self.state.unpack(point.prepared.step)))
@@ -187,7 +187,7 @@ class Equation:
 
     @property
     def any_half_eps(self) -> float:
-        """The same for the arguments too. The solver may round them in another way."""
+        """Like `half_eps`, but also for the arguments, which the solver may round differently."""
         return _half_eps(self.residual, 0)
 
     @property

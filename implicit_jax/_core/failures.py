@@ -117,7 +117,7 @@ class Verdict(NamedTuple):
         return Verdict(jnp.where(counts, self.cause, 0), self.miss)
 
 
-# Templates, to be filled in with `miss` and with the words of `System.reporter`.
+# Templates, to be filled in with `miss` and with the `words` from `System.reporter`.
 Messages = Mapping[Cause, str]
 
 _WARNED: WarningRegistry = {}
@@ -134,11 +134,11 @@ class Reporter:
     warned: WarningRegistry = dataclasses.field(default_factory=lambda: _WARNED, compare=False)
 
     def knowing(self, messages: Messages) -> "Reporter":
-        """This reporter, with the words for further causes."""
+        """This reporter, with the messages for further causes."""
         return dataclasses.replace(self, messages=(*messages.items(), *self.messages))
 
     def under(self, scrutiny: str) -> "Reporter":
-        """As `System.under`."""
+        """This reporter, for a solver inside another residual. A trial reports nothing."""
         return dataclasses.replace(self, policy="ignore") if scrutiny == "trial" else self
 
     def enforce(self, verdict: Verdict, values: list[jax.Array]) -> list[jax.Array]:
@@ -169,14 +169,14 @@ class Reporter:
         reported = lax.cond(failed, report, lambda: jnp.bool_(True))
         # `reported` is true if there is a host. XLA cannot know that, so it keeps the call.
         marked = ~reported & (verdict.cause != Cause.NONE)
-        return [jnp.where(_over(marked, value), jnp.nan, value) for value in values]
+        return [jnp.where(_broadcast_marks(marked, value), jnp.nan, value) for value in values]
 
     def message(self, cause: Cause, miss: float) -> str:
         template = dict(self.messages)[cause]
         return f"{self.subject}: {template.format(miss=miss, **dict(self.words))}"
 
     def __call__(self, cause: np.ndarray, miss: np.ndarray, agreed: np.ndarray) -> list[np.ndarray]:
-        """Report on the host. Bound methods of equal reporters would not share compiled code."""
+        """Report on the host. Equal reporters, unlike their bound methods, share compiled code."""
         self._report(cause, miss, bool(agreed.all()))
         batch = np.broadcast_shapes(cause.shape, miss.shape)[: agreed.ndim]
         return [np.broadcast_to(agreed, batch)]
@@ -220,8 +220,8 @@ def _warn_of_nan(obstacle: str) -> None:
     )
 
 
-def _over(marks: jax.Array, value: jax.Array) -> jax.Array:
-    """The marks of members, shaped for a value that has their axes in front."""
+def _broadcast_marks(marks: jax.Array, value: jax.Array) -> jax.Array:
+    """One flag for each batch member, reshaped for a value whose batch axes come first."""
     shared = len(list(itertools.takewhile(bool, map(operator.eq, marks.shape, value.shape))))
     marks = jnp.any(marks, tuple(range(shared, marks.ndim)))
     return marks.reshape(marks.shape + (1,) * (value.ndim - shared))

@@ -59,7 +59,7 @@ def lacks_forward_rule(program: Program, active: Active) -> bool:
 def lacks_reverse_rule(program: Program, mask: Active) -> bool:
     """Whether JAX can differentiate only forwards in the inputs and constants that `mask` marks.
 
-    Only a trial can tell: any primitive may lack a transpose, also one inside a custom rule.
+    We must try it: any primitive may lack a transpose, also one inside a custom rule.
     """
 
     def pull(*values: jax.Array) -> Any:
@@ -105,15 +105,15 @@ def forward_push(fn: Callable[[list[Any]], Vector], primals: list[Any], dots: li
 
 
 def mask_failed(
-    tree: Any, sound: jax.Array, broken: Vector | None = None, *, skip: bool = False
+    tree: Any, healthy: jax.Array, broken: Vector | None = None, *, skip: bool = False
 ) -> Any:
-    """Put ones in place of the floating-point arrays of members that are not `sound`.
+    """Replace with ones the floating-point arrays of batch members that are not `healthy`.
 
     A member with no root has NaN in the coefficients of `B`. Even a zero cotangent would turn
-    those into a NaN gradient, for parameters that it shares with healthy members too. Tangents
+    those into a NaN gradient, also for parameters that it shares with healthy members. Tangents
     pass unchanged, so a NaN that marks a failure still gets through at every order; with `skip`
-    they become zero. The `broken` entries of an elementwise root are hidden likewise, in the arrays
-    that have their shape.
+    they become zero. The `broken` entries of an elementwise root are masked in the same way, in
+    all arrays of their shape.
     """
 
     def one(value: Any) -> Any:
@@ -122,46 +122,46 @@ def mask_failed(
         for marks in broken or ():
             if marks.shape == value.shape:
                 value = mask_failed_p.bind(value, ~marks | jnp.isfinite(value), fill=1, skip=skip)
-        return mask_failed_p.bind(value, sound, fill=1, skip=skip)
+        return mask_failed_p.bind(value, healthy, fill=1, skip=skip)
 
     return jax.tree.map(one, tree)
 
 
-def _mask_failed(value: jax.Array, sound: jax.Array, *, fill: int, skip: bool) -> jax.Array:
-    members = tuple(range(sound.ndim))
-    sound = sound.reshape(sound.shape + (1,) * (value.ndim - sound.ndim))
+def _mask_failed(value: jax.Array, healthy: jax.Array, *, fill: int, skip: bool) -> jax.Array:
+    members = tuple(range(healthy.ndim))
+    healthy = healthy.reshape(healthy.shape + (1,) * (value.ndim - healthy.ndim))
     if not (skip and fill):
-        return jnp.where(sound, value, fill)
+        return jnp.where(healthy, value, fill)
     # Higher derivatives evaluate the residual here, and it may be singular at one. The mean of the
-    # sound members lies in any convex domain.
-    count = jnp.sum(jnp.where(sound, jnp.ones_like(value), 0), members, keepdims=True)
-    total = jnp.sum(jnp.where(sound, value, 0), members, keepdims=True)
-    return jnp.where(sound, value, jnp.where(count == 0, 1, total / count))
+    # healthy members lies in any convex domain.
+    count = jnp.sum(jnp.where(healthy, jnp.ones_like(value), 0), members, keepdims=True)
+    total = jnp.sum(jnp.where(healthy, value, 0), members, keepdims=True)
+    return jnp.where(healthy, value, jnp.where(count == 0, 1, total / count))
 
 
 def _batch_mask_failed(
     operands: Sequence[Any], axes: Sequence[int | None], **params: Any
 ) -> tuple[Any, int | None]:
-    (value, sound), (value_axis, sound_axis) = operands, axes
+    (value, healthy), (value_axis, sound_axis) = operands, axes
     if value_axis is None:
-        # If any member is sound, an array that all of them share must be sound too.
-        return mask_failed_p.bind(value, jnp.any(sound, axis=sound_axis), **params), None
+        # If any member is healthy, an array that all of them share must be healthy too.
+        return mask_failed_p.bind(value, jnp.any(healthy, axis=sound_axis), **params), None
     value = jnp.moveaxis(value, value_axis, 0)
-    sound = sound[None] if sound_axis is None else jnp.moveaxis(sound, sound_axis, 0)
-    return mask_failed_p.bind(value, sound, **params), 0
+    healthy = healthy[None] if sound_axis is None else jnp.moveaxis(healthy, sound_axis, 0)
+    return mask_failed_p.bind(value, healthy, **params), 0
 
 
-def _mask_tangent(tangent: Any, value: Any, sound: Any, *, fill: int, skip: bool) -> Any:
-    return mask_failed_p.bind(tangent, sound, fill=0, skip=True) if skip else tangent
+def _mask_tangent(tangent: Any, value: Any, healthy: Any, *, fill: int, skip: bool) -> Any:
+    return mask_failed_p.bind(tangent, healthy, fill=0, skip=True) if skip else tangent
 
 
-def _mask_cotangent(bar: Any, value: Any, sound: Any, **params: Any) -> list[Any]:
-    return [mask_failed_p.bind(ad.instantiate_zeros(bar), sound, **params), None]
+def _mask_cotangent(bar: Any, value: Any, healthy: Any, **params: Any) -> list[Any]:
+    return [mask_failed_p.bind(ad.instantiate_zeros(bar), healthy, **params), None]
 
 
 mask_failed_p = core.Primitive("mask_failed")
 mask_failed_p.def_impl(jax.jit(_mask_failed, static_argnames=("fill", "skip")))
-mask_failed_p.def_abstract_eval(lambda value, sound, **_: value)
+mask_failed_p.def_abstract_eval(lambda value, healthy, **_: value)
 mlir.register_lowering(mask_failed_p, mlir.lower_fun(_mask_failed, multiple_results=False))
 batching.primitive_batchers[mask_failed_p] = _batch_mask_failed
 ad.defjvp(mask_failed_p, _mask_tangent, None)
@@ -169,7 +169,7 @@ ad.primitive_transposes[mask_failed_p] = _mask_cotangent
 
 
 def random_tangents(values: Sequence[Any], seed: Any = 0) -> list[jax.Array]:
-    """Tangents with scattered signs, each entry in proportion to its value unless that is zero."""
+    """Tangents with pseudo-random signs, each entry scaled by its value unless that is zero."""
     probes = vectors.probe(list(map(jnp.real, values)), seed)
     return [
         probe * jnp.where(value == 0, 1, value) * (1 + 0.7j if jnp.iscomplexobj(value) else 1)

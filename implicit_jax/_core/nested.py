@@ -1,8 +1,8 @@
 """Residuals with one of the library's solvers inside.
 
-XLA compiles that solver again wherever the residual is evaluated or differentiated. So its checks
-are left out wherever another evaluation has made them, or the point is only a trial. And at a root
-that is final, its answer is worked out once and passed in.
+XLA compiles the inner solver again wherever the residual is evaluated or differentiated. So its
+checks are dropped where another evaluation has already run them, or the point is only a trial. At
+the final outer root, the inner root is computed once and then passed in.
 """
 
 import functools
@@ -18,12 +18,12 @@ from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret
 from implicit_jax._base.programs.program import Program, fact, with_jaxprs
 from implicit_jax._core.failures import Reporter
 
-# How an inner solver is checked. A `repeat` is at a point that has been checked before. A `trial`
+# How an inner solver is checked. "repeat" is for a point that has been checked before. "trial"
 # reports nothing, and gives NaN where it would raise.
 Scrutiny = Literal["full", "repeat", "trial"]
 
 ROOT = "implicit_root"
-# The primitives whose parameter of this name holds a failure policy.
+# For each primitive that can report a failure, the parameter that holds its policy.
 _POLICIES = {ROOT: "system", "implicit_solve": "task", "watch_finite": "reporter"}
 
 _OnRoot = Callable[[list[Any]], list[Any]]
@@ -42,7 +42,7 @@ def run(program: Program, inputs: Sequence[Any], scrutiny: Scrutiny) -> list[Any
 
 @functools.partial(jax.jit, static_argnums=0)
 def inner_roots(program: Program, inputs: list[Any]) -> tuple[list[list[Any]], list[Any]]:
-    """The answers of the solvers that stand outside any loop or branch, and the results."""
+    """Returns the roots of inner solvers outside any loop or branch, and the program's outputs."""
     found: list[list[Any]] = []
 
     def record(root: list[Any]) -> list[Any]:
@@ -53,7 +53,7 @@ def inner_roots(program: Program, inputs: list[Any]) -> tuple[list[list[Any]], l
 
 
 def with_roots(program: Program, inputs: Sequence[Any], roots: list[list[Any]]) -> list[Any]:
-    """Run `program` with those answers in place. Their derivatives still follow from the rule."""
+    """Run `program` with the roots from `inner_roots`. The rule still gives their derivatives."""
     remaining: Iterator[list[Any]] = iter(stopped(roots))
     return _run("full", lambda _: next(remaining), program.jaxpr, *inputs)
 
@@ -79,7 +79,7 @@ def _run(scrutiny: Scrutiny, on_root: _OnRoot | None, closed: Any, *inputs: Any)
 
 
 def _is_our_rule(equation: core.JaxprEqn) -> bool:
-    """The primitive inside has the same derivative rule, so the wrapper can go."""
+    """Whether this is our `custom_jvp`, which can be inlined: its body has the same rule."""
     if equation.primitive.name != "custom_jvp_call":
         return False
     info = equation.params["call_jaxpr"].jaxpr.debug_info

@@ -1,10 +1,10 @@
 """Damped Newton, in one loop. It serves `newton` and `polish=True`.
 
-Each turn evaluates the residual at one trial point, and makes one solve. If the residual has
-fallen, the trial is accepted, `A` is factored there, and the solve gives the next step. If not, the
-solve uses the old factors, and gives Deuflhard's natural monotonicity test, which is blind to the
-units of the equations. A trial that passes that test is accepted in the next turn, and one that
-fails it is moved closer.
+Each iteration evaluates the residual at one trial point, and makes one solve. If the residual has
+decreased enough (Armijo, 1966), the trial is accepted, `A` is factored there, and the solve gives
+the next step. If not, the solve uses the old factors for the natural monotonicity test (Deuflhard,
+Newton Methods for Nonlinear Problems, 2004), which does not depend on the equations' units. A trial
+that passes is accepted in the next iteration. Otherwise the step is shortened.
 """
 
 import functools
@@ -25,20 +25,26 @@ from implicit_jax._linear.singular.shifted import solve_in_range
 from implicit_jax._linear.solve import checked_solve
 from implicit_jax._linear.tolerances import beyond_rounding
 
-_LINEAR_RTOL = 1e-5
-_SUFFICIENT_DECREASE = 1e-4
+# The relative tolerance of an inexact solve for the step, and the constant of Armijo's condition.
+_LINEAR_RTOL, _SUFFICIENT_DECREASE = 1e-5, 1e-4
 _POLISH_STEPS = 100
-# If no slope changes by more than this share over a step, the next step would be a hundred times
-# shorter but for noise. After this many such steps in a row, noise is all that is left.
-_STEADY, _STEADY_STEPS = 0.02, 3
+# A step is steady if no slope changes by more than this fraction along it. Without noise, the next
+# would be a hundred times shorter. So after this many steady steps in a row, only noise is left.
+_STEADY_RTOL, _STEADY_STEPS = 0.02, 3
+# The factors that shorten a rejected step, if the solve at the trial was finite and if not.
+_BACKTRACK, _BACKTRACK_NAN = 0.5, 0.1
+# An entry still contracts if its step is this many times shorter than the last.
+_MIN_REDUCTION = 4
+# Equations conflict if a relative residual ends this many times above the attainable tolerance.
+_CONFLICT_MARGIN = 10
 
-# What the next turn does. The last trial of an iteration that has failed sets to zero the entries
-# that only ever shrink, since zero may be their root.
+# The phase says what the next iteration does. Before giving up, one last trial sets to zero the
+# entries that keep shrinking, since their root may be zero.
 _TESTING, _ACCEPTING, _TRYING_ZERO = -3, -2, -1
-# The phases from here on are the cause of the end.
+# A phase of zero or more ends the loop, and is the `Cause` to report.
 _CONVERGED = Cause.NONE
-# What a closer look at a trial finds. They are bits, so that one kernel gives them all.
-_IS_SHORTER, _IS_STEADY, _IS_GAINING, _IS_FINITE, _HAS_MOVED, _IS_ROOT = (1 << k for k in range(6))
+# The results of `_test_trial`. They are bits of one integer, so that one kernel computes them all.
+_IS_SHORTER, _IS_STEADY, _CONTRACTS, _IS_FINITE, _HAS_MOVED, _IS_ROOT = (1 << k for k in range(6))
 
 _NO_ROOT = "Newton's method did not converge, and its last iterate is not a root: "
 MESSAGES = {
@@ -71,12 +77,12 @@ MESSAGES = {
 
 
 class _State(NamedTuple):
-    """The accepted iterate `y`, from which the next trial is `damping` times `step` back.
+    """The accepted iterate `y`. The next trial point is `y - damping * step`.
 
     Attributes:
         residual, factors: Those at `y`.
         taken: The number of steps that led to `y`.
-        steady: How many of the last ones were steady, in a row.
+        steady: The number of consecutive steady steps that led to `y`.
     """
 
     y: Vector
@@ -89,16 +95,16 @@ class _State(NamedTuple):
     steady: jax.Array
 
 
-class _Turn(NamedTuple):
-    """The trial point, the residual that was solved for there, and the solve's result.
+class _Trial(NamedTuple):
+    """`A` at the trial point, and the right-hand side and result of the solve made there.
 
     Attributes:
-        small: Whether the step that led here is within what rounding may leave.
+        small: Whether the step that led here is within the attainable tolerance.
         may_end: Whether this is the last trial, and near enough to count as a root.
     """
 
     here: Operator
-    side: Vector
+    rhs: Vector
     step: Vector
     factors: Factors
     accepted: jax.Array
@@ -131,7 +137,7 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
     """The last iterate from the guess `point.root`, and the verdict on it."""
     system, space, guess = system.with_inner("trial"), system.state, system.state.pack(point.root)
     limits = _Limits(tol, max(tol, system.eps**0.5), max_steps, vectors.largest(guess))
-    residual, factors = zeros_like_result(lambda: _at(system, system.operator(point)))
+    residual, factors = zeros_like_result(lambda: _evaluate(system, system.operator(point)))
     start = _State(
         guess,
         vectors.zeros_like(guess),
@@ -153,16 +159,17 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
     if system.slack:
         y = [*y[:-1], jnp.zeros_like(y[-1])]
     if system.slack or not system.method.traits.inverts:
-        # These steps also end at a best fit, where equations that conflict are still unsolved.
+        # These steps also converge to a least-squares fit, so check that the equations hold.
         operator, size = system.operator_at(point, y), 1 + vectors.largest(y)
         sizes = [jnp.full_like(part, size) for part in y[: -1 if system.slack else None]]
         terms = vectors.term_sizes(operator.product(False), sizes + y[len(sizes) :], probes=4)
         miss = vectors.largest(vectors.ratios(operator.residual(), terms))
-        verdict = verdict.fail_if(miss > 10 * limits.attainable, Cause.NEWTON_CONFLICT, miss)
+        conflict = miss > _CONFLICT_MARGIN * limits.attainable
+        verdict = verdict.fail_if(conflict, Cause.NEWTON_CONFLICT, miss)
     return y, verdict
 
 
-def _at(system: System, operator: Operator) -> tuple[Vector, Factors]:
+def _evaluate(system: System, operator: Operator) -> tuple[Vector, Factors]:
     return operator.residual(), system.method.factor(operator).for_solves()
 
 
@@ -177,86 +184,90 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
 
     trial = vectors.each(moved, now.y, now.step)
     here = system.operator_at(point, trial).linearised()
-    side = here.residual()
+    rhs = here.residual()
     y_size, step_size, *lengths = vectors.together(
-        [now.y, now.step], _for_norms(side, now.residual)
+        [now.y, now.step], _norm_terms(rhs, now.residual)
     )
-    fallen = _is_shorter(lengths, 1 - jnp.maximum(_SUFFICIENT_DECREASE * now.damping, eps))
-    accepted = searching & ((now.phase == _ACCEPTING) | fallen)
+    decreased = _is_shorter(lengths, 1 - jnp.maximum(_SUFFICIENT_DECREASE * now.damping, eps))
+    accepted = searching & ((now.phase == _ACCEPTING) | decreased)
     if not traits.direct and here.supports(False):
-        # An iteration stops once the large equations' noise is solved for, so take that out.
+        # Zero the converged equations, or an iterative solver would solve only for their noise.
         level = min(8 * system.eps, system.eps**0.75)
-        side = only_where(now.steady > 0, lambda: _beyond(here, level), side)
+        rhs = only_where(now.steady > 0, lambda: _residual_beyond(here, level), rhs)
 
     def factor() -> Factors:
-        return _at(system, here)[1]
+        return _evaluate(system, here)[1]
 
     if traits.cheap:
         factors = jax.tree.map(functools.partial(jnp.where, accepted), factor(), now.factors)
     else:
         factors = only_where(accepted, factor, now.factors)
     y = vectors.select(accepted, trial, now.y)
-    step = _solve(system, here, y, factors, side, searching, accepted)
+    step = _solve(system, here, y, factors, rhs, searching, accepted)
     step = vectors.fill(lengths[0] == 0, 0, step)
     small = (step_size <= limits.attainable * (1 + y_size)) & (now.taken >= 0)
-    reach = y_size + jnp.minimum(1, limits.guess_size)
-    turn = _Turn(here, side, step, factors, accepted, small, last & (step_size <= allowed * reach))
-    settled, stop = _progress(traits.entrywise, tol, now, turn, jnp.isfinite(lengths[0]))
+    scale = y_size + jnp.minimum(1, limits.guess_size)
+    tried = _Trial(here, rhs, step, factors, accepted, small, last & (step_size <= allowed * scale))
+    settled, stop = _progress(traits.entrywise, tol, now, tried, jnp.isfinite(lengths[0]))
 
     doubtful = (now.phase < _CONVERGED) & (small | ~accepted)
-    seen = only_where(
-        doubtful, lambda: _look_closer(system, limits, now, turn), on_mesh(jnp.int8(0))
+    outcome = only_where(
+        doubtful, lambda: _test_trial(system, limits, now, tried), on_mesh(jnp.int8(0))
     )
-    steady, taken = seen & _IS_STEADY > 0, now.taken + accepted
+    steady, taken = outcome & _IS_STEADY > 0, now.taken + accepted
     if not traits.direct:
         # An iterative solve resolves small entries only after the converged equations are zeroed.
         # So take one more step.
         steady |= settled
         settled &= (now.steady > 0) | (taken + 1 == limits.max_steps)
-    # An entry that is zero in the root never gets relative accuracy, and ends at the noise.
-    run = jnp.where(steady, now.steady + 1, 0)
-    needed = jnp.where((seen & _IS_GAINING > 0) | (not traits.direct), _STEADY_STEPS, 1)
-    onwards = jnp.where(settled | (run >= needed), _CONVERGED, _TESTING)
-    onwards = jnp.where(stop > 0, stop, jnp.where(taken < limits.max_steps, onwards, _TRYING_ZERO))
+    # An entry whose root is zero never gets relative accuracy, so steady steps also end the loop.
+    streak = jnp.where(steady, now.steady + 1, 0)
+    needed = jnp.where((outcome & _CONTRACTS > 0) | (not traits.direct), _STEADY_STEPS, 1)
+    if_accepted = jnp.where(settled | (streak >= needed), _CONVERGED, _TESTING)
+    if_accepted = jnp.where(
+        stop > 0, stop, jnp.where(taken < limits.max_steps, if_accepted, _TRYING_ZERO)
+    )
 
-    passes = seen & (_IS_SHORTER | _IS_STEADY) > 0
-    damping = now.damping * jnp.where(passes, 1, jnp.where(seen & _IS_FINITE > 0, 0.5, 0.1))
-    stalled = (seen & _HAS_MOVED == 0) | (damping < eps**4)
-    back = jnp.where(passes, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
+    passes = outcome & (_IS_SHORTER | _IS_STEADY) > 0
+    damping = now.damping * jnp.where(
+        passes, 1, jnp.where(outcome & _IS_FINITE > 0, _BACKTRACK, _BACKTRACK_NAN)
+    )
+    stalled = (outcome & _HAS_MOVED == 0) | (damping < eps**4)
+    if_rejected = jnp.where(passes, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
     failure = jnp.where(now.taken < limits.max_steps, Cause.NEWTON_STALLED, Cause.OUT_OF_STEPS)
-    end = jnp.where(last, jnp.where(seen & _IS_ROOT > 0, _CONVERGED, failure), now.phase)
+    end = jnp.where(last, jnp.where(outcome & _IS_ROOT > 0, _CONVERGED, failure), now.phase)
     return _State(
-        vectors.select(accepted | (seen & _IS_ROOT > 0), trial, now.y),
-        vectors.select(accepted, step, vectors.fill(seen & _IS_ROOT > 0, 0, now.step)),
-        vectors.select(accepted, side, now.residual),
+        vectors.select(accepted | (outcome & _IS_ROOT > 0), trial, now.y),
+        vectors.select(accepted, step, vectors.fill(outcome & _IS_ROOT > 0, 0, now.step)),
+        vectors.select(accepted, rhs, now.residual),
         factors,
         jnp.where(accepted, 1, damping),
-        jnp.where(accepted, onwards, jnp.where(searching, back, end)).astype(jnp.int8),
+        jnp.where(accepted, if_accepted, jnp.where(searching, if_rejected, end)).astype(jnp.int8),
         taken,
-        jnp.where(accepted, run, now.steady),
+        jnp.where(accepted, streak, now.steady),
     )
 
 
 def _progress(
-    entrywise: bool, tol: float, now: _State, turn: _Turn, defined: jax.Array
+    entrywise: bool, tol: float, now: _State, tried: _Trial, defined: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Whether the new step leaves every entry within `tol`; and why there is none, if so."""
+    """Whether every entry is within `tol`; and a `Cause` if the step is unusable, or else zero."""
 
     def unsettled(y: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
         y, new, old = jnp.abs(y), jnp.abs(new), jnp.abs(old)
-        # Once full steps shrink, the error left is less than the step times their ratio.
+        # Once undamped steps contract, the error left is below the step times the contraction rate.
         contracting = (new <= tol**0.5 * y) & (new * (new / old) <= tol * y) & (now.damping == 1)
         return ~((new <= tol * y) | contracting)
 
-    left = turn.side
+    left = tried.rhs
     if entrywise:
-        left = _marks(vectors.each(lambda s, r: (s == 0) & (r != 0), turn.step, left), now)
-    size, rough, stuck, broken = vectors.together(
+        left = _as_floats(vectors.each(lambda s, r: (s == 0) & (r != 0), tried.step, left), now)
+    size, any_unsettled, stuck, broken = vectors.together(
         [
-            turn.step,
-            _marks(vectors.each(unsettled, turn.here.root, turn.step, now.step), now),
+            tried.step,
+            _as_floats(vectors.each(unsettled, tried.here.root, tried.step, now.step), now),
             left,
-            _marks([~(weight > 0) for weight in turn.factors.row_weights], now),
+            _as_floats([~(weight > 0) for weight in tried.factors.row_weights], now),
         ]
     )
     # A stalled linear solver, or an infinite slope, gives no step at all.
@@ -264,77 +275,79 @@ def _progress(
     cause = jnp.where(
         defined, jnp.where(broken > 0, Cause.BAD_SLOPE, Cause.NO_STEP), Cause.BAD_START
     )
-    return rough == 0, jnp.where(usable, 0, cause)
+    return any_unsettled == 0, jnp.where(usable, 0, cause)
 
 
-def _look_closer(system: System, limits: _Limits, now: _State, turn: _Turn) -> jax.Array:
-    """The tests of a trial whose residual has not fallen, or whose step was small, as bits."""
-    trial, new, old = turn.here.root, turn.step, now.step
-    own = vectors.each(lambda y, s: vectors.reciprocal(abs(y) + abs(s)), now.y, old)
-    gains = vectors.each(
-        lambda y, new, old: (limits.tol * abs(y) < abs(new)) & (4 * abs(new) < abs(old)),
+def _test_trial(system: System, limits: _Limits, now: _State, tried: _Trial) -> jax.Array:
+    """Test a trial that was rejected, or whose step was small. Returns the flags as bits."""
+    trial, new, old = tried.here.root, tried.step, now.step
+    weights = vectors.each(lambda y, s: vectors.reciprocal(abs(y) + abs(s)), now.y, old)
+    contracts = vectors.each(
+        lambda y, new, old: (
+            (limits.tol * abs(y) < abs(new)) & (_MIN_REDUCTION * abs(new) < abs(old))
+        ),
         trial,
         new,
         old,
     )
-    size, moved, gaining, bent, *lengths = vectors.together(
+    size, moved, any_contracts, unconverged, *lengths = vectors.together(
         [
             new,
             vectors.subtract(trial, now.y),
-            _marks(gains, now),
-            _marks(_bends(system, now, turn), now),
+            _as_floats(contracts, now),
+            _as_floats(_unconverged_equations(system, now, tried), now),
         ],
         [
-            *_for_norms(new, old),
-            *_for_norms(vectors.multiply(own, new), vectors.multiply(own, old)),
+            *_norm_terms(new, old),
+            *_norm_terms(vectors.multiply(weights, new), vectors.multiply(weights, old)),
         ],
     )
-    # If the step is small, the noise of large entries may be all that a norm sees. So each entry is
-    # then measured on its own scale too.
-    share, finite = 1 - now.damping / 2, jnp.isfinite(size)
-    shorter = _is_shorter(lengths[:4], share) | (turn.small & _is_shorter(lengths[4:], share))
+    # The norm of a small step may be dominated by noise in the large entries. So the test is then
+    # also made with each entry scaled by its own size.
+    ratio, finite = 1 - now.damping / 2, jnp.isfinite(size)
+    shorter = _is_shorter(lengths[:4], ratio) | (tried.small & _is_shorter(lengths[4:], ratio))
     stalled_at_root = (now.taken < limits.max_steps) & (moved == 0)
     bits = {
         _IS_SHORTER: shorter & finite & (size > 0),
-        _IS_STEADY: turn.small & (bent == 0) & finite & (now.damping == 1),
-        _IS_GAINING: gaining > 0,
+        _IS_STEADY: tried.small & (unconverged == 0) & finite & (now.damping == 1),
+        _CONTRACTS: any_contracts > 0,
         _IS_FINITE: finite,
         _HAS_MOVED: moved > 0,
-        _IS_ROOT: turn.may_end & ((bent == 0) | stalled_at_root),
+        _IS_ROOT: tried.may_end & ((unconverged == 0) | stalled_at_root),
     }
     return sum(jnp.where(flag, jnp.int8(bit), 0) for bit, flag in bits.items())  # type: ignore[return-value]
 
 
-def _bends(system: System, now: _State, turn: _Turn) -> Vector:
-    """Marks the equations in which more than noise may be left.
+def _unconverged_equations(system: System, now: _State, tried: _Trial) -> Vector:
+    """Marks the equations whose residual may be more than noise.
 
-    One whose slope changes along the step is far from its root, or has none, and its steps only
-    look small because of the units. In the last trial, every equation must hold to rounding.
+    If an equation's slope changes along the step, it is far from its root or has none, and only its
+    units make the steps look small. In the last trial, every equation must hold to rounding.
     """
-    here, level, last = turn.here, system.eps**0.75, now.phase == _TRYING_ZERO
+    here, level, last = tried.here, system.eps**0.75, now.phase == _TRYING_ZERO
     if not here.supports(False):
         return [part != 0 for part in here.residual()]
     signed = vectors.multiply(vectors.probe(now.y), here.root)
     slopes = here.product(False)(vectors.select(last, signed, now.step))
 
-    def bends(slope: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
-        steady = (old == 0) | (jnp.abs(slope - old) <= _STEADY * jnp.abs(old))
+    def is_unconverged(slope: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+        steady = (old == 0) | (jnp.abs(slope - old) <= _STEADY_RTOL * jnp.abs(old))
         return ~jnp.where(last, jnp.abs(new) <= level * jnp.abs(slope), steady)
 
-    marks = vectors.each(bends, slopes, now.residual, here.residual())
+    marks = vectors.each(is_unconverged, slopes, now.residual, here.residual())
     if system.method.traits.direct and not system.half_eps:
         return marks
-    # A step from an iteration, or in half precision, matches the slopes only roughly.
-    return vectors.each(lambda mark, left: mark & (left != 0), marks, _beyond(here, level))
+    # With an iterative solver or half precision, the step matches the slopes only roughly.
+    return vectors.each(lambda mark, left: mark & (left != 0), marks, _residual_beyond(here, level))
 
 
-def _beyond(here: Operator, level: float) -> Vector:
+def _residual_beyond(here: Operator, level: float) -> Vector:
     """The residual, with zeros for the equations that hold to this `level` of their terms."""
     terms = vectors.term_sizes(here.product(False), here.root)
     return [beyond_rounding(*pair, level) for pair in zip(here.residual(), terms, strict=True)]
 
 
-def _marks(flags: Vector, now: _State) -> Vector:
+def _as_floats(flags: Vector, now: _State) -> Vector:
     return [part.astype(now.damping.dtype) for part in flags]
 
 
@@ -343,28 +356,28 @@ def _solve(
     here: Operator,
     y: Vector,
     factors: Factors,
-    side: Vector,
+    rhs: Vector,
     searching: jax.Array,
     accepted: jax.Array,
 ) -> Vector:
-    """`A⁻¹ side`, for the `A` at the accepted iterate `y`."""
+    """`A⁻¹ rhs`, for the `A` at the accepted iterate `y`."""
     method, traits = system.method, system.method.traits
     if traits.entrywise:
-        return method.apply(here, factors, side, False, Goal())[0]
+        return method.apply(here, factors, rhs, False, Goal())[0]
     if traits.direct and not (traits.calls_host or traits.shifted):
-        # Only a test is made after a rejected trial, and for that the factors do as they are.
-        return checked_solve(method, here, factors, side, False, refining=accepted)[0]
-    side = vectors.fill(~searching, 0, side)
-    return solve_in_range(method, here.at(y), factors, side, _LINEAR_RTOL, rough=False).x
+        # After a rejected trial the solve is only for the monotonicity test, so is not refined.
+        return checked_solve(method, here, factors, rhs, False, refining=accepted)[0]
+    rhs = vectors.fill(~searching, 0, rhs)
+    return solve_in_range(method, here.at(y), factors, rhs, _LINEAR_RTOL, rough=False).x
 
 
-def _for_norms(new: Vector, old: Vector) -> list[Vector]:
+def _norm_terms(new: Vector, old: Vector) -> list[Vector]:
     """The terms of the 1-norms of two vectors, and then those of their squared 2-norms."""
     return [vectors.each(fn, each) for fn in (jnp.abs, jnp.square) for each in (new, old)]
 
 
-def _is_shorter(sums: list[jax.Array], share: jax.Array) -> jax.Array:
-    """In either norm, by the sums of `_for_norms`. The squares may be out of range."""
+def _is_shorter(sums: list[jax.Array], ratio: jax.Array) -> jax.Array:
+    """Whether `‖new‖ <= ratio ‖old‖` in the 1-norm, or in the 2-norm if its square is in range."""
     new, old, new_square, old_square = sums
     in_range = (old_square > jnp.finfo(old.dtype).tiny ** 0.8) & jnp.isfinite(old_square)
-    return (in_range & (new_square <= share**2 * old_square)) | (new <= share * old)
+    return (in_range & (new_square <= ratio**2 * old_square)) | (new <= ratio * old)

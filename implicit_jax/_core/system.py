@@ -30,9 +30,9 @@ class Findings(NamedTuple):
         root_size, residual_size, step: The maximum norms of `y`, `r` and the Newton step `δ`.
         condition, inverse_norm: As in `Conditioning`.
         finite: Whether the entries of `A` are finite.
-        error: The relative change in the derivative on the way to the true root.
-        correction: `δ` where the derivative is to be taken at its end, and zero elsewhere.
-        postponed: Whether the search for `δ` was left out although it is needed.
+        error: The relative change in the derivative between `y` and the true root.
+        correction: `δ` where the derivative is to be taken at `y + δ`, and zero elsewhere.
+        postponed: Whether `δ` is needed but has not been computed.
     """
 
     root_size: jax.Array
@@ -65,7 +65,7 @@ class Check:
     thorough: ClassVar[bool] = False
     # Whether it must run again for each new set of active arguments. It then gets no findings.
     directional: ClassVar[bool] = False
-    # The words for each cause that it can give.
+    # The message for each cause that it can give.
     messages: ClassVar[Messages]
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
@@ -76,8 +76,8 @@ class Check:
 class Unplanned:
     """A built-in solver, and what it may read of the constants to find the pattern.
 
-    It is part of many caches' keys, so it compares by `digests`. It lets go of the arrays that are
-    `known` once it has its `choice`.
+    It is part of many cache keys, so it compares by `digests` of the `known` arrays. It releases
+    those arrays once `choice` is set.
     """
 
     solver: BuiltIn
@@ -100,7 +100,7 @@ class System(Equation):
         solver: Becomes a `Method` only once a derivative is asked for.
         slack: With `conserved`, the state is `(y, μ)`, and this is the size of `μ`.
         converged: Whether the root is known to be exact to rounding, as after `newton`.
-        role: How it is checked itself, if it is inside another residual.
+        role: How this system is checked if it is inside another residual.
         measured: How many leading leaves of `y` the root check looks at.
         advice: What a problem type adds to the message on a point that is not a root.
     """
@@ -133,23 +133,23 @@ class System(Equation):
         return self.solver
 
     def answer(self, root: list[Any]) -> Any:
-        """The pytree that was described, from the leaves of the state."""
+        """The pytree `y`, rebuilt from the leaves of the state without any slack `μ`."""
         state = self.state.treedef.unflatten(root)
         return state if self.slack is None else state[0]
 
     def with_inner(self, scrutiny: Scrutiny) -> "System":
-        """This system, with the solvers inside its residual checked so."""
+        """This system, with the solvers inside its residual checked as `scrutiny` says."""
         if self.scrutiny == scrutiny or not has_solver(self.residual):
             return self
         return self._variants.setdefault(scrutiny, replace(self, scrutiny=scrutiny))
 
     def under(self, scrutiny: Scrutiny) -> "System":
-        """This system, as one that is inside another's residual."""
+        """This system, as an inner solver that is checked as `scrutiny` says."""
         if scrutiny == "trial":
             return replace(self.with_inner(scrutiny), on_failure="ignore", role=scrutiny)
-        # The examination of any other root finds its correction, which every derivative needs.
+        # Only a converged root can skip `examine`. Any other needs the correction that it finds.
         needless = scrutiny == "repeat" and self.converged and self.role == "full"
-        # A verdict that sets a derivative to zero is needed wherever that derivative is.
+        # Under "skip" the verdict decides whether the derivative is zero, so it is always needed.
         return replace(self, role=scrutiny) if needless and self.on_failure != "skip" else self
 
     @cached_property

@@ -1,4 +1,7 @@
-"""How near `A` is to singular: from a closed form where a method has one, else from two solves."""
+"""How near `A` is to singular: from a closed form where a method has one, else from two solves.
+
+The estimate is componentwise, after Skeel (1979).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,12 +10,15 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh
-from implicit_jax._base.batching.turns import rarely
+from implicit_jax._base.batching.chunks import rarely
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Factors, Goal, Method
 from implicit_jax._linear.solve import residual_and_terms
-from implicit_jax._linear.tolerances import SETTLED_SHARE
+from implicit_jax._linear.tolerances import SAFELY_REGULAR
+
+# A solve's error counts as a sign of a singular `A` only if `eps` times its growth exceeds this.
+_SUSPECT_GROWTH = 1e-3
 
 
 class Conditioning(NamedTuple):
@@ -58,14 +64,14 @@ def conditioning(
         return found._replace(inverse_norm=estimated().inverse_norm) if thorough else found
     if bound is None or thorough:
         return estimated()
-    settled = bound * operator.domain.eps < SETTLED_SHARE
-    return rarely(~settled, estimated, found._replace(condition=bound))
+    regular = bound * operator.domain.eps < SAFELY_REGULAR
+    return rarely(~regular, estimated, found._replace(condition=bound))
 
 
 def estimate(
     solve: Callable[[Vector, bool], Vector], operator: Operator, factors: Factors
 ) -> tuple[Conditioning, jax.Array]:
-    """A componentwise condition number, in the manner of Skeel's, and the error of `solve`.
+    """A componentwise condition number, and the relative error of `solve`.
 
     With `Av = z` for a pseudo-random `z`, and `Aᵀu = sign(v)`, a relative change of `ε` in each
     entry of `A` moves `‖v‖₁` by up to `ε |u|ᵀ|A||v|`. That ratio, unlike `‖A‖‖A⁻¹‖`, is large only
@@ -78,19 +84,19 @@ def estimate(
     z = vectors.divide(vectors.probe(weights), weights)
     v = solve(z, flip)
     u = solve(vectors.each(jnp.sign, v), not flip)
-    left, terms = residual_and_terms(operator.product(flip), v, z)
+    residual, terms = residual_and_terms(operator.product(flip), v, z)
     sizes = vectors.each(jnp.abs, u)
-    peak, length, moved, error, reach = vectors.together(
+    peak, length, sensitivity, error, b_terms = vectors.together(
         [v],
         [
             vectors.each(jnp.abs, v),
             vectors.multiply(sizes, terms),
-            vectors.multiply(u, left),
+            vectors.multiply(u, residual),
             vectors.multiply(sizes, vectors.each(jnp.abs, z)),
         ],
     )
     # If `v` is of modest size, an error in it comes from a wrong pattern, and is reported so.
-    hidden = jnp.where(eps * reach * peak > 1e-3 * length, jnp.abs(error) / eps, 0)
-    condition = magnitude(jnp.maximum(moved, hidden) / length)
+    hidden = jnp.where(eps * b_terms * peak > _SUSPECT_GROWTH * length, jnp.abs(error) / eps, 0)
+    condition = magnitude(jnp.maximum(sensitivity, hidden) / length)
     inverse_norm = magnitude(vectors.norm(u) * vectors.norm(vectors.scale(1 / length, v)))
     return Conditioning(condition, peak, inverse_norm), jnp.abs(error) / length

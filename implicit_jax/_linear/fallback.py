@@ -1,4 +1,4 @@
-"""One method after another. The checked solve hands over; this only says in what order."""
+"""Methods to try in order. The checked solve decides when to move on to the next."""
 
 import dataclasses
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from implicit_jax._linear.method import Factors, Goal, Method, Traits
 
 @dataclass(frozen=True)
 class Fallback(Method):
-    """Where the checked solve with `first` misses, it goes on with `second`.
+    """If the checked solve with `first` misses its tolerance, it continues with `second`.
 
     `second` uses the factors of `first` if that is a shortcut to them, or if it needs only the
     weights. Otherwise it factors `A` when it is needed, in the solve itself.
@@ -53,7 +53,7 @@ def is_plain(method: Method) -> bool:
 
 
 def for_many_solves(method: Method) -> Method:
-    """`method` without a first stage that only saves a factorisation, at a price in each solve."""
+    """`method` without a first stage that avoids a factorisation but makes each solve slower."""
     if (
         isinstance(method, Fallback)
         and method.first.traits.optional

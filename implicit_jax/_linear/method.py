@@ -15,7 +15,7 @@ class Known(NamedTuple):
     """What a method learns in closed form while it factors. The examination estimates the rest.
 
     Attributes:
-        terms: `|A||y|`.
+        terms: `|A||y|`, the size of the terms in each equation.
         condition: A condition number that does not depend on the scale of rows or columns.
         inverse_bound: A bound on `‖(RA)⁻¹‖∞` for the row weights `R`; infinite if there is none.
         inverse_norm: The Euclidean norm of `A⁻¹`.
@@ -33,14 +33,14 @@ class Factors(NamedTuple):
     """All that solves with one `A` share.
 
     Attributes:
-        data: The method's own.
-        row_weights, column_weights: They make the rows, and then the columns, of `A` about one in
-            size, so that an equation in small units counts as much as any other. A row that is
-            not finite weighs zero.
-        rtol: Replaces the method's aim, where that is known only at run time. Zero marks a
-            factorisation.
-        usable: Whether an `optional` method takes this matrix. `None` if it takes none like it.
-            For a `stable` method, whether it is so on this matrix.
+        data: Whatever the method needs to solve, such as LU factors.
+        row_weights, column_weights: They equilibrate the rows, and then the columns, of `A`, so
+            that an equation in small units counts as much as any other. A row that is not finite
+            has weight zero.
+        rtol: Replaces the method's target residual, if that is known only at run time. Zero marks
+            a factorisation.
+        usable: Whether an `optional` method accepts this matrix; `None` if it declined while
+            tracing. For a `stable` method, whether it is stable on this matrix.
         shortcut: An optional method's own data, if `data` is for the method that follows it.
     """
 
@@ -75,27 +75,27 @@ class Traits:
 
     Attributes:
         name: What messages call it. `name_for` gives that from a pattern that comes at run time.
-        direct: It is a factorisation, so it aims for rounding and can tell that `A` is singular.
+        direct: It is a factorisation, so it aims for rounding error and can detect a singular `A`.
         matrix_free: It works from products with the operator that `apply` is given.
         krylov: It chooses the length of its own steps, and its factors are only the weights.
         opaque: It is the user's code.
         entrywise: `A` is diagonal, so each of several entries is a problem of its own.
-        cheap: Factoring takes a few operations for each unknown, written in line.
+        cheap: Factoring takes a few operations for each unknown, with no library call.
         stable: `A` is the residual's own Jacobian, and its pivots cannot grow much. So a solve
-            is refined only where `A` has moved, or the entries differ widely.
-        normwise: Its solves mix all entries, so that none has digits of its own.
-        inverts: It matches every `b`, as long as `A` is regular and square.
-        pseudo_inverse: It applies one.
+            is refined only if `A` has moved since factoring, or entries differ widely in size.
+        normwise: Its solves are accurate only in norm, so small entries are not refined.
+        inverts: It solves for every `b`, as long as `A` is regular and square.
+        pseudo_inverse: It applies the pseudo-inverse of `A`.
         shifted: It has factored a matrix near `A`, since `A` may be singular.
-        smooth_error: Its error can be large where the residual is only rounding. So rounds also go
-            on while their corrections shrink.
+        smooth_error: Its error can be large where the residual is only rounding. So refinement
+            also continues while its corrections shrink.
         optional: It declines some matrices, so it stands first in a `Fallback`.
         screening: It takes only a matrix that it has found to be regular. Any other is examined
             by the method that follows it.
-        truncated: It stops at a fixed cost, so its solves are neither refined nor judged.
-        progress: A round must shrink the residual to this share for another to follow.
+        truncated: It stops at a fixed cost, so its solves are neither refined nor checked.
+        progress: Refinement continues while each round shrinks the residual by this factor.
         rtol: The relative residual that an iteration aims for, if not the default.
-        tolerance: A residual up to this passes, even if it is over twice the aim.
+        tolerance: A residual up to this passes, even if it is over twice `rtol`.
         plain_tolerance: A further limit, on the residual without weights.
     """
 
@@ -132,10 +132,10 @@ class Traits:
 
 
 class Goal(NamedTuple):
-    """What is asked of the checked solve, and in turn of each of its rounds.
+    """What is asked of the checked solve, and of each round of its iterative refinement.
 
     Attributes:
-        rtol: The share of this `b` that may be left.
+        rtol: The residual allowed, relative to this `b`.
         spent: The steps that earlier rounds have taken.
         rough: Whether the stages of a `Fallback` that are rarely needed may be left out. They
             take long to compile.

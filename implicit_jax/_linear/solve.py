@@ -1,12 +1,13 @@
 """The one checked solve: iterative refinement on the true residual, for every method.
 
-As in LAPACK's `dgerfs`, each round adds `apply(b - Ax)` to `x`. It stops at rounding, or when a
-round gains too little, and its last residual is the verdict. Two additions:
+As in LAPACK's `dgerfs`, each round adds `apply(b - Ax)` to `x`. It stops at rounding error, or when
+a round gains too little, and the last residual decides whether the solve succeeded. Two additions:
 
 - A factorisation leaves an error of `eps` times the largest entry in every entry. So later rounds
-  solve only for the equations that are off beside their own terms, and tiny entries get digits.
-- Factors may belong to a nearby matrix. Each round is then scaled by the step length that would
-  have been best for the last (Aitken's relaxation), which mends a change of rank one exactly.
+  solve only for equations with a large componentwise backward error, which resolves tiny entries.
+- Factors may belong to a nearby matrix. Each correction is then scaled by the step length that
+  would have been best for the last one (Aitken's relaxation; Irons and Tuck, 1969). This makes up
+  for a change of rank one exactly.
 """
 
 import functools
@@ -18,23 +19,23 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import across_members, any_member, on_mesh, only_where
-from implicit_jax._base.batching.turns import one_by_one, rarely
+from implicit_jax._base.batching.chunks import one_by_one, rarely
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, magnitude, packed, vectors
 from implicit_jax._linear.algebra.reductions import written_out
 from implicit_jax._linear.fallback import stages
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.tolerances import ROUNDINGS, beyond_rounding, rounding_level
 
-# Each round must halve the residual, so this reaches rounding. An iteration has its own budget.
+# Each round must halve the residual, so this is enough. A Krylov method has its own budget.
 _MAX_ROUNDS = 60
-# A round reaches entries that are `eps` times smaller. An exact zero would go on shrinking, so
+# Each round resolves entries that are `eps` times smaller. An exact zero would go on shrinking, so
 # refinement stops at `eps` to this power.
-_DEPTH = 6
-# Rounding excuses at most this share of `b`, where a singular `A` is found by other means.
-_MOST_EXCUSED = 0.5
+_SMALLEST_POWER = 6
+# The largest relative residual put down to rounding, if another test detects a singular `A`.
+_MAX_ROUNDING_RESIDUAL = 0.5
 # Noise alone spreads the weights of `n` rows over a ratio of `n^(2/3)`. A spread this many times
-# wider means that the problem is in odd units.
-_ODD_SPREAD = 1e3
+# wider means that the problem is badly scaled.
+_BADLY_SCALED = 1e3
 # If the weights spread wider than this, some equations may vanish from any weighted norm.
 WILD_SPREAD = 1e8
 
@@ -45,8 +46,8 @@ class Solved(NamedTuple):
     Attributes:
         left: `b - Ax`, without what rounding explains if that has been worked out.
         terms: About `|A||x|`. A matrix-free method does not work it out, and gives `b`.
-        miss: The share of `b` that is left, if that is too large, and zero if not. A `b` that is
-            zero or not finite gives zero, since the solve is then not at fault.
+        miss: The relative residual if that is too large, and zero if not. A `b` that is zero or not
+            finite gives zero, since the solve is then not at fault.
     """
 
     x: Vector
@@ -55,16 +56,17 @@ class Solved(NamedTuple):
     miss: jax.Array
 
 
-class _Figures(NamedTuple):
+class _Scalars(NamedTuple):
     """The numbers that pass from one round to the next. Flags among them are zero or one.
 
     Attributes:
         error: The weighted norm of what is left to solve for.
-        miss: As in `Solved`. Unless the method is direct, it is the share left, not yet judged.
+        miss: As in `Solved`. Unless the method is direct, it is a norm that is checked at the end.
         size: The norm of `b`.
-        length: The factor for the next correction. It is `retrying` after a round with no gain.
+        length: The step length for the next correction.
         spent: The rounds so far, or the steps of an iteration.
-        change: The last correction as a share of `x`, for a method that leaves a smooth error.
+        retrying: Whether the last round gained too little, and a new `length` is being tried.
+        change: The last correction relative to `x`, for a method that leaves a smooth error.
     """
 
     error: Any
@@ -81,7 +83,7 @@ class _Round(NamedTuple):
     x: Vector
     left: Vector
     terms: Vector
-    figures: jax.Array
+    scalars: jax.Array
 
 
 def checked_solve(
@@ -96,17 +98,17 @@ def checked_solve(
 ) -> tuple[Vector, jax.Array]:
     """Solve `Ax = b` or `Aᵀx = b`, and give `Solved.miss`. An iteration may stop at `rtol`.
 
-    With a `step`, `A` is taken at the end of it, and the factors are still those of `operator`. If
-    the step crosses kinks that refinement cannot get past, the solve at its start is kept. A member
-    that is not `refining` gets just the first round.
+    With a `step`, `A` is taken at `y + step`, but the factors are still those at `y`. If the step
+    crosses a kink and refinement fails, the solution at `y` is returned. A member of a batch that
+    is not `refining` gets just the first round.
     """
     traits, zero = method.traits, on_mesh(jnp.zeros((), operator.domain.dtype))
     moved = jnp.bool_(False) if step is None else ~vectors.is_zero(step)
 
-    def attempt(share: Any = 1) -> tuple[Vector, jax.Array]:
+    def attempt(fraction: Any = 1) -> tuple[Vector, jax.Array]:
         there = operator
         if step is not None:
-            there = operator.at(vectors.add_scaled(operator.root, share, step))
+            there = operator.at(vectors.add_scaled(operator.root, fraction, step))
         goal = Goal(rtol, refining=refining, moved=step is not None)
         solved = refine_to(goal, method, there, factors, b, transpose)
         return solved.x, solved.miss
@@ -125,7 +127,7 @@ def checked_solve(
 
         def refined() -> tuple[Vector, jax.Array | None]:
             if step is not None and (traits.entrywise or operator.domain.size == 1):
-                # A division is exact, and its divisor costs one product.
+                # A diagonal `A` costs one product, so factor it again instead of refining.
                 there = operator.at(vectors.add_scaled(operator.root, 1, step))
                 better = method.apply(there, method.factor(there), b, transpose, Goal())[0]
                 return [
@@ -146,19 +148,19 @@ def checked_solve(
         x, (miss, passes) = carried
         new_x, new_miss = attempt(1 - passes_of(carried))
         better = (passes == 0) | (moved & (miss > 0) & (new_miss == 0))
-        figures = packed([jnp.where(better, new_miss, miss), passes + 1], zero.dtype)
-        return vectors.select(better, new_x, x), figures
+        scalars = packed([jnp.where(better, new_miss, miss), passes + 1], zero.dtype)
+        return vectors.select(better, new_x, x), scalars
 
     def passes_of(carried: tuple[Vector, jax.Array]) -> jax.Array:
-        # All members count alike, so they can go on sharing an operator.
+        # One count for the whole batch keeps the operator unbatched.
         return across_members(carried[1][1], functools.partial(jnp.max, initial=0))
 
     def unfinished(carried: tuple[Vector, jax.Array]) -> jax.Array:
         miss, passes = carried[1]
         return any_member((passes == 0) | ((passes == 1) & moved & (miss > 0)))
 
-    x, figures = lax.while_loop(unfinished, again, on_mesh((b, packed([1, 0], zero.dtype))))
-    return x, figures[0]
+    x, scalars = lax.while_loop(unfinished, again, on_mesh((b, packed([1, 0], zero.dtype))))
+    return x, scalars[0]
 
 
 def refine(
@@ -180,29 +182,31 @@ def refine_to(
 ) -> Solved:
     """Refine by each stage of `method` in turn, until one succeeds."""
     first, *later = stages(method)
-    # A huge `x` from a singular `A` must not excuse its own residual. A factorisation has a
-    # separate test for that, and the host has judged its own iteration in float64.
+    # A singular `A` gives a huge `x`, whose residual can pass for rounding error. That is safe only
+    # if another test detects it: a factorisation has one, and the host checks its own iteration.
     examined = method.traits.direct or method.traits.screening
-    unexamined = _MOST_EXCUSED if examined else operator.domain.eps**0.25
+    unexamined = _MAX_ROUNDING_RESIDUAL if examined else operator.domain.eps**0.25
 
     def attempt(stage: Method, own: Factors, b: Vector, guess: Solved | None = None) -> Solved:
-        excused = _MOST_EXCUSED if stage is first and stage.traits.calls_host else unexamined
-        return _refine_by(stage, operator, own, b, transpose, goal, excused, guess)
+        rounding = (
+            _MAX_ROUNDING_RESIDUAL if stage is first and stage.traits.calls_host else unexamined
+        )
+        return _refine_by(stage, operator, own, b, transpose, goal, rounding, guess)
 
-    def afresh(stage: Method, side: tuple[Vector, Solved]) -> Solved:
-        b, earlier = side
+    def with_new_factors(stage: Method, state: tuple[Vector, Solved]) -> Solved:
+        b, earlier = state
         return only_where(
             earlier.miss > 0, lambda: attempt(stage, stage.factor(operator), b), earlier
         )
 
-    def go_on(stage: Method, earlier: Solved) -> Solved:
-        side = vectors.fill(earlier.miss == 0, 0, b)
+    def continue_with(stage: Method, earlier: Solved) -> Solved:
+        rhs = vectors.fill(earlier.miss == 0, 0, b)
         if stage.traits.krylov:
-            return attempt(stage, factors._replace(rtol=None), side, earlier)
+            return attempt(stage, factors._replace(rtol=None), rhs, earlier)
         if factors.shortcut is not None:
-            return attempt(stage, factors, side)
-        # The members of a batch take turns, so that only one factorisation needs memory.
-        return one_by_one(functools.partial(afresh, stage), (side, earlier))
+            return attempt(stage, factors, rhs)
+        # Loop over the members of a batch, so that only one factorisation needs memory.
+        return one_by_one(functools.partial(with_new_factors, stage), (rhs, earlier))
 
     if not first.traits.optional:
         solved: Solved | None = attempt(first, factors, b)
@@ -218,7 +222,7 @@ def refine_to(
         if solved is None:
             solved = attempt(stage, factors, b)
         elif before.traits.optional or not goal.rough:
-            further = functools.partial(go_on, stage, solved)
+            further = functools.partial(continue_with, stage, solved)
             solved = only_where(solved.miss > 0, further, solved)
     assert solved is not None
     return solved
@@ -228,7 +232,7 @@ def residual_and_terms(product: LinearMap, x: Vector, b: Vector) -> tuple[Vector
     """`b - Ax` and about `|A||x|`, from one batch of products."""
     images = jax.vmap(product)(vectors.signed_copies(x, 2, and_itself=True))
     return (
-        vectors.each(lambda side, each: side - each[0], b, images),
+        vectors.each(lambda rhs, each: rhs - each[0], b, images),
         [written_out(lax.add, jnp.abs(each)) for each in images],
     )
 
@@ -254,41 +258,43 @@ def _refine_by(
     b: Vector,
     transpose: bool,
     goal: Goal,
-    most_excused: float,
+    max_rounding: float,
     guess: Solved | None,
 ) -> Solved:
     traits, eps = method.traits, operator.domain.eps
     if lacks_product(traits, operator, transpose):
-        # With no product to test `x` by, test the same factors the other way.
-        side = vectors.divide(vectors.probe(b), factors.weights(not transpose))
-        miss = _refine_by(method, operator, factors, side, not transpose, goal, most_excused, None)
+        # This direction has no product to check `x` with, so check the factors on the transpose.
+        rhs = vectors.divide(vectors.probe(b), factors.weights(not transpose))
+        miss = _refine_by(method, operator, factors, rhs, not transpose, goal, max_rounding, None)
         x = method.apply(operator, factors, b, transpose, goal)[0]
         return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), miss.miss)
     differentiable = transpose or operator.supports(False)
     product = (operator.true_product if differentiable else operator.product)(transpose)
     weights, dtype = factors.weights(transpose), operator.domain.dtype
     norm = _Norm(weights) if traits.direct else _Norm.euclidean(weights, b)
-    aim = jnp.maximum(traits.aim(eps) if factors.rtol is None else factors.rtol, eps**_DEPTH)
-    # A factorisation reads `rtol` as a limit on each equation, and a loose one, since estimated
-    # terms can cancel.
+    aim = jnp.maximum(
+        traits.aim(eps) if factors.rtol is None else factors.rtol, eps**_SMALLEST_POWER
+    )
+    # A factorisation applies `rtol` to each equation. It takes the square root, since the estimate
+    # of `|A||x|` can be too small by cancellation.
     slack, target = (goal.rtol**0.5, aim) if traits.direct else (0, jnp.maximum(aim, goal.rtol))
     allowed = jnp.maximum(traits.allowed(eps), 2 * goal.rtol)
     relaxes = traits.inverts and not (traits.krylov or traits.shifted)
     relaxes &= goal.moved or not traits.stable
 
-    def judge(left: Any, terms: Any, size: Any, allowed: Any = allowed) -> jax.Array:
-        excused = jnp.minimum(jnp.maximum(ROUNDINGS * eps, slack) * terms, most_excused * size)
-        fault = (size > 0) & jnp.isfinite(size) & ~(left <= allowed * size + excused)
+    def miss_of(left: Any, terms: Any, size: Any, allowed: Any = allowed) -> jax.Array:
+        rounding = jnp.minimum(jnp.maximum(ROUNDINGS * eps, slack) * terms, max_rounding * size)
+        fault = (size > 0) & jnp.isfinite(size) & ~(left <= allowed * size + rounding)
         return jnp.where(fault, left / size, 0)
 
     def advance(now: _Round) -> _Round:
-        old = _Figures(*now.figures)
+        old = _Scalars(*now.scalars)
         first = (old.spent == 0) & (guess is None)
-        side, asked = now.left, goal
+        rhs, asked = now.left, goal
         if not traits.direct:
-            side = vectors.fill(old.going == 0, 0, side)
+            rhs = vectors.fill(old.going == 0, 0, rhs)
             asked = goal._replace(rtol=target / old.error, spent=old.spent.astype(jnp.int32))
-        correction, steps = method.apply(operator, factors, side, transpose, asked)
+        correction, steps = method.apply(operator, factors, rhs, transpose, asked)
         x = vectors.add_scaled(vectors.fill(first, 0, now.x), old.length, correction)
         if traits.matrix_free:
             left, terms = vectors.subtract(b, product(x)), now.terms
@@ -309,7 +315,7 @@ def _refine_by(
         if others:
             whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * others[1])
             whole |= moving
-            miss = judge(error, others[1], size) if judges_in_line else error
+            miss = miss_of(error, others[1], size) if checks_each_round else error
             error = jnp.where(whole, error, others[0])
 
         before = jnp.where(first, size, old.error)
@@ -326,48 +332,53 @@ def _refine_by(
         going = (old.going > 0) & (gained | retry) & (error > target * size) & goal.refining
         going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
         spent = old.spent + jnp.maximum(steps, 1)
-        figures = packed(_Figures(error, miss, size, length, spent, going, retry, change), dtype)
+        scalars = packed(_Scalars(error, miss, size, length, spent, going, retry, change), dtype)
         found = x, vectors.select(whole, left, unexplained), terms
         x, left, terms = map(functools.partial(vectors.select, taken), found, now)
-        return _Round(x, left, terms, figures)
+        return _Round(x, left, terms, scalars)
 
-    judges_in_line = traits.direct and not traits.pseudo_inverse
+    checks_each_round = traits.direct and not traits.pseudo_inverse
     like = b if operator.domain is operator.codomain else factors.weights(not transpose)
-    start = _Round(like, b, b, np.array(_Figures(1, 1), dtype))  # type: ignore[arg-type]
+    start = _Round(like, b, b, np.array(_Scalars(1, 1), dtype))  # type: ignore[arg-type]
     if guess is not None:
-        share = norm.measure([guess.left])[0][0]
-        x, left = vectors.fill(~(share < 1), 0, guess.x), vectors.select(share < 1, guess.left, b)
-        start = _Round(x, left, b, packed(_Figures(*[jnp.fmin(share, 1)] * 2), dtype))
+        relative = norm.measure([guess.left])[0][0]
+        x, left = (
+            vectors.fill(~(relative < 1), 0, guess.x),
+            vectors.select(relative < 1, guess.left, b),
+        )
+        start = _Round(x, left, b, packed(_Scalars(*[jnp.fmin(relative, 1)] * 2), dtype))
     end = lax.while_loop(
-        lambda now: any_member(_Figures(*now.figures).going > 0), advance, on_mesh(start)
+        lambda now: any_member(_Scalars(*now.scalars).going > 0), advance, on_mesh(start)
     )
-    solved = Solved(end.x, end.left, end.terms, _Figures(*end.figures).miss)
-    if judges_in_line:
+    solved = Solved(end.x, end.left, end.terms, _Scalars(*end.scalars).miss)
+    if checks_each_round:
         return solved
 
-    # Where both the rows and the columns are in odd units, these weights are only a guess.
-    oddness = jnp.where(goal.rtol > 0, 0, spread(factors))
-    guessed = oddness > _ODD_SPREAD * operator.domain.nominal_size ** (2 / 3)
-    size = _Figures(*end.figures).size
+    # If both the rows and the columns are badly scaled, these weights are only a guess.
+    weight_spread = jnp.where(goal.rtol > 0, 0, spread(factors))
+    guessed = weight_spread > _BADLY_SCALED * operator.domain.nominal_size ** (2 / 3)
+    size = _Scalars(*end.scalars).size
     suspect, norms = guessed | (solved.miss > allowed * size), [(norm, allowed)]
     if traits.plain_tolerance is not None:
         plain = _Norm.euclidean(vectors.each(jnp.ones_like, b), b)
         norms.append((plain, jnp.maximum(traits.plain_tolerance, 2 * goal.rtol)))
         suspect |= plain.measure([solved.left])[0][0] > norms[1][1]
 
-    def look_closer() -> jax.Array:
+    def recheck() -> jax.Array:
         terms = solved.terms
         if traits.matrix_free:
             terms = residual_and_terms(product, solved.x, b)[1]
-        neglected = _neglected(solved.left, terms, b, allowed**0.5, oddness > WILD_SPREAD)
+        componentwise = _componentwise_error(
+            solved.left, terms, b, allowed**0.5, weight_spread > WILD_SPREAD
+        )
         misses = [
-            functools.partial(judge, allowed=limit)(*each.measure([solved.left, terms, b])[0])
+            functools.partial(miss_of, allowed=limit)(*each.measure([solved.left, terms, b])[0])
             for each, limit in norms
         ]
-        return functools.reduce(jnp.maximum, misses, jnp.where(guessed, neglected, 0))
+        return functools.reduce(jnp.maximum, misses, jnp.where(guessed, componentwise, 0))
 
     suspect &= (size > 0) & jnp.isfinite(size)
-    return solved._replace(miss=only_where(suspect, look_closer, on_mesh(jnp.zeros((), dtype))))
+    return solved._replace(miss=only_where(suspect, recheck, on_mesh(jnp.zeros((), dtype))))
 
 
 class _Norm(NamedTuple):
@@ -397,19 +408,19 @@ class _Norm(NamedTuple):
         return both[: len(seen)], both[len(seen) :]
 
 
-def _neglected(
+def _componentwise_error(
     residual: Vector, terms: Vector, b: Vector, tolerance: Any, strict: jax.Array
 ) -> jax.Array:
-    """The worst residual of an equation beside its own terms, if that is too large.
+    """The componentwise backward error (Oettli and Prager, 1964) if it is too large, else zero.
 
     No iteration resolves the tiny entries of a solution that decays. So an equation counts only if
     its unweighted residual is large too, or if `strict` and its entry of `b` is not zero.
     """
     noticeable = tolerance * vectors.largest(b)
 
-    def shares(left: jax.Array, own: jax.Array, side: jax.Array) -> jax.Array:
-        counts = (jnp.abs(left) > noticeable) | (strict & (side != 0))
-        return jnp.where(counts, left / (own + jnp.abs(side)), 0)
+    def backward_errors(left: jax.Array, own: jax.Array, rhs: jax.Array) -> jax.Array:
+        counts = (jnp.abs(left) > noticeable) | (strict & (rhs != 0))
+        return jnp.where(counts, left / (own + jnp.abs(rhs)), 0)
 
-    worst = vectors.largest(vectors.each(shares, residual, terms, b))
+    worst = vectors.largest(vectors.each(backward_errors, residual, terms, b))
     return jnp.where(worst > tolerance, worst, 0)

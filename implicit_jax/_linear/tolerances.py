@@ -5,10 +5,10 @@ import jax.numpy as jnp
 
 # A backward stable solve leaves a residual within this many `eps` of its largest terms.
 ROUNDINGS = 64
-# `A` is singular to working precision when rounding alone may change a solution by this share.
+# `A` is singular to working precision when rounding alone may change a solution by this fraction.
 SINGULAR_SHARE = 0.1
-# An upper bound on that share makes an estimate needless only if it is this small.
-SETTLED_SHARE = SINGULAR_SHARE / 1000
+# If an upper bound on that fraction is this small, the condition number need not be estimated.
+SAFELY_REGULAR = SINGULAR_SHARE / 1000
 
 
 def is_double(eps: float) -> bool:
@@ -23,16 +23,16 @@ def iterative_rtol(eps: float) -> float:
 def singular_rtol(size: int) -> float:
     """About `1/√n` of a pseudo-random vector lies outside the range of a singular `A`.
 
-    So a solve that leaves only this much of one shows, 999 times in 1,000, that `A` is regular.
+    So a solve with this relative residual shows, 999 times in 1,000, that `A` is regular.
     """
     return 1e-3 / size**0.5
 
 
 def rounding_level(eps: float) -> float:
-    """The share of its own terms to which one equation is held.
+    """The componentwise backward error, `|b - Ax| / (|A||x|)`, at which an equation is solved.
 
-    Terms are estimated from a few products, in which they can cancel by chance, so this leaves far
-    more room than `ROUNDINGS` where the precision has it.
+    `|A||x|` is estimated from a few products, whose terms can cancel by chance. So this leaves far
+    more room than `ROUNDINGS` where the precision allows.
     """
     return max(eps**0.75, 8 * eps)
 

@@ -64,13 +64,13 @@ def implicit_fixed_point(
 
     def pose(name: str, options: Options, y: Any, call: SolverCall) -> Solution:
         advance = call.bind(step, "step")
-        system, point = describe_call(name, options, y, call, lambda y: _gap(y, advance(y)))
+        system, point = describe_call(name, options, y, call, lambda y: _residual(y, advance(y)))
         return single(system, point, y, call)
 
     return make_decorator("implicit_fixed_point", settings, pose)
 
 
-def _gap(y: Any, stepped: Any) -> Any:
+def _residual(y: Any, stepped: Any) -> Any:
     shapes = [
         (jax.tree.structure(tree), list(map(jnp.shape, jax.tree.leaves(tree))))
         for tree in (y, stepped)

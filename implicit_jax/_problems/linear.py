@@ -96,13 +96,13 @@ def implicit_linear(
     if callable(A):
         b = like = jax.tree.map(_floating, b)
     else:
-        A, b = _read_matrix(A, options), _read_sides(A, b)
+        A, b = _read_matrix(A, options), _read_rhs(A, b)
         like = _unknown(A, b.dtype)
     wide, narrow = in_single(like)
     system, point = _reuse(ready, wide, on_failure) or _factor(A, like, options)
 
-    def solve_one(side: Any) -> Any:
-        vector = system.codomain.adopt(system.outputs.pack(jax.tree.leaves(side)))
+    def solve_one(rhs: Any) -> Any:
+        vector = system.codomain.adopt(system.outputs.pack(jax.tree.leaves(rhs)))
         y = system.state.to_tree(solve(system, point, vector, transpose=False, role="primal"))
         return y if narrow is None else narrow(y)
 
@@ -135,7 +135,7 @@ def factorize(
         >>> print(ij.implicit_linear(factors, jnp.array([3.0, 4.0])))
         [1. 1.]
     """
-    # Each solve brings its own policy. Here any will do that runs the checks.
+    # Each solve brings its own policy. Any policy that runs the checks will do here.
     options = Options(linear_solver=linear_solver, on_failure="nan", root_tol=None)
     if isinstance(A, Factorization):
         A = A.matrix
@@ -201,14 +201,14 @@ class _IsLinear(Check):
     def run(self, evidence: Evidence, data: None) -> Outcome:
         system, point = evidence.system, evidence.point
         u, v = (vectors.probe(evidence.operator.root, seed) for seed in (0, 1))
-        # An entry could keep its sign in the first three, and hide an `abs`, so `-u` is tried too.
+        # An entry with one sign in `u`, `v` and `u - 2v` would hide an `abs`, so `-u` is tried too.
         of_u, of_v, of_both, of_opposite = (
             system.operator_at(point, vector).residual()
             for vector in (u, v, vectors.add_scaled(u, -2, v), vectors.scale(-1, u))
         )
-        gap = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
-        gap += vectors.add_scaled(of_opposite, 1, of_u)
-        miss = vectors.largest(gap) / vectors.largest([*of_u, *of_both, *of_opposite])
+        defect = vectors.subtract(of_both, vectors.add_scaled(of_u, -2, of_v))
+        defect += vectors.add_scaled(of_opposite, 1, of_u)
+        miss = vectors.largest(defect) / vectors.largest([*of_u, *of_both, *of_opposite])
         return Verdict.of(miss > system.eps**0.5, Cause.NOT_LINEAR, miss), {}
 
 
@@ -222,7 +222,7 @@ def _read_matrix(A: Any, options: Options) -> Any:
     return A
 
 
-def _read_sides(A: Any, b: Any) -> jax.Array:
+def _read_rhs(A: Any, b: Any) -> jax.Array:
     if not (is_array(b) or isinstance(b, (list, tuple))):
         raise TypeError(
             f"For a matrix A, b must be an array, not {type(b).__name__}. For a pytree b, give A "

@@ -1,4 +1,4 @@
-"""Damped Newton, for users who have only a residual."""
+"""Damped Newton (Deuflhard, 2004), for users who have only a residual."""
 
 import dataclasses
 import functools
@@ -40,8 +40,8 @@ from implicit_jax._core.newton import MESSAGES, iterate
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
 
-# Within this of a root, what is left can matter only if `A` is nearly singular.
-_TIGHT = 1e-9
+# With `tol` up to this, the error left in the root matters only if `A` is nearly singular.
+_CONVERGED_TOL = 1e-9
 
 
 def newton(
@@ -110,7 +110,7 @@ def newton(
 
     def pose(name: str, options: Options, guess: Any, call: SolverCall) -> Solution:
         describe = functools.partial(
-            describe_call, name, options, call=call, converged=(tol or 0) <= _TIGHT
+            describe_call, name, options, call=call, converged=(tol or 0) <= _CONVERGED_TOL
         )
         system, point = describe(y=guess, residual=call.bind(residual, "residual"))
         verdict = None
@@ -129,7 +129,7 @@ def newton(
                 system = dataclasses.replace(system, checks=(*system.checks, _HasConverged()))
                 extras = point.extras._replace(checks=(*point.extras.checks, verdict))
                 point = point._replace(extras=extras)
-        # A converged iteration has forgotten its guess, so a derivative in that needs no check.
+        # A converged root does not depend on the guess, so a derivative in that needs no check.
         solution = single(system, point, system.answer(point.root), call._replace(first=None))
         return solution._replace(verdict=verdict)
 
@@ -155,8 +155,8 @@ def _inner_roots(
     """
     inputs = stopped([*point.arguments, *point.root])
     inner, image = nested.inner_roots(system.residual, inputs)
-    lost = vectors.some([jnp.isnan(part) for part in image])
-    return [jnp.where(lost & jnp.isnan(part), jnp.nan, part) for part in root], inner
+    has_nan = vectors.some([jnp.isnan(part) for part in image])
+    return [jnp.where(has_nan & jnp.isnan(part), jnp.nan, part) for part in root], inner
 
 
 def _with_roots(system: System, point: Point, inner: list[list[Any]], y: Any) -> list[Any]:

@@ -25,7 +25,10 @@ def must_agree() -> bool:
 
 
 def agree(figures: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The `figures` of the device whose first is largest, and true; or its own, and false."""
+    """The `figures` of the device with the largest first entry, and true.
+
+    Where a collective is unsafe, it returns this device's own `figures`, and false.
+    """
     return _agree_p.bind(figures, axes=jax.sharding.get_abstract_mesh().axis_names)
 
 

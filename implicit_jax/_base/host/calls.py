@@ -207,7 +207,7 @@ def _obstacle(module: Any, cpu: Any) -> str | None:
     return None if cpu is not None else "JAX has no CPU backend"
 
 
-# Names the program by a list that all of its lowering contexts share.
+# All lowering contexts of a program share this list, so it identifies the program.
 _last_warned: list[Any] = [None]
 
 _host_call_p = core.Primitive("host_call")

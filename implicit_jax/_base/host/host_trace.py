@@ -2,7 +2,7 @@
 
 The device admits 32 programs at once. Before JAX 0.12, those queued behind a callback can hold
 every place, and then a program that the callback launches waits forever. Once JAX 0.12 is required,
-delete this file, `host_rules.py` and their uses in `host.py` and `worker.py`.
+delete this file, `host_rules.py` and their uses in `calls.py` and `worker.py`.
 """
 
 import contextlib

@@ -1,7 +1,7 @@
 """Hashable keys that are equal only when two jaxprs compute, and differentiate, alike.
 
-A custom rule is keyed by its trace. That trace may hold further rules, without end if the rule
-calls its own function. A rule that is met again is therefore keyed by its Python code.
+To reuse compiled code, custom derivative rules are traced and compared. A rule can call its own
+function, so its trace may hold rules without end. On recursion, its Python code is compared.
 """
 
 import functools
@@ -32,7 +32,7 @@ _RULE_THUNKS = {
 _WRAPPED = ("fn", "jvp", "fwd", "bwd", "jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 # A rule may call a new one at every order. From this depth on, their Python code is the key.
 _MAX_DEPTH = 6
-# A rule that could take more traces than this equals no other.
+# A rule that could need more traces than this is treated as different from every other.
 _MAX_TRACES = 64
 
 

@@ -38,7 +38,7 @@ def coarsest_half(jaxpr: core.Jaxpr, inputs: Sequence[bool]) -> float:
 
 
 def in_single(tree: Any) -> tuple[Any, Callable[[Any], Any] | None]:
-    """`tree` with float32 for half precision, and the way back for one like it, if it had any."""
+    """`tree` with float32 for half precision, and a function that casts back, if it had any."""
     dtypes = [getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree)]
     halves = [
         dtype if isinstance(dtype, np.dtype) and dtype in HALVES else None for dtype in dtypes
@@ -67,7 +67,7 @@ def converted(dtypes: Dtypes, value: Any) -> Any:
 
 
 def run_in(dtypes: Dtypes, closed: Any, inputs: Sequence[Any]) -> list[Any]:
-    """Run a jaxpr with `dtypes` in place of its own. An operation that resists keeps its own."""
+    """Run a jaxpr with `dtypes` in place of its own, in each operation that allows it."""
     apply = functools.partial(_apply, dtypes)
     return interpret(closed, inputs, apply, lambda value, _: converted(dtypes, value))
 

@@ -149,7 +149,7 @@ def cached(size: int) -> Callable[[_Function], _Function]:
 def stage(
     fn: Callable[..., Any], avals: Sequence[Any]
 ) -> tuple[core.ClosedJaxpr, Callable[[Sequence[Any]], Any]]:
-    """Return the jaxpr of the arrays in `fn(*inputs)`, and the way back to the whole result."""
+    """Return the jaxpr of the arrays in `fn(*inputs)`, and a function to rebuild its result."""
     rebuilders = []
 
     def arrays_of_result(*inputs: jax.Array) -> list[Any]:

@@ -1,9 +1,9 @@
 """Whether a right-hand side lies in the range of a singular `A`.
 
 `Aẏ = -Bẋ` has a solution exactly when a root survives the change in `x`. With a gauge, `Aᵀu = ȳ`
-has one exactly when the loss is the same along the family of roots. What shows a miss depends on
-how the system was made solvable: the residual of a shifted or a least-squares solve, or the slack
-of a bordered one.
+has one exactly when the loss is constant along the family of roots. The test depends on how the
+system was made solvable. It reads the residual of a shifted or least-squares solve, or the slack
+variables of a bordered one.
 """
 
 from typing import Any, ClassVar
@@ -20,6 +20,14 @@ from implicit_jax._linear.singular.gauge import shift_for_gap
 from implicit_jax._linear.singular.shifted import weighted_sum
 from implicit_jax._linear.solve import checked_solve, residual_and_terms
 
+# The slack may always carry this fraction of the equations' terms, however accurate the solver.
+_MIN_SLACK_RTOL = 1e-3
+# A shifted solve fails if the shift accounts for this fraction of `b`.
+_MAX_SHIFT_EFFECT = 0.5
+# At first order, a `b` within this many `eps` of the residual's terms counts as noise.
+_NOISE_ROUNDINGS = 16
+# The largest multiple of the residual that a cotangent can be and still count as noise.
+_MAX_RESIDUAL_MULTIPLE = 100
 _OR_TOO_HARD = (
     " If that cannot be, A may be too ill conditioned for {dtype}, for {solver}, or for so rough a "
     "root: try float64, a direct solver, or polish=True."
@@ -39,7 +47,7 @@ MESSAGES = {
 
 
 def unbalanced(operator: Operator, x: Vector, b: Vector, weights: Vector) -> Vector:
-    """`|Ax - b|` in each equation, as a share of the largest entry of `b`. Both are weighted."""
+    """`|Ax - b|` in each equation, relative to the largest entry of `b`. Both are weighted."""
     left = vectors.multiply(weights, vectors.subtract(operator.true_product(False)(x), b))
     unit = vectors.reciprocal(vectors.largest(vectors.multiply(weights, b)))
     return [unit * jnp.abs(part) for part in left]
@@ -83,9 +91,10 @@ def judge_gauge(
     higher: bool,
     step: Vector | None,
 ) -> Verdict:
-    """`higher` says that `b` belongs to a derivative past the first.
+    """Check a solve with `gauge=True`. `higher` marks a second or higher derivative.
 
-    The loss is taken at the solver's root and `A` a `step` on, where a curved family has turned.
+    The loss is taken at the solver's root, but `A` one `step` further, where a curved family of
+    roots has another direction. The tolerance allows for that.
     """
     traits, eps = system.method.traits, system.state.eps
     shift, weights = factors.data.size, factors.weights(transpose)
@@ -96,30 +105,34 @@ def judge_gauge(
     )
     level = jnp.maximum(max(eps**0.5, traits.plain_tolerance or traits.allowed(eps)), shift)
     if step is not None:
-        turn = vectors.largest(step) * vectors.reciprocal(vectors.largest(operator.root))
-        level = jnp.maximum(level, shift_for_gap(turn, eps))
-    # Off the exact root an iteration can match any `b`, by an `x` of about `1 / τ`.
-    sound = (left <= level + 2 * eps * terms) & (shift * terms < 0.5)
-    share = jnp.where(sound | (unit == 0), 0, jnp.fmin(jnp.fmax(left, shift * terms), 1))
+        relative_step = vectors.largest(step) * vectors.reciprocal(vectors.largest(operator.root))
+        level = jnp.maximum(level, shift_for_gap(relative_step, eps))
+    # Away from the exact root, an iterative solver can match any `b` with `x` of size `1 / shift`.
+    solved = (left <= level + 2 * eps * terms) & (shift * terms < _MAX_SHIFT_EFFECT)
+    relative_miss = jnp.where(solved | (unit == 0), 0, jnp.fmin(jnp.fmax(left, shift * terms), 1))
     cause = Cause.NOT_INVARIANT if transpose else Cause.NO_TANGENT
-    # At higher orders the terms of `b` may cancel. So do those of a first cotangent, if the loss
-    # is the objective that `y` minimises: it is then the residual.
+    # At higher orders the terms of `b` may cancel and leave noise. At first order that happens to a
+    # cotangent if the loss is the objective that `y` minimises, since `b` is then the residual.
     noise = _is_noise(operator, b, level)
     if transpose and not higher:
-        noise &= operator.domain is operator.codomain and _follows_residual(operator, b)
-    return Verdict.of((share > 0) & ~noise, cause, share)
+        noise &= operator.domain is operator.codomain and _is_along_residual(operator, b)
+    return Verdict.of((relative_miss > 0) & ~noise, cause, relative_miss)
 
 
 def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Verdict:
-    """Whether a tangent has needed the slack `μ`, which the true equations do not have."""
-    level = max(system.method.traits.allowed(system.state.eps), 1e-3)
+    """Fail if a tangent needs a nonzero slack `μ`, which the true equations do not have."""
+    level = max(system.method.traits.allowed(system.state.eps), _MIN_SLACK_RTOL)
     product = operator.true_product(False)
     taken = vectors.largest(product([*vectors.zeros_like(x[:-1]), x[-1]]))
-    share = taken * vectors.reciprocal(
+    relative_miss = taken * vectors.reciprocal(
         vectors.largest(b[:-1] + vectors.term_sizes(product, x)[:-1])
     )
     noise = _is_noise(operator, b, system.state.eps**0.5)
-    return Verdict.of((share > level) & jnp.isfinite(share) & ~noise, Cause.NO_TANGENT, share)
+    return Verdict.of(
+        (relative_miss > level) & jnp.isfinite(relative_miss) & ~noise,
+        Cause.NO_TANGENT,
+        relative_miss,
+    )
 
 
 def judge_redundant(operator: Operator, b: Vector, excess: jax.Array, higher: bool) -> Verdict:
@@ -127,7 +140,7 @@ def judge_redundant(operator: Operator, b: Vector, excess: jax.Array, higher: bo
     eps = operator.domain.eps
 
     def unexplained() -> jax.Array:
-        return ~_is_noise(operator, b, eps ** (2 / 3) if higher else 16 * eps)
+        return ~_is_noise(operator, b, eps ** (2 / 3) if higher else _NOISE_ROUNDINGS * eps)
 
     failed = only_where(excess > 0, unexplained, jnp.bool_(False))
     return Verdict.of(failed, Cause.NO_TANGENT, excess)
@@ -139,7 +152,7 @@ def _is_noise(operator: Operator, b: Vector, level: jax.Array | float) -> jax.Ar
     return vectors.largest(b) <= level * vectors.largest(terms)
 
 
-def _follows_residual(operator: Operator, b: Vector) -> jax.Array:
+def _is_along_residual(operator: Operator, b: Vector) -> jax.Array:
     """Whether `b` is about a modest multiple of the residual."""
     residual = operator.residual()
     sizes = [vectors.largest(each) for each in (b, residual)]
@@ -148,5 +161,6 @@ def _follows_residual(operator: Operator, b: Vector) -> jax.Array:
         for size, each in zip(sizes, (b, residual), strict=True)
     )
     cosine = vectors.dot(first, second) / (vectors.norm(first) * vectors.norm(second))
-    # Few entries can line up by chance.
-    return (cosine**2 > min(0.25 + 2 / operator.domain.size, 0.9)) & (sizes[0] <= 100 * sizes[1])
+    # Short vectors can be nearly parallel by chance, so they need a larger cosine.
+    parallel = cosine**2 > min(0.25 + 2 / operator.domain.size, 0.9)
+    return parallel & (sizes[0] <= _MAX_RESIDUAL_MULTIPLE * sizes[1])

@@ -1,4 +1,4 @@
-"""Factoring `A` at the root, and running the system's checks on what that finds."""
+"""Factoring `A` at the root, and running the system's checks there."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, only_where, stopped
-from implicit_jax._base.batching.turns import one_by_one
+from implicit_jax._base.batching.chunks import one_by_one
 from implicit_jax._base.programs.program import Program, fact, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.derivative.solve import InParts, needs_probe, probe_for_singular
@@ -39,7 +39,7 @@ def factored(system: System, point: Point, active: Active = ()) -> Point:
     if point.prepared is None:
         prepared = _checked_factors(system, active, stopped(point))
         if isinstance(system.method, InParts) and (steps := prepared.factors.data.step):
-            # What follows from this root needs the parts' corrections too. Its value is not used.
+            # Later derivatives need the parts' corrections too. The user never gets this value.
             point = point._replace(root=list(map(jnp.add, point.root, system.state.unpack(steps))))
         return point._replace(prepared=prepared)
     if point.prepared.verdict is None or not any(active):
@@ -82,9 +82,9 @@ def _run_screened(
     reporting: bool,
     postponing: bool,
 ) -> Judgement:
-    """Members that the first stage declines are examined by the second, one at a time.
+    """Batch members that the first method declines are examined by the second, one at a time.
 
-    Its factors are not kept, since every member would then need memory for them.
+    The second method's factors are not kept, since every member would then need memory for them.
     """
     first, second = (replace(system, solver=each) for each in (method.first, method.second))
     found = run_checks(first, point, active, reporting=reporting, postponing=postponing)
@@ -101,10 +101,10 @@ def _run_screened(
             own = own._replace(verdict=own.verdict.or_worse(probed))
         return own[1:]
 
-    def in_turn() -> tuple[Any, ...]:
+    def each_member() -> tuple[Any, ...]:
         return one_by_one(lambda own: only_where(own[0], examined, own[1]), (declined, found[1:]))
 
-    return Judgement(found.factors, *only_where(declined, in_turn, found[1:]))
+    return Judgement(found.factors, *only_where(declined, each_member, found[1:]))
 
 
 def _broken(system: System, point: Point) -> Vector:
@@ -115,9 +115,9 @@ def _broken(system: System, point: Point) -> Vector:
 
 
 def _checked_factors(system: System, active: Active, point: Point) -> CheckedFactors:
-    """Outside `jit`, the checks' rare work is compiled only once a call has needed it."""
+    """Outside `jit`, the solves for the Newton step are compiled only once a call needs them."""
     concrete = not (is_staging() or any(map(is_tracer, jax.tree.leaves(point))))
-    needed = _rough_before(system.residual)
+    needed = _needed_step_before(system.residual)
     if concrete and not needed and is_double(system.state.eps):
         prepared, postponed = _prepare(system, active, True, point)
         if postponed is None or (postponed.is_fully_addressable and not postponed):
@@ -127,7 +127,7 @@ def _checked_factors(system: System, active: Active, point: Point) -> CheckedFac
 
 
 @fact
-def _rough_before(residual: Program) -> set[Active]:
+def _needed_step_before(residual: Program) -> set[Active]:
     return set()
 
 
@@ -135,7 +135,7 @@ def _rough_before(residual: Program) -> set[Active]:
 def _prepare(
     system: System, active: Active, postponing: bool, point: Point
 ) -> tuple[CheckedFactors, jax.Array | None]:
-    # A constant root would have XLA work out the checks while it compiles.
+    # A constant root would make XLA constant-fold the checks while it compiles.
     point = point._replace(root=jax.lax.optimization_barrier(point.root))
     method, operator = system.method, system.operator(point)
     if system.on_failure == "ignore" or system.role == "repeat":
@@ -145,7 +145,7 @@ def _prepare(
     factors, findings, verdict, broken, _ = run_checks(system, point, active, postponing=postponing)
     step = findings.correction
     if step is not None and any(lacks_product(method.traits, operator, t) for t in (False, True)):
-        # Refinement cannot move such a solve to the end of the step, so the factors move.
+        # Without both products, refinement cannot correct the solve to `y + δ`. So factor there.
         there = operator.at(vectors.add_scaled(operator.root, 1, step))
         moved = ~vectors.is_zero(step)
         factors = only_where(moved, lambda: method.factor(there).for_solves(), factors)

@@ -1,8 +1,8 @@
 """Reporting a NaN or an infinity that comes from `B`.
 
-Whether one does depends on the mode: `where(x > 0, sqrt(x), 0)` is finite forwards and NaN in
-reverse. So the test is on the product that is really made. It fails if a finite vector goes into
-`B` or `Bᵀ` and one that is not finite comes out. A NaN that the user brings passes through.
+That depends on the mode: `where(x > 0, sqrt(x), 0)` is finite forwards and NaN in
+reverse. So the test is on the product actually computed. It fails if a finite vector goes into
+`B` or `Bᵀ` and one that is not finite comes out. A NaN in the input passes through.
 """
 
 import functools
@@ -33,7 +33,7 @@ MESSAGES = {
 
 
 class BIsFinite(Check):
-    """The same test on a probe, where the verdict must be known before `B` is applied."""
+    """The same test on a random vector, for when the verdict is needed before `B` is applied."""
 
     directional = True
     messages: ClassVar[Messages] = MESSAGES
@@ -47,13 +47,15 @@ class BIsFinite(Check):
         if any(active) and system.on_failure == "skip":
             broken |= _fails_in_reverse(evidence, broken)
         # A root that is not finite explains this, and has a message of its own.
-        sound = jnp.isfinite(vectors.largest(evidence.operator.root + evidence.operator.residual()))
-        return Verdict.of(broken & sound, Cause.B_NOT_FINITE, jnp.ones(())), {}
+        finite_root = jnp.isfinite(
+            vectors.largest(evidence.operator.root + evidence.operator.residual())
+        )
+        return Verdict.of(broken & finite_root, Cause.B_NOT_FINITE, jnp.ones(())), {}
 
 
 def _fails_in_reverse(evidence: Evidence, known: jax.Array) -> jax.Array:
-    """Whether `Bᵀ` gives NaN. That takes a gradient for each member, so it is asked only of those
-    with a coefficient that is not finite, unless there is no forward mode to go by."""
+    """Whether `Bᵀ` gives NaN. That costs a gradient for each batch member, so only members with
+    a non-finite coefficient are tested, or all of them if there is no forward mode."""
     system, point, active, *_ = evidence
     if lacks_reverse_rule(system.residual, active + (False,) * len(point.root)):
         return known
@@ -82,7 +84,7 @@ def watched_push(system: System, push: Callable[[list[Any]], Vector], dots: list
 
 
 def watch(system: System, given: list[Any], image: list[Any]) -> list[Any]:
-    """`image`, after a report if it is not finite although `given` is."""
+    """Returns `image`, and reports a failure if it is not finite although `given` is."""
     if not _reports(system):
         return image
     both = _watch_p.bind(
@@ -97,7 +99,7 @@ def _reports(system: System) -> bool:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _judge(causes: int, levels: Levels, *operands: jax.Array) -> Verdict:
-    """A result that members share is judged only if all that they put in is finite."""
+    """An output that batch members share is checked only if all of their inputs are finite."""
 
     def finite(x: jax.Array, mapped: list[bool]) -> jax.Array:
         flags = jnp.all(jnp.isfinite(x), tuple(range(sum(mapped), x.ndim)))
@@ -164,7 +166,7 @@ def _batch(axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **param
     level = [axis is not None for axis in axes]
     if not any(level):
         return _watch_p.bind(*operands, **params), list(axes)
-    # Each member needs a zero of its own, to show what it gives `Bᵀ`.
+    # Batch the zero too, so that its cotangent shows each member's own input to `Bᵀ`.
     level[-1] |= not params["armed"] and axis_data.explicit_mesh_axis is None
     moved = [
         batching.bdim_at_front(x, axis, axis_data.size, axis_data.explicit_mesh_axis) if own else x
@@ -175,6 +177,7 @@ def _batch(axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **param
 
 
 # An identity. The first `causes` operands go into a linear map, and the rest come out of it.
+# If it is not `armed`, only its transpose makes the test.
 _watch_p = new_primitive("watch_finite", _run, lambda *avals, **_: list(avals))
 batching.fancy_primitive_batchers[_watch_p] = _batch
 ad.primitive_jvps[_watch_p] = _jvp

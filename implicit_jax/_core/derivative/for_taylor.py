@@ -1,4 +1,4 @@
-"""The core's two primitives as the equations that they solve, for Taylor mode."""
+"""For Taylor mode, the equations that the root and solve primitives satisfy."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -25,8 +25,8 @@ class Implicit(NamedTuple):
     Attributes:
         results: What the primitive returns. They can be differentiated.
         residual: `residual(results, operands)` is zero, for all of the primitive's operands.
-        solve: From arrays like the residual's, `b`, to arrays like the results, `A⁻¹b`. Here `A`
-            is the residual's Jacobian in the results. It is checked and can be differentiated.
+        solve: Maps `b`, shaped like the residual, to `A⁻¹b`, shaped like the results. Here `A` is
+            the residual's Jacobian in the results. It is checked and can be differentiated.
     """
 
     results: Arrays

@@ -1,8 +1,9 @@
-"""A check for residuals that decompose a matrix, whose levels may be repeated.
+"""A check for residuals that decompose a matrix with repeated eigenvalues or singular values.
 
-JAX's rules for `eigh` and `svd` divide by the gaps. Those terms cancel in a residual that does not
-depend on the basis, and leave rounding divided by the gap. Rounding is not linear in the tangent,
-so it shows in `Ju + Jv - J(u + v)`. Unlike a finite difference, that is blind to kinks.
+JAX's rules for `eigh` and `svd` divide by the gaps between these levels. In a residual that does
+not depend on the basis, those terms cancel and leave rounding error divided by the gap. That is not
+linear in the tangent, so it shows in `Ju + Jv - J(u + v)`, which kinks do not affect as they would
+a finite difference.
 """
 
 import contextlib
@@ -22,13 +23,14 @@ from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.solve import refine
 
 _DIVIDE_BY_GAPS = {"eigh", "svd"}
-# Primitives that divide by a small gap at first order only. Whether their derivative is being
-# misused, they can tell in reverse mode alone.
+# Primitives that divide by a small gap at first order only. They detect a misuse of their
+# derivative themselves, but only in reverse mode.
 VERIFIED_IN_REVERSE: set[str] = set()
 
-_ALLOWED = 0.01
-_ROUNDINGS = 1000
-_ROUGH_RTOL = 1e-2
+# The relative error allowed in the derivative, and the tolerance of the solves that estimate it.
+_MAX_ERROR, _SOLVE_RTOL = 0.01, 1e-2
+# A nonlinearity of up to this many `eps` is put down to ordinary cancellation, and needs no solve.
+_CANCELLATION_ROUNDINGS = 1000
 
 
 def level_checks(residual: Traced) -> dict[Check, Any]:
@@ -36,10 +38,10 @@ def level_checks(residual: Traced) -> dict[Check, Any]:
     if residual.program.primitive_names.isdisjoint(_DIVIDE_BY_GAPS | VERIFIED_IN_REVERSE):
         return {}
     orders = (derivative_order(x) for x in residual.constants if is_tracer(x) and is_inexact(x))
-    return {_HasSoundRule(): functools.reduce(jnp.maximum, orders, jnp.int32(0))}
+    return {_HasAccurateRule(): functools.reduce(jnp.maximum, orders, jnp.int32(0))}
 
 
-class _HasSoundRule(Check):
+class _HasAccurateRule(Check):
     directional = True
 
     messages: ClassVar[Messages] = {
@@ -55,7 +57,7 @@ class _HasSoundRule(Check):
     def run(self, evidence: Evidence, data: jax.Array) -> Outcome:
         nothing = jnp.zeros((), evidence.system.state.dtype)
         miss = only_where(data > 0, lambda: _miss(evidence, data).astype(nothing.dtype), nothing)
-        return Verdict.of(miss > _ALLOWED, Cause.REPEATED_LEVELS, miss), {}
+        return Verdict.of(miss > _MAX_ERROR, Cause.REPEATED_LEVELS, miss), {}
 
 
 def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
@@ -80,30 +82,32 @@ def _miss(evidence: Evidence, order: jax.Array) -> jax.Array:
 
 
 def _noise(
-    evidence: Evidence, twice: jax.Array, product: Callable[[Any], Vector], like: list[Any]
+    evidence: Evidence, second_order: jax.Array, product: Callable[[Any], Vector], like: list[Any]
 ) -> jax.Array:
-    """The share of `A⁻¹Ju` that is rounding, if there is more than cancellation explains."""
+    """The relative rounding error in `A⁻¹Ju`, or zero if ordinary cancellation explains it."""
     system, operator = evidence.system, evidence.operator
     eps = system.state.eps
     u, v, w = (random_tangents(like, seed) for seed in range(3))
     # Two trials, since the rounding of one may happen to be small.
     sums = [vectors.each(jnp.add, u, other) for other in (v, w)]
     images = jax.vmap(product)([jnp.stack(parts) for parts in zip(u, v, w, *sums, strict=True)])
-    sides = [jnp.concatenate([part[:1], part[0] + part[1:3] - part[3:]]) for part in images]
+    rhs = [jnp.concatenate([part[:1], part[0] + part[1:3] - part[3:]]) for part in images]
 
-    def share(stack: Vector, floor: Any) -> jax.Array:
+    def relative_noise(stack: Vector, floor: Any) -> jax.Array:
         sizes = jax.vmap(vectors.largest)(stack)
         return jnp.where(sizes[1:].max() == 0, 0, sizes[1:].max() / (sizes[0] + floor))
 
-    def in_root() -> jax.Array:
+    def error_in_root() -> jax.Array:
         solve = functools.partial(refine, system.method, operator, evidence.factors)
-        moves = jax.vmap(lambda b: solve(b, False, _ROUGH_RTOL).x)(sides)
-        miss = share(moves, eps**0.5 * vectors.largest(operator.root))
-        # A second derivative divides by the gap once more. Where the first is zero, all of it is
-        # rounding, and the root's own size is the measure.
-        gain = jnp.minimum(roundings, share(moves, vectors.largest(operator.root)) / eps)
-        miss = jnp.where(twice, jnp.maximum(miss, eps * gain**2), miss)
+        moves = jax.vmap(lambda b: solve(b, False, _SOLVE_RTOL).x)(rhs)
+        miss = relative_noise(moves, eps**0.5 * vectors.largest(operator.root))
+        # A second derivative divides by the gap once more. A first derivative that should be zero
+        # is all rounding error, so here the error is measured against the size of the root.
+        gain = jnp.minimum(roundings, relative_noise(moves, vectors.largest(operator.root)) / eps)
+        miss = jnp.where(second_order, jnp.maximum(miss, eps * gain**2), miss)
         return jnp.where(jnp.isnan(miss), jnp.inf, miss)
 
-    roundings = share(sides, 0) / eps
-    return only_where(~(roundings <= _ROUNDINGS), in_root, jnp.zeros_like(roundings))
+    roundings = relative_noise(rhs, 0) / eps
+    return only_where(
+        ~(roundings <= _CANCELLATION_ROUNDINGS), error_in_root, jnp.zeros_like(roundings)
+    )

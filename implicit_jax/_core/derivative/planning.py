@@ -25,9 +25,10 @@ from implicit_jax._linear.singular.gauge import fit_gauge
 from implicit_jax._linear.singular.redundant import with_redundancy
 from implicit_jax._structure import jacobian_pattern
 
-# A constant of at least so many entries is sparse if at most this share of them is not zero.
-_MATRIX_ENTRIES, _SPARSE_SHARE = 256, 0.1
-_MOST_VALUES = 4
+# A constant is sparse if it has at least this many entries, and at most this fraction is nonzero.
+_MIN_ENTRIES, _MAX_DENSITY = 256, 0.1
+# Outside `jit`, one argument may give this many different patterns before it is treated as data.
+_MAX_PATTERNS = 4
 _COLLECTIVES = ("psum", "pmax", "pmin", "ppermute", "all_gather", "all_to_all", "reduce_scatter")
 _MIXING = frozenset({"dot_general", "dynamic_slice", "gather", "reduce_sum", "slice", "unstack"})
 
@@ -51,7 +52,7 @@ def choice_for(system: System) -> Choice:
 
 
 def known_arrays(system: Equation, point: Point) -> tuple[np.ndarray | None, ...]:
-    """What shapes a pattern: concrete integers, and where a sparse constant is not zero."""
+    """The arrays that fix a sparsity pattern: concrete integers, and sparse constants' supports."""
 
     def known(position: int, value: Any) -> np.ndarray | None:
         if is_tracer(value) or not getattr(value, "is_fully_addressable", True):
@@ -59,22 +60,21 @@ def known_arrays(system: Equation, point: Point) -> tuple[np.ndarray | None, ...
         kind = getattr(jax.typeof(value).dtype, "kind", None)
         if kind in ("b", "i", "u"):
             return unless_changing(position, np.array(value))
-        if kind not in ("f", "c") or np.ndim(value) < 2 or np.size(value) < _MATRIX_ENTRIES:
+        if kind not in ("f", "c") or np.ndim(value) < 2 or np.size(value) < _MIN_ENTRIES:
             return None
         array = np.asarray(value)
-        # A sample turns a full matrix down without a pass over it.
-        if np.mean(array.flat[:: array.size // 61 | 1] != 0) > 5 * _SPARSE_SHARE:
+        # A small sample rejects a dense matrix without reading all of it.
+        if np.mean(array.flat[:: array.size // 61 | 1] != 0) > 5 * _MAX_DENSITY:
             return None
         support = array != 0
-        if np.count_nonzero(support) > _SPARSE_SHARE * array.size:
+        if np.count_nonzero(support) > _MAX_DENSITY * array.size:
             return None
         return unless_changing(position, support)
 
     def unless_changing(position: int, array: np.ndarray) -> np.ndarray | None:
-        # Outside `jit`, indices or zeros that keep moving are data, and must not compile anew on
-        # each call.
+        # Indices or zeros that keep changing must not cause a compilation on each call.
         seen, found = _values_seen(system.residual, position), content_key(array)
-        if len(seen) < _MOST_VALUES:
+        if len(seen) < _MAX_PATTERNS:
             seen.add(found)
         return array if found in seen or is_staging() else None
 
@@ -164,10 +164,10 @@ def _detect(
             return system.outputs.pack(system.residual(values, space.unpack(vector)))
 
     given = {k: each for k, each in enumerate(known) if each is not None}
-    # On the way to a product with a sparse constant, values may be as large as it is.
-    room = max((4 * avals[k].size for k in given if is_inexact(avals[k])), default=0)
+    # Intermediate values in a product with a sparse constant may be as large as that constant.
+    needed_entries = max((4 * avals[k].size for k in given if is_inexact(avals[k])), default=0)
     pattern = jacobian_pattern(
-        fn, space.vector_avals, avals, given, max_entries=max(max_entries, room)
+        fn, space.vector_avals, avals, given, max_entries=max(max_entries, needed_entries)
     )
     return None if pattern is None or pattern.nnz > max_entries else pattern
 
@@ -220,8 +220,8 @@ def _largest_value(system: Equation) -> int:
 def _equations_of_y(system: Equation) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:
     """The residual's equations that depend on `y`, each with a jaxpr of that equation alone."""
     jaxpr = system.residual.jaxpr
-    tainted = set(jaxpr.invars[len(system.argument_avals) :])
+    depends_on_y = set(jaxpr.invars[len(system.argument_avals) :])
     for equation in jaxpr.eqns:
-        if any(atom in tainted for atom in equation.invars if not hasattr(atom, "val")):
-            tainted.update(equation.outvars)
+        if any(atom in depends_on_y for atom in equation.invars if not hasattr(atom, "val")):
+            depends_on_y.update(equation.outvars)
             yield equation, jaxpr.replace(eqns=[equation])

@@ -6,7 +6,7 @@ from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.direct.svd import NullSpaces
 
 
-def turning_terms(
+def null_space_terms(
     inverse: Callable[..., Vector],
     product: Callable[..., Vector],
     product_dot: Callable[..., Vector],
@@ -15,23 +15,23 @@ def turning_terms(
     b: Vector,
     transpose: bool,
 ) -> Vector:
-    """What the turning of the null spaces of `M` adds to the tangent of `x = M⁺b`.
+    """The terms in the tangent of `x = M⁺b` that come from the rotation of `M`'s null spaces.
 
     The functions give `M⁺v`, `Mv` and `Ṁv`, and with `flip=True` those of `Mᵀ`.
-    `M` is `A`, or `Aᵀ` if `transpose`. A term is left out where its null space is empty, since in
-    odd units its rounding error would swamp the rest.
+    `M` is `A`, or `Aᵀ` if `transpose`. A term is left out where its null space is empty, since its
+    rounding error would swamp the rest if `M` is badly scaled.
     """
 
     def weigh(vector: Vector, apply: Callable[..., Vector], wanted: bool) -> Vector:
         return apply(apply(vector, null.weights), null.weights) if wanted else vector
 
-    turned = product_dot(inverse(weigh(x, vectors.divide, transpose), flip=True), flip=True)
-    turned = weigh(turned, vectors.multiply, transpose)
-    turned = vectors.subtract(turned, inverse(product(turned)))
-    unmatched = weigh(vectors.subtract(b, product(x)), vectors.multiply, not transpose)
-    tilted = inverse(product_dot(unmatched, flip=True), flip=True)
-    tilted = inverse(weigh(tilted, vectors.divide, not transpose))
-    first, second = (tilted, turned) if transpose else (turned, tilted)
+    null_term = product_dot(inverse(weigh(x, vectors.divide, transpose), flip=True), flip=True)
+    null_term = weigh(null_term, vectors.multiply, transpose)
+    null_term = vectors.subtract(null_term, inverse(product(null_term)))
+    residual = weigh(vectors.subtract(b, product(x)), vectors.multiply, not transpose)
+    residual_term = inverse(product_dot(residual, flip=True), flip=True)
+    residual_term = inverse(weigh(residual_term, vectors.divide, not transpose))
+    first, second = (residual_term, null_term) if transpose else (null_term, residual_term)
     return vectors.add_scaled(
         vectors.fill(~null.of_matrix, 0, first), 1, vectors.fill(~null.of_transpose, 0, second)
     )

@@ -3,7 +3,7 @@
 Differentiating `r(y, x) = 0` gives `Aẏ + Bẋ = 0`. So forward, `ẏ = -A⁻¹Bẋ`; and in reverse,
 `Aᵀu = ȳ` and `x̄ = -Bᵀu`. Each rule first passes `y` through the identity again, now with the
 factors of `A`. That makes the rule itself differentiable, to any order, on one factorisation.
-`A` and `B` are taken one Newton step on from `y`, which squares the error from a rough root.
+`A` and `B` are taken one Newton step beyond `y`, which squares the error from an inexact root.
 """
 
 import dataclasses
@@ -44,8 +44,8 @@ from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.fallback import for_many_solves
 
 
-class _Along(NamedTuple):
-    """A system, which of its arguments are differentiated, and whether one was before."""
+class _Context(NamedTuple):
+    """A system, its differentiated arguments, and whether this is a second or higher derivative."""
 
     system: System
     active: Active
@@ -58,7 +58,9 @@ def attach(system: System, point: Point) -> list[jax.Array]:
     if system.rule == "jvp" and all(map(has_value, leaves)):
         # Outside `jit`, skip `custom_jvp`: the primitive has the same rule, and less overhead.
         return _identity(system, tree, *leaves)
-    return (_with_jvp if system.rule == "jvp" else _with_vjp)(system, tree, *map(_own, leaves))
+    return (_with_jvp if system.rule == "jvp" else _with_vjp)(
+        system, tree, *map(_copy_if_numpy, leaves)
+    )
 
 
 def require_forward_rule(system: System, active: Active) -> None:
@@ -70,7 +72,7 @@ def require_forward_rule(system: System, active: Active) -> None:
         )
 
 
-def _own(leaf: Any) -> Any:
+def _copy_if_numpy(leaf: Any) -> Any:
     """Under `jit`, JAX 0.12 cannot pass a custom rule a NumPy array that `vmap` has wrapped."""
     inner = leaf
     while is_tracer(inner):
@@ -80,7 +82,7 @@ def _own(leaf: Any) -> Any:
 
 def _identity(system: System, tree: Any, *leaves: Any) -> list[jax.Array]:
     # JAX may drop a custom rule and inline this body. A plain identity would then give wrong
-    # numbers in silence, so the body is a primitive with the same rule.
+    # numbers silently, so the body is a primitive with the same rule.
     return root_p.bind(*leaves, system=system, tree=tree, count=len(system.state.avals), levels=())
 
 
@@ -89,30 +91,30 @@ def _forward(
     system: System, tree: Any, leaves: Sequence[Any], tangents: Sequence[Any]
 ) -> tuple[list[jax.Array], list[jax.Array]]:
     """The root and `ẏ = -A⁻¹Bẋ`. A zero tangent is `None`."""
-    point, dotted = _without_solver_only_inputs(tree.unflatten(leaves)), tree.unflatten(tangents)
-    dots = dotted.arguments
+    point, point_dot = _without_solver_only_inputs(tree.unflatten(leaves)), tree.unflatten(tangents)
+    dots = point_dot.arguments
     active = tuple(dot is not None for dot in dots)
     if not any(active):
-        return _only_check(system, point, jax.tree.leaves(dotted.extras.solver_only_inputs))
+        return _only_check(system, point, jax.tree.leaves(point_dot.extras.solver_only_inputs))
     if system.rule == "jvp":
         require_forward_rule(system, active)
     system = _for_order(planned(system), point)
-    along, moved = _Along(system, active, point.prepared is not None), select(dots, active)
+    context, moved = _Context(system, active, point.prepared is not None), select(dots, active)
     traced = any(map(is_tracer, leaves))
     # Outside `jit`, carrying cheap factors to the backward pass costs more than making them there.
     if traced or not system.method.traits.cheap:
         point = factored(system, point, active)
     if traced:
         point = point._replace(root=attach(system, point))
-        return point.root, _push(along, point, moved)
+        return point.root, _push(context, point, moved)
     # The rule may run after the user has changed a NumPy array.
     point = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, point)
-    rule = LinearRule(_push, _pull, along, system.state.avals)
+    rule = LinearRule(_push, _pull, context, system.state.avals)
     return point.root, deferred(rule, point, moved)
 
 
 def _for_order(system: System, point: Point) -> System:
-    """Under a further derivative there are many solves, which had better share one LU."""
+    """A higher derivative makes many solves, so choose a method that shares one LU among them."""
     traits = system.method.traits
     screens = traits.screening and not traits.direct and point.prepared is None
     if screens and any(map(is_differentiated, point.arguments)):
@@ -127,10 +129,10 @@ def _only_check(system: System, point: Point, dots: list[Any]) -> tuple[Vector, 
         return root, list(map(jnp.zeros_like, root))
     system = planned(system)
     point = factored(system, point)
-    # A solve gives its verdict in either mode, as long as it lies on the path of the tangents.
-    nothing = _nothing_p.bind(sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots))
+    # Pass the tangents through a solve, which reports a failure in both forward and reverse mode.
+    zero = _times_zero_p.bind(sum(jnp.sum(dot).real.astype(system.state.dtype) for dot in dots))
     zeros = system.evaluate(stopped(point.root), stopped(point.arguments))
-    b = [jnp.zeros_like(part) + nothing for part in zeros]
+    b = [jnp.zeros_like(part) + zero for part in zeros]
     dot = solve(system, stopped(point), b, transpose=False, role="tangent")
     return attach(system, point), system.state.unpack(dot)
 
@@ -140,12 +142,14 @@ def _without_solver_only_inputs(point: Point) -> Point:
 
 
 @own_settings()
-def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
+def _push(context: _Context, point: Point, dots: list[Any]) -> list[jax.Array]:
     """`ẏ = -A⁻¹Bẋ`, from the tangents of the active arguments."""
-    system, active, higher = along
+    system, active, higher = context
     point = point if point.prepared else factored(system, point, active)
     b = watched_push(
-        system, functools.partial(_apply_b, system, active, False, *_of_b(system, point)), dots
+        system,
+        functools.partial(_apply_b, system, active, False, *_inputs_of_b(system, point)),
+        dots,
     )
     return system.state.unpack(
         solve(system, point, b, transpose=False, role="tangent", higher=higher)
@@ -153,12 +157,12 @@ def _push(along: _Along, point: Point, dots: list[Any]) -> list[jax.Array]:
 
 
 @own_settings()
-def _pull(along: _Along, point: Point, bars: list[Any]) -> list[jax.Array]:
+def _pull(context: _Context, point: Point, bars: list[Any]) -> list[jax.Array]:
     """`x̄ = -Bᵀu` for the active arguments, where `Aᵀu = ȳ`."""
-    system, active, higher = along
+    system, active, higher = context
     point = point if point.prepared else factored(system, point, active)
     u = _adjoint(system, point, bars, higher)
-    return watch(system, u, _apply_b(system, active, True, *_of_b(system, point), u))
+    return watch(system, u, _apply_b(system, active, True, *_inputs_of_b(system, point), u))
 
 
 def _adjoint(system: System, point: Point, bars: list[Any], higher: bool = False) -> Vector:
@@ -200,12 +204,12 @@ def _backward(system: System, tree: Any, saved: Any, cotangents: Sequence[Any]) 
     if any(active.arguments):
         system = _for_order(planned(system), point)
         point = factored(system, point, active.arguments)
-        pulled = _pull(_Along(system, active.arguments, active.higher), point, dense)
+        pulled = _pull(_Context(system, active.arguments, active.higher), point, dense)
         results = results._replace(arguments=merge(active.arguments, pulled, results.arguments))
     elif inputs and system.on_failure != "ignore":
         system = planned(system)
-        nothing = 0 * vectors.total(_adjoint(system, factored(system, point), dense))
-        zeros = tuple(jnp.zeros_like(each) + nothing.astype(each.dtype) for each in inputs)
+        zero = 0 * vectors.total(_adjoint(system, factored(system, point), dense))
+        zeros = tuple(jnp.zeros_like(each) + zero.astype(each.dtype) for each in inputs)
         results = results._replace(extras=results.extras._replace(solver_only_inputs=zeros))
     return tuple(tree.flatten_up_to(results))
 
@@ -222,14 +226,14 @@ def _apply_b(
     vector: list[Any],
 ) -> list[jax.Array]:
     """`-Bẋ` or `-Bᵀu`, over the active arguments."""
-    # The solve gives a failed member NaN, or zero for a zero cotangent, so its `B` can be hidden.
-    sound, skip = None, system.on_failure == "skip"
+    # The solve gives a failed member NaN, or zero for a zero cotangent, so its `B` can be masked.
+    healthy, skip = None, system.on_failure == "skip"
     if cause is not None:
         # `INCONSISTENT` is about some tangents only, so the solve itself decides.
-        sound = ~replaces_result(cause, system.on_failure) | (cause == Cause.INCONSISTENT)
+        healthy = ~replaces_result(cause, system.on_failure) | (cause == Cause.INCONSISTENT)
 
     def masked(tree: Any) -> Any:
-        return tree if sound is None else mask_failed(tree, sound, broken, skip=skip)
+        return tree if healthy is None else mask_failed(tree, healthy, broken, skip=skip)
 
     if lacks_reverse_rule(system.residual, active + (False,) * len(root)):
         root, arguments = masked(root), masked(arguments) if skip else arguments
@@ -248,12 +252,12 @@ def _apply_b(
         return vectors.scale(-1, masked(jax.linearize(fn, primals)[1])(vector))
 
     # Without this, a `scan` would store the masked copy of each shared argument at every step.
-    if sound is not None and not transpose:
+    if healthy is not None and not transpose:
         return recomputed(apply, root, arguments, vector)
     return apply(root, arguments, vector)
 
 
-def _of_b(system: System, point: Point) -> tuple[Any, ...]:
+def _inputs_of_b(system: System, point: Point) -> tuple[Any, ...]:
     """What `_apply_b` needs of a point."""
     assert point.prepared is not None
     verdict = point.prepared.verdict
@@ -285,12 +289,12 @@ def _root_jvp(
 
 
 # Zero times a tangent, even an infinite one. A NaN cotangent, which marks a failure, gets through.
-_nothing_p = core.Primitive("times_zero")
-_nothing_p.def_impl(jnp.zeros_like)
-_nothing_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_nothing_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
-batching.defvectorized(_nothing_p)
-ad.deflinear2(_nothing_p, lambda cotangent, _: [0 * cotangent])
+_times_zero_p = core.Primitive("times_zero")
+_times_zero_p.def_impl(jnp.zeros_like)
+_times_zero_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_times_zero_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+batching.defvectorized(_times_zero_p)
+ad.deflinear2(_times_zero_p, lambda cotangent, _: [0 * cotangent])
 
 root_p = core.Primitive("implicit_root")
 root_p.multiple_results = True

@@ -62,7 +62,7 @@ MESSAGES = {
 class Task(NamedTuple):
     """The fixed part of a solve. `tree` is the structure of its `Point`.
 
-    `higher` says that it serves a derivative past the first.
+    `higher` says that the solve is part of a second or higher derivative.
     """
 
     system: System
@@ -85,7 +85,7 @@ class Task(NamedTuple):
 
 @dataclass(frozen=True)
 class InParts(Method):
-    """For an `A` that falls into many systems like `part`, each with a verdict of its own."""
+    """For an `A` that splits into independent systems like `part`, each with its own verdict."""
 
     traits = Traits("its parts")
     part: System
@@ -113,7 +113,7 @@ def solve(
 
 
 def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict | None]:
-    """Solve for one member, and give the verdict on the point and the solve together."""
+    """Solve for one batch member. The verdict covers both the point and this solve."""
     system, transpose = task.system, task.transpose
     method, operator, traits = (
         system.method,
@@ -128,8 +128,8 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     if verdict is None and (
         traits.opaque or traits.entrywise or (system.role == "trial" and is_plain(method))
     ):
-        # Unchecked, the user's solver runs just once. A division has nothing to refine, and a trial
-        # no need to.
+        # Skip refinement. Without checks the user's solver runs just once, a division has nothing
+        # to refine, and a trial point does not need the accuracy.
         return method.apply(operator, factors, b, transpose, Goal())[0], None
     x, miss = checked_solve(method, operator, factors, b, transpose, step=step)
     if verdict is None:
@@ -145,8 +145,8 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
         verdict = verdict.or_worse(own)
     elif not (traits.stable and factors.usable is None):
         if traits.pseudo_inverse and transpose:
-            # If `A` has a null space, `Aᵀx = b` need have no solution, and `x` is right all the
-            # same. But in very odd units, a null space may be an artefact of the scaling.
+            # If `A` has a null space, `Aᵀx = b` may have no solution, and `x` is still right. But
+            # if `A` is very badly scaled, the null space may be an artefact of that scaling.
             deficient = null_spaces(system.state, system.codomain, factors).of_matrix
             miss = jnp.where(deficient & (spread(factors) < WILD_SPREAD), 0, miss)
         if (redundant := may_be_redundant(method, operator)) is not None:
@@ -170,27 +170,27 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
         zero = vectors.is_zero(b)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
     # Under "skip" a derivative becomes zero, and the value of a linear system is left alone.
-    skips, marker = system.on_failure == "skip", jnp.nan
+    skips, fill_value = system.on_failure == "skip", jnp.nan
     if skips and task.role != "primal":
-        marker = 0
+        fill_value = 0
     if not (skips and task.role == "primal"):
-        x = vectors.fill(replaces_result(verdict.cause, system.on_failure), marker, x)
+        x = vectors.fill(replaces_result(verdict.cause, system.on_failure), fill_value, x)
     if broken is None or task.role == "unchecked":
         return x, verdict
     # A broken entry of an elementwise root fails alone, as a member of a `vmap` does.
-    used = vectors.each(lambda at, side: at & (forward | (side != 0)), broken, given)
-    x = vectors.each(lambda at, part: jnp.where(at, marker, part), used, x)
+    used = vectors.each(lambda at, rhs: at & (forward | (rhs != 0)), broken, given)
+    x = vectors.each(lambda at, part: jnp.where(at, fill_value, part), used, x)
     return x, verdict.fail_if(vectors.some(used), Cause.NOT_FINITE, jnp.ones(()))
 
 
 def needs_probe(system: System) -> bool:
-    """Whether `A` should be regular, and the examination cannot tell."""
+    """Whether `A` must be nonsingular, and `examine` cannot tell whether it is."""
     traits = system.method.traits
     return not (traits.direct or traits.screening or traits.truncated or system.gauge)
 
 
 def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> Verdict:
-    """The test for a singular `A`, where no entries are seen. The real `b` may lie in its range."""
+    """Test for a singular `A` with a random right-hand side. The real one may lie in its range."""
     transpose = not operator.supports(False)
     b = vectors.divide(vectors.probe(operator.root, 3), factors.weights(transpose))
     if may_be_redundant(method, operator) is not None:
@@ -220,8 +220,8 @@ def _run(*operands: Any, task: Task, count: int, levels: Levels) -> Vector:
     if verdict is None:
         return x
     method = task.system.method
-    judged = method.part if isinstance(method, InParts) else task.system
-    reporter = judged.reporter.under(task.system.role)
+    checked_system = method.part if isinstance(method, InParts) else task.system
+    reporter = checked_system.reporter.under(task.system.role)
     return per_device(reporter.knowing(MESSAGES).enforce)(verdict, x)
 
 
@@ -273,46 +273,50 @@ def _tangent(task: Task, b: Vector, point: Point, tangents: Sequence[Any]) -> tu
         dots = select(input_dots, active)
         if lacks_reverse_rule(system.residual, (*active[roots:], *[True] * roots)):
             return forward_push(fn, primals, dots)
-        if sound is not None:
-            return mask_failed(jax.linearize(fn, primals)[1], sound, point.broken, skip=True)(dots)
+        if healthy is not None:
+            return mask_failed(jax.linearize(fn, primals)[1], healthy, point.broken, skip=True)(
+                dots
+            )
         return jax.jvp(fn, (primals,), (dots,))[1]
 
-    x, sound = inverse(b, role=task.role), None
+    x, healthy = inverse(b, role=task.role), None
     if system.on_failure == "skip" and point.prepared and point.prepared.verdict is not None:
-        sound = point.prepared.verdict.cause == Cause.NONE
+        healthy = point.prepared.verdict.cause == Cause.NONE
         if task.role == "primal":
-            sound &= _is_solved(task, *stopped((b, point)))
-        inputs = mask_failed(inputs, sound, point.broken, skip=True)
+            healthy &= _is_solved(task, *stopped((b, point)))
+        inputs = mask_failed(inputs, healthy, point.broken, skip=True)
     role: Role = "tangent" if task.role == "primal" else task.role
     b_dot = [jnp.zeros_like(p) if dot is None else dot for p, dot in zip(b, tangents, strict=False)]
     if not any(active):
-        return x, _unless_skipped(sound, inverse(b_dot, role=role))
+        return x, _unless_skipped(healthy, inverse(b_dot, role=role))
     known = x
-    if sound is not None:
-        known = mask_failed(x, sound, point.broken, skip=True)
+    if healthy is not None:
+        known = mask_failed(x, healthy, point.broken, skip=True)
     elif role == "tangent" and point.prepared and point.prepared.verdict is not None:
         finite = jnp.isfinite(vectors.largest(stopped(x)))
         known = mask_failed(x, finite | (point.prepared.verdict.cause == Cause.NONE))
-    x_dot = _unless_skipped(sound, inverse(vectors.subtract(b_dot, product_dot(known)), role=role))
+    x_dot = _unless_skipped(
+        healthy, inverse(vectors.subtract(b_dot, product_dot(known)), role=role)
+    )
     if not system.method.traits.pseudo_inverse:
         return x, x_dot
 
     assert point.prepared is not None
     null = null_spaces(system.state, system.codomain, point.prepared.factors)
-    turning = pseudo_inverse.turning_terms(
+    rotation = pseudo_inverse.null_space_terms(
         inverse, functools.partial(product, inputs), product_dot, null, known, b, transpose
     )
-    return x, vectors.add_scaled(x_dot, 1, turning)
+    return x, vectors.add_scaled(x_dot, 1, rotation)
 
 
 def _is_solved(task: Task, b: Vector, point: Point) -> jax.Array:
-    """Whether the user's own system passes under "skip", where a failed tangent is zero."""
+    """Whether the user's linear system was solved. Under "skip", a failed solve gives zero."""
     x = solve(task.system, point, b, transpose=task.transpose, role="tangent")
     return jnp.isfinite(vectors.largest(x)) & (vectors.is_zero(b) | ~vectors.is_zero(x))
 
 
-def _unless_skipped(sound: jax.Array | None, dots: Vector) -> Vector:
-    return dots if sound is None else vectors.fill(~sound, 0, dots)
+def _unless_skipped(healthy: jax.Array | None, dots: Vector) -> Vector:
+    return dots if healthy is None else vectors.fill(~healthy, 0, dots)
 
 
 def _jvp(
@@ -324,7 +328,7 @@ def _jvp(
 
 
 def _pattern(equation: core.JaxprEqn, *operands: Any) -> list[Any]:
-    """Inside another residual, members stay apart, and so do the entries of an elementwise root."""
+    """The sparsity pattern: batch members are uncoupled, as are an elementwise root's entries."""
     count, method = equation.params["count"], equation.params["task"].system.method
     if dependent(operands[count:]):
         return patterns.dense(equation, *operands)

@@ -17,7 +17,7 @@ class SolverCall(NamedTuple):
     """A solver's first argument, the others, and its defaults for those that were left out.
 
     `captured` finds the traced values that the solver closes over. A root in half precision is
-    held in float32, and `narrow` gives it back to the user's functions as it came. `handle` names
+    held in float32, and `narrow` casts it back for the user's functions. `handle` identifies
     the factors that an external solver may have handed over.
     """
 
@@ -32,7 +32,7 @@ class SolverCall(NamedTuple):
     def solver_only_inputs(self, used: list[Any]) -> tuple[Any, ...]:
         """The traced values that enter the call, but are not among those `used` by the residual."""
         values = jax.tree.leaves((self.first, self.args, self.kwargs))
-        # Outside `jit`, this traces the solver again. A traced argument gets the checks run anyway.
+        # Outside `jit` this traces the solver again, so skip it if the checks will run anyway.
         if is_staging() or not any(map(is_tracer, used)):
             values += self.captured()
         known = set(map(id, used))
@@ -125,7 +125,7 @@ def name_of(fn: Any) -> str:
 
 @contextmanager
 def explaining_numpy(advice: str, *also: type[Exception]) -> Iterator[None]:
-    """Turn an attempt to read a tracer's value, however it was wrapped, or `also` into `advice`."""
+    """Raise `advice` for an error, even a wrapped one, from reading a tracer or of type `also`."""
     try:
         yield
     except Exception as error:

@@ -157,7 +157,7 @@ def describe(
 
 
 def _remedies(options: Options, equation: Equation, own: str) -> str:
-    """The further remedies for a rough root that fit this call. `own` is the problem type's."""
+    """Further advice on an inexact root, for this call. `own` is the problem type's advice."""
     if any(name.startswith(("random_", "threefry")) for name in equation.residual.primitive_names):
         own = " Check that the solver draws the same random numbers as the residual."
     elif options.external and not is_double(equation.state.eps):

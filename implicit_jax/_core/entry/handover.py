@@ -1,4 +1,4 @@
-"""`with_factors`: from an external solver's result to the store, and on to the linear solver."""
+"""`with_factors`: storing an external solver's factors, and reusing them for derivatives."""
 
 import contextvars
 import dataclasses
@@ -88,7 +88,7 @@ def thread_for(solver: Callable[..., Any], others: Sequence[Any]) -> Hashable | 
 def keeping_factors(
     thread: Hashable, run: Callable[..., tuple[list[np.ndarray], Any]], roots: int
 ) -> Callable[..., list[np.ndarray]]:
-    """`run` for the members of one call, with a handle as the last result in place of factors.
+    """Wrap `run` for one batched call, so that it stores its factors and returns a handle last.
 
     SciPy frees factors only on the thread that made them, so the solver itself runs on `thread`.
     The first `roots` results are `y`.

@@ -22,7 +22,10 @@ SolverOption = LinearSolver | Callable[[Any, Any], Any]
 
 DerivativeTol = float | Literal["auto"] | None
 AUTO = Auto()
-_ROUNDINGS = 8
+# In half precision, the default `root_tol` is at least this many times its `eps`.
+_HALF_ROUNDINGS = 8
+# The default `derivative_tol` is this multiple of `root_tol`, but no less than the minimum.
+_DERIVATIVE_TOL_FACTOR, _MIN_DERIVATIVE_TOL = 20, 0.02
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +57,10 @@ class Options:
         """`root_tol` and `derivative_tol`. Their defaults make room for half precision."""
         if self.budget is not None:
             return None, None
-        root_tol, floor = self.root_tol, _ROUNDINGS * half_eps
-        automatic = None if root_tol is None else max(0.02, 20 * root_tol, floor / 2)
+        root_tol, floor = self.root_tol, _HALF_ROUNDINGS * half_eps
+        automatic = None
+        if root_tol is not None:
+            automatic = max(_MIN_DERIVATIVE_TOL, _DERIVATIVE_TOL_FACTOR * root_tol, floor / 2)
         return (
             max(root_tol, floor)
             if root_tol is not None and root_tol == Options.root_tol

@@ -36,7 +36,7 @@ _NO_DERIVATIVE = ("support JVP", "Differentiation rule", "forward-mode autodiff"
 
 
 class Answer(NamedTuple):
-    """A solver's `y`, the way to put another in its place, and two fields of `SolverCall`."""
+    """`as_result` rebuilds the solver's result around a new `y`. The rest is as in `SolverCall`."""
 
     y: Any
     as_result: Callable[[Any], Any]
@@ -92,7 +92,7 @@ def _run_traceable(
         try:
             result = solver(*_stopped_parts(args), **_stopped_parts(kwargs))
         except (ValueError, TypeError, NotImplementedError) as error:
-            # The solver closes over a differentiated value. Trace it, so as to stop that too.
+            # The solver closes over a differentiated value. Trace it to stop that gradient too.
             if not any(words in str(error) for words in _NO_DERIVATIVE):
                 raise
         else:
@@ -103,7 +103,7 @@ def _run_traceable(
 
 
 def _stopped_parts(arguments: Any) -> Any:
-    """Stop gradients, and leave each argument with no tracer in it the very object that it was."""
+    """Stop gradients. An argument that holds no tracer is passed on as the same object."""
 
     def one(argument: Any) -> Any:
         return stopped(argument) if any(map(is_tracer, jax.tree.leaves(argument))) else argument
@@ -150,7 +150,7 @@ def _run_external(
             operands.append(_plain_array(stopped(leaf)))
             places.append(None)
         elif type(leaf) is np.ndarray and is_array(leaf) and is_in_program():
-            # A kept program must not hold the array. As bytes, it stays float64 with x64 off.
+            # A cached program must not hold the array. As bytes, it stays float64 with x64 off.
             operands.append(leaf.ravel().view(np.uint8))
             places.append((leaf.shape, leaf.dtype))
         else:
@@ -159,7 +159,7 @@ def _run_external(
     thread = thread_for(solver, [place.value for place in places if isinstance(place, Static)])
     if thread is None:
         return treedef.unflatten(host_call(on_host, types, *operands)), None
-    *results, handle = host_call(_Handing(on_host, thread), [*types, HANDLE], *operands)
+    *results, handle = host_call(_OnHostWithFactors(on_host, thread), [*types, HANDLE], *operands)
     return treedef.unflatten(results), handle
 
 
@@ -211,7 +211,7 @@ class _OnHost:
 
 
 @dataclass(frozen=True)
-class _Handing:
+class _OnHostWithFactors:
     """The call of a solver that may hand over factors. A batch is stored as one call."""
 
     call: _OnHost

@@ -40,9 +40,9 @@ class Solution(NamedTuple):
         value: Gives the answer, with its derivatives.
         each: Applies a function of a `System` and a `Point` to the equation, or maps it over
             the equations if there are several.
-        align: Gives a nearby answer this one's choice of what the equation leaves open, such as
-            an eigenvector's sign. Under a gauge it applies `A`, which takes that choice out.
-        verdict: That of the solver itself, if it is the library's own.
+        align: Makes a nearby answer agree with this one in what the equation leaves free, such as
+            an eigenvector's sign. Under a gauge it applies `A`, which removes that freedom.
+        verdict: The solver's own verdict, if it is one of the library's solvers.
     """
 
     value: Callable[[], Any]
@@ -73,7 +73,7 @@ def single(
     call: SolverCall,
     pick: Callable[[Any], Any] = lambda y: y,
 ) -> Solution:
-    """The solution of one equation. `own` is the answer as it came; `pick` finds it in the root."""
+    """The solution of one equation. `own` is the solver's answer; `pick` finds it in the root."""
     if system.polish and system.state.size:
         point = polish(planned(system), point)
         own = pick(system.answer(point.root))
@@ -128,8 +128,8 @@ def make_decorator(
         owner: The name of the public function.
         options: Its options.
         pose: From the solver's name, the options, its `y` and the call, to the `Solution`.
-        result_like: If the first argument is data rather than a guess, what the solver and
-            that argument tell of the shapes of the result.
+        result_like: If the first argument is data rather than a guess, a function from the solver
+            and that argument to the shapes of the result.
     """
 
     def decorate(solver: Callable[P, Any], /, *misplaced: Any, **named: Any) -> Callable[P, Any]:
@@ -205,7 +205,7 @@ def as_solver(recipe: Recipe, like: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def recipe_of(solve: Any) -> Recipe | None:
-    """That of a decorated solver itself. It lives in the closure, which a copy takes along."""
+    """The recipe of a decorated solver, or `None`. It is in the closure, so copies keep it."""
     solve = vars(solve)["__wrapped__"] if isinstance(solve, Portable) else solve
     if not (inspect.isfunction(solve) and solve.__code__.co_qualname == "as_solver.<locals>.solve"):
         return None

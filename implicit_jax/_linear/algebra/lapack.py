@@ -1,8 +1,8 @@
 """Keeping batched LAPACK calls on the CPU small enough not to deadlock.
 
 jaxlib splits a large batch over XLA's thread pool, and blocks one of the pool's own threads until
-it is done. As many such calls at once as there are threads wait for each other forever, and on
-two cores a solve beside its own check is enough. Small chunks in a loop are no slower.
+it is done. If every thread blocks in this way, they wait forever. On two cores, a solve and its own
+check are enough for that. Small chunks in a loop are no slower.
 """
 
 import functools
@@ -23,7 +23,7 @@ _MAX_WORK = 100_000
 def in_chunks(
     work: Callable[..., int], for_stacks: Callable[..., Any] | None = None
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Decorate `fn(matrix, *sides)`, which calls LAPACK for `work(matrix, *sides)` operations.
+    """Decorate `fn(matrix, *rhs)`, a LAPACK call that takes `work(matrix, *rhs)` operations.
 
     `fn` must not close over arrays, and is not to be differentiated. `for_stacks` takes its place
     under a `vmap` over matrices.
@@ -40,7 +40,7 @@ def in_chunks(
 
 
 def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Callable[..., Any]:
-    """`stacked` says that there are several matrices. One with many sides is never split."""
+    """`stacked` means several matrices. One matrix with many right-hand sides is never split."""
     guarded = jax.custom_batching.custom_vmap(fns[stacked])
 
     @guarded.def_vmap
@@ -84,7 +84,7 @@ def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Ca
 
 
 def _map_in_place(fn: Callable[[list[jax.Array]], Any], arrays: list[jax.Array]) -> Any:
-    """`lax.map`, but a first result like the first array overwrites it, as LU does its matrix."""
+    """`lax.map`, but the first result overwrites the first array if their types match, as in LU."""
     like = jax.eval_shape(fn, [array[0] for array in arrays])
     tree: Any
     (first, *_), tree = jax.tree.flatten(like)

@@ -17,7 +17,8 @@ LinearMap = Callable[[Vector], Vector]
 # The problems that come from a user's own iteration. They may take a budget.
 Kind = Literal["root", "fixed point", "minimum"]
 
-_SMALL = 32
+# Up to this size, a dense method factors the whole matrix and eliminates no constraints.
+_MAX_UNREDUCED = 32
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Structure:
             the size of that block.
         kind: The problem, if `A` is its Jacobian with no border or shift.
         singular: Whether `A` is a singular matrix with a tiny shift.
-        can_cut: From whether `A` is known to be sparse, to whether it can be read in pieces.
-        detect: From a limit on the entries to the pattern of `A`, or `None` past the limit.
+        can_cut: Whether `A` can be read as in `host/pieces.py`, given whether it is known sparse.
+        detect: Returns the pattern of `A`, or `None` if it has more entries than the given limit.
     """
 
     domain: Space
@@ -60,7 +61,7 @@ class Structure:
         """The size of the matrix that a dense method has to factor."""
         size = self.domain.size
         reduced = 2 * (size - self.multipliers)
-        return reduced if size > max(reduced, _SMALL) else size
+        return reduced if size > max(reduced, _MAX_UNREDUCED) else size
 
 
 @dataclass(frozen=True)
@@ -71,9 +72,9 @@ class Operator:
         domain, codomain: The spaces of `x` and `Ax`. They are one space when `A` is square.
         root: The point.
         residual: Evaluates the residual there.
-        true_product: From `transpose` to `x -> Ax` or `x -> Aᵀx`, by differentiating the
+        true_product: Given `transpose`, returns `x -> Ax` or `x -> Aᵀx`, by differentiating the
             residual. Answers are checked against it. Call it outside loops: it linearises.
-        supports: From `transpose` to whether that product can be formed.
+        supports: Given `transpose`, whether that product can be formed.
         at: The operator at another `y`.
         given: Builds the matrix that the user gave, which solvers then use in place of AD.
         preconditioner: The user's approximation of `A⁻¹`.

@@ -16,6 +16,10 @@ from implicit_jax._linear.algebra.space import Space
 
 # Past these, an ordering by minimum degree takes seconds.
 _ORDERABLE_WIDTH, _ORDERABLE_ENTRIES = 10_000, 1_000_000
+# A row counts as dense if it has more than this many times `√n` entries.
+_DENSE_ROW = 10
+# Two-dimensional meshes have separators of about `√n`. Up to this multiple, one counts as planar.
+PLANAR_SEPARATOR = 4
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,9 @@ class Pattern:
         return int(np.abs(self.offsets).max(initial=0))
 
     @cached_property
-    def crowded_rows(self) -> np.ndarray:
-        """Marks rows such as a constraint on the sum of `y`."""
-        return np.bincount(self.rows, minlength=self.size) > 10 * np.sqrt(self.size)
+    def dense_rows(self) -> np.ndarray:
+        """Marks nearly full rows, such as a constraint on the sum of `y`."""
+        return np.bincount(self.rows, minlength=self.size) > _DENSE_ROW * np.sqrt(self.size)
 
     def require_full_rank(self) -> None:
         """Raise if no values can make the matrix regular. SuperLU may crash on such a one."""
@@ -89,10 +93,13 @@ class Pattern:
 
     @cached_property
     def separator_size(self) -> int:
-        """About the size of the dense core of a sparse LU."""
-        # A few crowded rows, such as a constraint on the sum of `y`, are eliminated last.
+        """About the size of the largest dense block in a sparse LU.
+
+        That block belongs to a vertex separator: a set of unknowns whose removal splits the graph.
+        The bandwidth in reverse Cuthill–McKee order bounds it. Dense rows are eliminated last.
+        """
         whole = graph = scipy.sparse.csr_array(self.matrix + self.matrix.T)
-        ordinary = np.diff(graph.indptr) <= 10 * np.sqrt(self.size)
+        ordinary = np.diff(graph.indptr) <= _DENSE_ROW * np.sqrt(self.size)
         if not ordinary.all():
             graph = graph[ordinary][:, ordinary]
         if graph.nnz == 0:
@@ -101,7 +108,8 @@ class Pattern:
         distances = np.repeat(rank, np.diff(graph.indptr)) - rank[graph.indices]
         width = int(distances.max() + np.sum(~ordinary))
         # A few long edges widen that band far more than the factors. Look closer if it is cheap.
-        if 4 * self.size**0.5 < width <= _ORDERABLE_WIDTH and whole.nnz <= _ORDERABLE_ENTRIES:
+        planar = PLANAR_SEPARATOR * self.size**0.5
+        if planar < width <= _ORDERABLE_WIDTH and whole.nnz <= _ORDERABLE_ENTRIES:
             return min(width, _widest_front(whole, self.elimination_order))
         return width
 
@@ -110,7 +118,7 @@ class Pattern:
 
 
 def _widest_front(graph: scipy.sparse.csr_array, order: np.ndarray) -> int:
-    """Eliminating a connected set of nodes couples all its neighbours. Sample the most of those."""
+    """Eliminating a connected set couples all its neighbours. Estimate the most that any has."""
     graph, widest = graph[order][:, order], 0
     for left in np.unique(np.geomspace(min(32, len(order) - 1), len(order) - 1, 16).astype(int)):
         done = len(order) - left

@@ -1,7 +1,7 @@
 """Reductions of whole, unsharded arrays, in as few kernels as XLA allows.
 
 XLA's CPU backend compiles three or more kernels for each plain reduction, and one for any number
-of reductions taken together. A short axis needs none, if it is written out.
+of reductions taken together. A short axis needs none, if it is unrolled.
 """
 
 import functools
@@ -15,8 +15,8 @@ from jax import lax
 from implicit_jax._base import nominal
 
 SHORT = 8
-# Up to this many entries, reducing an array twice over in one kernel costs less than three kernels.
-_TWICE_AT_NO_COST = 10_000
+# Up to this many entries, one kernel that reduces two copies of an array beats three kernels.
+_MAX_DUPLICATED = 10_000
 
 
 def peaks_and_sums(
@@ -28,7 +28,7 @@ def peaks_and_sums(
     if 0 < nominal(arrays[0].shape[axis]) <= short:
         return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
 
-    if len(arrays) == 1 and nominal(arrays[0].size) <= _TWICE_AT_NO_COST:
+    if len(arrays) == 1 and nominal(arrays[0].size) <= _MAX_DUPLICATED:
         return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis, short))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
@@ -38,7 +38,7 @@ def peaks_and_sums(
 
 
 def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: Any) -> jax.Array:
-    """Reduce the whole array. XLA leaves a reduction whole if two of its results are used."""
+    """Reduce the whole array. It reduces two copies, since XLA does not split such a reduction."""
     first = jnp.asarray(start, array.dtype)
     twins = lax.reduce(
         (array, array),

@@ -1,4 +1,7 @@
-"""Weights that bring the rows and columns of a linear map to about one, from products alone."""
+"""Equilibration from products alone: weights that bring rows and columns to about one in size.
+
+Sizes are estimated with random test vectors. The scaling by square roots is that of Ruiz (2001).
+"""
 
 import functools
 from typing import NamedTuple
@@ -13,9 +16,11 @@ from implicit_jax._linear.algebra.operator import LinearMap, Operator
 from implicit_jax._linear.algebra.space import Vector
 
 _PROBES = 3
+# Estimated sizes within this factor of their mean always count as equal.
+_NOISE_FACTOR = 32
 # Three scalings are tried in one loop: rows first, columns first, and Ruiz's, which scales both by
 # square roots. These are the numbers of the sweeps at which each is complete.
-_ROWS_FIRST, _COLUMNS_FIRST, _BY_HALVES = 0, 2, 32
+_ROWS_FIRST, _COLUMNS_FIRST, _RUIZ = 0, 2, 32
 
 
 class Scaling(NamedTuple):
@@ -32,7 +37,7 @@ class _Search(NamedTuple):
     rows: Vector
     columns: Vector
     best: Scaling
-    volume: jax.Array
+    log_det: jax.Array
 
 
 def scale_map(operator: Operator) -> Scaling:
@@ -49,31 +54,33 @@ def scale_map(operator: Operator) -> Scaling:
 def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector) -> Scaling:
     """Scale a map from vectors like `x` to vectors like `b`.
 
-    One sweep does, unless some columns dwarf others. Then scaling the rows first can ruin a
+    One sweep is enough, unless columns differ widely. Then scaling the rows first can ruin a
     sparse matrix, so two other orders are tried, and the one with the largest determinant wins.
     """
     no_rows, no_columns = vectors.each(jnp.ones_like, b), vectors.each(jnp.ones_like, x)
 
     def sweep(now: _Search) -> _Search:
         k = now.sweep
-        halves = (k > _COLUMNS_FIRST) & (k < _BY_HALVES)
-        ends = ~halves & (k != _COLUMNS_FIRST - 1)
+        in_ruiz = (k > _COLUMNS_FIRST) & (k < _RUIZ)
+        ends = ~in_ruiz & (k != _COLUMNS_FIRST - 1)
 
         def rescale(weights: Vector, sizes: Vector) -> tuple[Vector, jax.Array]:
-            change, dwarfed = _weights(sizes, halves)
-            change = vectors.select(halves, vectors.each(jnp.sqrt, change), change)
-            return vectors.multiply(weights, change), dwarfed
+            change, has_tiny = _weights(sizes, in_ruiz)
+            change = vectors.select(in_ruiz, vectors.each(jnp.sqrt, change), change)
+            return vectors.multiply(weights, change), has_tiny
 
         row_sizes = row_sizes_of(product, now.rows, now.columns)
-        rows, rows_dwarfed = rescale(now.rows, row_sizes)
-        rows = vectors.select(ends | halves, rows, now.rows)
-        column_sizes = row_sizes_of(transposed, now.columns, vectors.select(halves, now.rows, rows))
-        columns, dwarfed = rescale(now.columns, column_sizes)
+        rows, has_tiny_rows = rescale(now.rows, row_sizes)
+        rows = vectors.select(ends | in_ruiz, rows, now.rows)
+        column_sizes = row_sizes_of(
+            transposed, now.columns, vectors.select(in_ruiz, now.rows, rows)
+        )
+        columns, has_tiny = rescale(now.columns, column_sizes)
 
-        first, volume = k == _ROWS_FIRST, vectors.total(vectors.each(jnp.log, rows + columns))
-        # If scaling one side leaves the other side even, the search can stop.
-        explained = (first & ~dwarfed) | ((k == _COLUMNS_FIRST) & ~rows_dwarfed)
-        improved = ends & (explained | (volume > now.volume)) & jnp.isfinite(volume)
+        first, log_det = k == _ROWS_FIRST, vectors.total(vectors.each(jnp.log, rows + columns))
+        # Stop if scaling the rows has also balanced the columns, or the other way round.
+        balanced = (first & ~has_tiny) | ((k == _COLUMNS_FIRST) & ~has_tiny_rows)
+        improved = ends & (balanced | (log_det > now.log_det)) & jnp.isfinite(log_det)
         better = first | (now.wanted & improved)
         empty = jnp.where(first, _any_zero(row_sizes + column_sizes), now.best.empty)
         best = Scaling(
@@ -83,11 +90,11 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
         )
         return _Search(
             k + 1,
-            now.wanted & ~explained,
+            now.wanted & ~balanced,
             vectors.fill(ends, 1, rows),
             vectors.fill(ends, 1, columns),
             best,
-            jnp.where(better, volume, now.volume),
+            jnp.where(better, log_det, now.log_det),
         )
 
     unscaled = Scaling(no_rows, no_columns, jnp.bool_(False))
@@ -95,7 +102,7 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
         jnp.int32(0), jnp.bool_(True), no_rows, no_columns, unscaled, jnp.zeros((), x[0].dtype)
     )
     return lax.while_loop(
-        lambda now: any_member(now.wanted) & (now.sweep <= _BY_HALVES), sweep, on_mesh(start)
+        lambda now: any_member(now.wanted) & (now.sweep <= _RUIZ), sweep, on_mesh(start)
     ).best
 
 
@@ -123,18 +130,20 @@ def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:
     """
     mean, uneven = level_of(sizes)
     weights = [vectors.reciprocal(jnp.where((uneven | exact) & (s > 0), s, mean)) for s in sizes]
-    dwarfed = vectors.some([s < min(1 / 32, _noise_floor(sizes) / 2) * mean for s in sizes])
-    return vectors.fill(~jnp.isfinite(mean), 0, weights), dwarfed
+    tiny = min(1 / _NOISE_FACTOR, _noise_floor(sizes) / 2)
+    has_tiny = vectors.some([s < tiny * mean for s in sizes])
+    return vectors.fill(~jnp.isfinite(mean), 0, weights), has_tiny
 
 
 def level_of(sizes: Vector) -> tuple[jax.Array, jax.Array]:
     """The mean of `sizes`, and whether they differ by more than noise can explain."""
     mean = vectors.total(vectors.scale(1 / sum(part.size for part in sizes), sizes))
-    low = min(1 / 32, _noise_floor(sizes)) * mean
-    return mean, vectors.some([(s < low) | (s > 32 * mean) for s in sizes])
+    low = min(1 / _NOISE_FACTOR, _noise_floor(sizes)) * mean
+    return mean, vectors.some([(s < low) | (s > _NOISE_FACTOR * mean) for s in sizes])
 
 
 def _noise_floor(sizes: Vector) -> float:
+    """The relative size below which noise puts some estimate about one time in a hundred."""
     return (0.01 / vectors.count(sizes)) ** (1 / _PROBES)
 
 

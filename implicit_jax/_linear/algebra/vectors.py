@@ -20,7 +20,7 @@ from implicit_jax._linear.algebra.reductions import (
 )
 from implicit_jax._linear.algebra.space import Vector
 
-# XLA splits a longer reduction into several kernels. That pays only on far longer ones still.
+# XLA splits a reduction above the first size into several kernels. That pays only above the second.
 _ONE_KERNEL, _FEW_KERNELS = 32, 1024
 
 
@@ -29,7 +29,7 @@ def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
 
 
 def count(vector: Vector) -> int:
-    """The nominal number of entries."""
+    """The number of entries. A symbolic size counts as large."""
     return nominal(sum(part.size for part in vector))
 
 
@@ -106,7 +106,7 @@ def together(peaks: list[Vector], sums: list[Vector] | None = None) -> list[jax.
         found = peaks_and_sums(
             [part for k, part in alike if k < len(peaks)],
             [part for k, part in alike if k >= len(peaks)],
-            # Written out, the arrays of a longer vector would each take kernels of their own.
+            # If unrolled, each array of a longer vector would need its own kernels.
             short=SHORT if count(every_vector[0]) <= SHORT else 1,
         )
         for (k, _), each in zip(alike, found, strict=True):
@@ -155,7 +155,7 @@ def reciprocal(size: jax.Array) -> jax.Array:
 
 
 def probe(like: Vector, seed: Any = 0) -> Vector:
-    """A fixed vector with pseudo-random signs, and sizes between 0.75 and 1.25.
+    """A random test vector, fixed by `seed`, with random signs and magnitudes from 0.75 to 1.25.
 
     It hashes each entry's position: `jax.random` takes far longer to compile and to run. A short
     one is a constant, which takes no kernel.

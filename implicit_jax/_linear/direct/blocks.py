@@ -1,4 +1,4 @@
-"""A Jacobian that falls into independent square blocks, however they are interleaved."""
+"""A Jacobian that splits into independent square blocks, however they are interleaved."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

@@ -1,4 +1,4 @@
-"""Cholesky factors of a symmetric definite Jacobian."""
+"""Cholesky factors of a symmetric definite Jacobian, as in LAPACK's `dpotrf`."""
 
 from dataclasses import dataclass
 from typing import Any

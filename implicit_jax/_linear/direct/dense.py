@@ -14,8 +14,8 @@ from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
 from implicit_jax._linear.method import Traits
 
-# A matrix that is built from products cannot differ from them. So what refinement leaves is their
-# own noise, as from an inner iteration or from finite differences, and up to this share it passes.
+# A matrix built from products agrees with them, so any residual after refinement is noise in the
+# products, as from an inner iteration or finite differences. This relative residual is allowed.
 _NOISY_PRODUCTS = 1e-3
 
 
@@ -38,7 +38,7 @@ class DenseLU(DirectMethod):
 
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
         found = lu.decompose(dense_matrix(operator, self.chunk_size), sizes)
-        # Only a verdict needs the true weights of the columns, and they take a pass over `A`.
+        # Column weights take a pass over `A`. Only the residual check, rare if stable, needs them.
         return found._replace(column_weights=jnp.ones_like(sizes)) if self.traits.stable else found
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:

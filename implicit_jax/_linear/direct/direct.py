@@ -10,7 +10,7 @@ from implicit_jax._linear.method import Factors, Goal, Known, Method
 
 
 class MatrixFactors(NamedTuple):
-    """`Factors` and what is `Known`, on flat arrays. A bound may be an array, whose peak counts."""
+    """`Factors` and what is `Known`, on flat arrays. Of an array of bounds, the largest counts."""
 
     data: Any
     row_weights: jax.Array
@@ -24,7 +24,7 @@ class MatrixFactors(NamedTuple):
 class DirectMethod(Method):
     @abc.abstractmethod
     def decompose(self, operator: Operator, sizes: jax.Array) -> MatrixFactors:
-        """`sizes` is `|y|`, for the terms."""
+        """`sizes` is `|y|`, from which `terms = |A||y|` is computed."""
 
     @abc.abstractmethod
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array: ...

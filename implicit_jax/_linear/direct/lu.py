@@ -1,4 +1,4 @@
-"""LU of one dense matrix, with its rows scaled so that pivoting is blind to their units."""
+"""LU with partial pivoting (LAPACK's `dgetrf`), after row equilibration to remove units."""
 
 import math
 from functools import partial, reduce
@@ -18,9 +18,9 @@ from implicit_jax._linear.algebra.reductions import (
 from implicit_jax._linear.direct import unrolled
 from implicit_jax._linear.direct.direct import MatrixFactors
 
-# Up to this size, the order of the rows is worked out in line.
-_MAX_WRITTEN_OUT = 12
-# Up to this size, pivots grow by at most 128, which costs two digits.
+# Up to this size, the row permutation is computed by unrolled code.
+_MAX_UNROLLED = 12
+# Up to this size, pivot growth is at most 128, which costs two digits.
 MAX_STABLE = 8
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
@@ -38,7 +38,7 @@ class Pivoted(NamedTuple):
 
 
 def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactors:
-    """With `sizes`, also the terms of each equation at a vector of those sizes."""
+    """Factor `matrix`. With `sizes`, also return `terms = |A| sizes`."""
     size, condition, bound = len(matrix), None, None
     if size <= unrolled.MAX_SIZE:
         rows = _row_weights(matrix)
@@ -49,10 +49,10 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
     else:
         factors, rows = _factor(matrix)
         if size <= MAX_STABLE:
-            # An entry of the inverse is a minor over the determinant, and Hadamard bounds that.
+            # An entry of the inverse is a minor over the determinant, so use Hadamard's bound.
             determinant = math.prod(factors.lu[k, k] for k in range(size))
             bound = size * (size - 1) ** ((size - 1) / 2) / jnp.abs(determinant)
-        if size > _MAX_WRITTEN_OUT:
+        if size > _MAX_UNROLLED:
             # This is a loop of its own, so a batch should take it once and not in chunks.
             order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
             places = lax.sort_key_val(order, jnp.arange(size, dtype=order.dtype), is_stable=False)[
@@ -89,10 +89,10 @@ def _row_weights(matrix: jax.Array) -> jax.Array:
 def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
     size, rows = len(matrix), _row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
-    if size > _MAX_WRITTEN_OUT:
+    if size > _MAX_UNROLLED:
         return Pivoted(lu, swaps, swaps), rows
 
-    # JAX turns swaps into an order by a loop, which takes twice as long as so small an LU.
+    # JAX's loop from row swaps to a permutation takes twice as long as an LU of this size.
     def swap(order: jax.Array, k: int) -> jax.Array:
         return jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
 
@@ -118,7 +118,9 @@ def _by_lapack(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> 
     )[:, 0]
 
 
-def _written_out(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
+def _unrolled_substitution(
+    lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool
+) -> jax.Array:
     """`_by_lapack`, entry by entry: quicker on a stack of small matrices, slower to compile."""
     if len(b) > SHORT:
         return _by_lapack(lu, b, lower=lower, transpose=transpose)
@@ -130,8 +132,8 @@ def _written_out(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -
 
 
 _SOLVES = {
-    transpose: in_chunks(lambda _, b: len(b) ** 2, partial(_solve_with, _written_out, transpose))(
-        partial(_solve_with, _by_lapack, transpose)
-    )
+    transpose: in_chunks(
+        lambda _, b: len(b) ** 2, partial(_solve_with, _unrolled_substitution, transpose)
+    )(partial(_solve_with, _by_lapack, transpose))
     for transpose in (False, True)
 }

@@ -1,7 +1,8 @@
 """Dense optimality conditions with more constraints than unknowns, in time linear in their number.
 
 The matrix is `[[H, Jᵀ], [J, D]]` with a diagonal `D`. No more than `n` constraints can be
-independent, so the `n` that bind most stay in the matrix, and the others are eliminated into `H`.
+independent, so the `n` with the largest `|J|² / |D|` stay in the matrix. The others are eliminated
+into `H`, as a Schur complement.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""The minimum-norm solution of a consistent system of any shape and rank."""
+"""The minimum-norm solution of a consistent system of any shape and rank, by a truncated SVD."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +16,9 @@ from implicit_jax._linear.direct.dense import dense_matrix
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
 from implicit_jax._linear.method import Advice, Factors, Traits
 
+# Singular values below this many times `max(m, n) eps` of the largest count as zero.
+_RANK_CUTOFF = 4
+
 
 class _Inverse(NamedTuple):
     """`(WA)⁺W = rightᵀ diag(values) leftᵀ` for the row weights `W`. Dropped values are zero."""
@@ -31,7 +34,7 @@ class _Inverse(NamedTuple):
 
 
 class NullSpaces(NamedTuple):
-    """Whether `A` and `Aᵀ` have one, and the row weights under which the residual is least."""
+    """Whether `A` and `Aᵀ` have null spaces, and the row weights of the least-squares norm."""
 
     of_matrix: jax.Array
     of_transpose: jax.Array
@@ -63,9 +66,11 @@ class PseudoInverse(DirectMethod):
         matrix = jnp.where(jnp.isfinite(row_sizes)[:, None], matrix, 0)
         # Row weights keep small rows above the cutoff, and do not change the solution of a
         # consistent system. Rows of like size get one weight, for the plain pseudo-inverse.
-        inverse = _invert(matrix, jnp.where(_uneven(rows, eps), rows, jnp.min(rows)), ones, eps)
+        inverse = _invert(
+            matrix, jnp.where(_badly_scaled(rows, eps), rows, jnp.min(rows)), ones, eps
+        )
 
-        def with_even_columns() -> tuple[_Inverse, jax.Array]:
+        def with_scaled_columns() -> tuple[_Inverse, jax.Array]:
             (before,), (after,), _ = equilibrate(
                 lambda x: [multiply(matrix, x[0], len(rows))],
                 lambda b: [multiply(matrix, b[0], len(ones), transpose=True)],
@@ -73,14 +78,14 @@ class PseudoInverse(DirectMethod):
                 [rows],
             )
             scaled = _invert(matrix, before, after, eps)
-            # Scaling columns would change which solution is least, so there must be only one.
+            # Column scaling changes which solution has least norm, so it needs full column rank.
             unique = (scaled.rank == len(ones)) & jnp.all(rows > 0)
             return jax.tree.map(partial(jnp.where, unique), (scaled, before), (inverse, rows))
 
         column_sizes = vectors.largest_along(rows[:, None] * matrix, 0)
         if len(rows) >= len(ones):
             inverse, rows = only_where(
-                _uneven(column_sizes, eps), with_even_columns, (inverse, rows)
+                _badly_scaled(column_sizes, eps), with_scaled_columns, (inverse, rows)
             )
         columns = vectors.reciprocal(column_sizes)
         condition = jnp.max(inverse.values) * vectors.reciprocal(inverse.values[0])
@@ -91,7 +96,7 @@ class PseudoInverse(DirectMethod):
         return multiply(last, data.values * multiply(first, b, len(first)), len(last))
 
 
-def _uneven(sizes: jax.Array, eps: float) -> jax.Array:
+def _badly_scaled(sizes: jax.Array, eps: float) -> jax.Array:
     return jnp.max(sizes) * eps ** (1 / 3) > jnp.min(sizes)
 
 
@@ -103,6 +108,6 @@ def _svd(matrix: jax.Array) -> tuple[jax.Array, ...]:
 def _invert(matrix: jax.Array, rows: jax.Array, columns: jax.Array, eps: float) -> _Inverse:
     columns = columns[None, :]
     left, values, right = _svd(rows[:, None] * matrix * columns)
-    kept = values > 4 * max(matrix.shape) * eps * values[0]
+    kept = values > _RANK_CUTOFF * max(matrix.shape) * eps * values[0]
     inverse_values = jnp.where(kept, 1 / jnp.where(kept, values, 1), 0)
     return _Inverse(rows[:, None] * left, inverse_values, right * columns, rows)

@@ -1,4 +1,4 @@
-"""A tridiagonal Jacobian: three products to find it, and a pivoted solver."""
+"""A tridiagonal Jacobian: three products to find it, and a pivoted solve as in LAPACK's `dgtsv`."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -32,7 +32,7 @@ class Tridiagonal(DirectMethod):
         columns = _row_weights(_transpose(_scale(rows, bands)))
         lower, middle, upper = map(jnp.abs, bands)
         terms = lower * _previous(sizes) + middle * sizes + upper * _next(sizes)
-        # Varah's bound, which is finite when every row is diagonally dominant.
+        # Varah's (1975) bound on the inverse, finite when every row is diagonally dominant.
         margin = rows * (middle - lower - upper)
         bound = vectors.largest([1 / jnp.where(margin > 0, margin, 0)])
         data = bands, rows, columns
@@ -40,7 +40,7 @@ class Tridiagonal(DirectMethod):
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:
         bands, rows, columns = data
-        # Pivoting is blind to the units of the unknowns, so only the equations are scaled.
+        # Partial pivoting does not depend on the scale of columns, so only the rows are scaled.
         bands, weights = (_transpose(bands), columns) if transpose else (bands, rows)
         return _solve(_scale(weights, bands), weights * b)
 
@@ -57,7 +57,7 @@ def _solve(bands: Bands, b: jax.Array) -> jax.Array:
 
 
 def eliminate(bands: Bands, b: jax.Array) -> jax.Array:
-    """Gaussian elimination with partial pivoting. A row is three entries and its side."""
+    """Gaussian elimination with partial pivoting. A row is three entries and its entry of `b`."""
 
     def forward(above: jax.Array, below: jax.Array) -> tuple[jax.Array, jax.Array]:
         swap = jnp.abs(below[0]) > jnp.abs(above[0])

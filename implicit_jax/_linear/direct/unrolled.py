@@ -34,9 +34,9 @@ def invert(matrix: jax.Array) -> jax.Array:
 
 
 def condition(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
-    """How much relative changes in the entries move the determinant. It has no units.
+    """The componentwise condition number of the determinant, `Σ |Aᵢⱼ A⁻¹ⱼᵢ| / n`.
 
-    The terms of that sum add up to the size, unless rounding has hidden a singular matrix.
+    With their signs the terms sum to `n`. If they do not, rounding has hidden a singular matrix.
     """
     size = len(matrix)
     terms = [matrix[i, j] * inverse[j, i] for i in range(size) for j in range(size)]

@@ -9,24 +9,25 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._linear.algebra import Pattern
+from implicit_jax._linear.algebra.pattern import PLANAR_SEPARATOR, Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, line_weights
-from implicit_jax._linear.host.multigrid import Multilevel, has_pyamg
+from implicit_jax._linear.host.multigrid import MAX_STEPS, Multilevel, has_pyamg
 from implicit_jax._linear.host.superlu import SuperLU
 
 # Multigrid overtakes SuperLU on meshes of about these sizes, in three and in two dimensions.
 MULTIGRID_MIN_3D, _MULTIGRID_MIN_2D = 8000, 400_000
-# The widest separators that are factored: by choice, and when all else has failed.
+# The largest `Pattern.separator_size` that is factored: by choice, and as a last resort.
 MAX_SEPARATOR, MAX_SEPARATOR_AS_FALLBACK = 1000, 2500
-# A diagonal entry should be at least this share of the largest in its row.
-_STRONG_DIAGONAL = 0.2
+# A diagonal entry is weak below this fraction of the largest in its row. Multigrid is tried only if
+# the fraction of such rows is below the second number.
+_WEAK_DIAGONAL, _MAX_WEAK_ROWS = 0.2, 1e-3
 # What multigrid spends on one right-hand side, in steps.
 _USUAL_STEPS = 15
 
 
 def can_factor(pattern: Pattern, widest: float = MAX_SEPARATOR) -> bool:
-    """Two-dimensional meshes have separators of about `√n`. Much wider ones make LU slow."""
-    affordable = max(widest, 4 * pattern.size**0.5)
+    """Whether sparse LU is affordable. Separators much wider than planar ones make it slow."""
+    affordable = max(widest, PLANAR_SEPARATOR * pattern.size**0.5)
     return pattern.bandwidth <= affordable or pattern.separator_size <= affordable
 
 
@@ -37,15 +38,16 @@ def suits_multigrid(pattern: Pattern) -> bool:
         return False
     if np.count_nonzero(pattern.rows == pattern.columns) < size:
         return False
-    if size >= _MULTIGRID_MIN_2D and pattern.bandwidth <= 4 * size**0.5:
+    if size >= _MULTIGRID_MIN_2D and pattern.bandwidth <= PLANAR_SEPARATOR * size**0.5:
         return 4 * pattern.bandwidth >= size**0.5
     width = pattern.separator_size
-    return (0.25 if size >= _MULTIGRID_MIN_2D else 4) * size**0.5 <= width <= 6 * size ** (2 / 3)
+    narrowest = 0.25 if size >= _MULTIGRID_MIN_2D else PLANAR_SEPARATOR
+    return narrowest * size**0.5 <= width <= 6 * size ** (2 / 3)
 
 
 @dataclass(frozen=True)
 class Adaptive(HostBackend):
-    """It makes nothing of a matrix that is no mesh, if its separators are over `widest`."""
+    """It declines a matrix that does not suit multigrid and has separators over `widest`."""
 
     direct = False
     widest: float
@@ -63,7 +65,7 @@ class Adaptive(HostBackend):
             strength = np.abs(matrix.diagonal()) * line_weights(
                 pattern.rows, matrix.data, pattern.size
             )
-            if np.mean(strength < _STRONG_DIAGONAL) < 1e-3:
+            if np.mean(strength < _WEAK_DIAGONAL) < _MAX_WEAK_ROWS:
                 with contextlib.suppress(ValueError, RuntimeError, np.linalg.LinAlgError):
                     return _MultigridFirst(matrix, pattern)
         if can_factor(pattern, self.widest):
@@ -81,8 +83,8 @@ class _MultigridFirst(Multilevel):
             else pattern.separator_size
         )
         self.factor_steps = width**3 // (3 * matrix.nnz)
-        budget = min(max(self.factor_steps, 2 * _USUAL_STEPS), 1000) if self.factorable else None
-        super().__init__(matrix, pattern, None, budget)
+        budget = min(max(self.factor_steps, 2 * _USUAL_STEPS), MAX_STEPS)
+        super().__init__(matrix, pattern, None, budget if self.factorable else None)
         self.matrix, self.pattern = matrix.copy(), pattern
         self.factors: HostFactors | None = None
 
@@ -95,9 +97,9 @@ class _MultigridFirst(Multilevel):
             return super().solve(b, transpose, rtol)
         x, done = np.empty(b.shape), 0
         few = _USUAL_STEPS * len(b) <= 2 * max(self.factor_steps, 2 * _USUAL_STEPS)
-        for side in b.astype(np.float64) if few and self.factors is None else ():
-            x[done] = self.solve_one(side, transpose, rtol)
-            if np.isfinite(side).all() and np.isnan(x[done]).any():
+        for rhs in b.astype(np.float64) if few and self.factors is None else ():
+            x[done] = self.solve_one(rhs, transpose, rtol)
+            if np.isfinite(rhs).all() and np.isnan(x[done]).any():
                 break
             done += 1
         if done < len(b):

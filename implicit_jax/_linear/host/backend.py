@@ -1,4 +1,4 @@
-"""The seam for a sparse factorisation on the host. Each back end is one file beside this."""
+"""The interface for a sparse factorisation on the host. Each back end is one file beside this."""
 
 import enum
 from collections.abc import Hashable
@@ -7,6 +7,9 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._linear.algebra import Pattern
+
+# Relative asymmetry up to this, or up to this many `eps`, is put down to rounding.
+_SYMMETRY_RTOL, _SYMMETRY_ROUNDINGS = 1e-12, 16
 
 
 class Kind(enum.IntEnum):
@@ -57,7 +60,7 @@ class HostBackend:
 
     @property
     def optional(self) -> bool:
-        """Whether an iteration on the device takes over where it makes nothing."""
+        """Whether an iteration on the device takes over if this back end declines a matrix."""
         return False
 
     def name_for(self, pattern: Pattern | None) -> str:
@@ -77,7 +80,7 @@ def line_weights(lines: np.ndarray, values: np.ndarray, count: int) -> np.ndarra
 
 def is_symmetric(matrix: scipy.sparse.sparray, eps: float = 0.0) -> bool:
     """To rounding, for entries that were computed with the precision `eps`."""
-    return bool(asymmetry(matrix).max() <= max(1e-12, 16 * eps))
+    return bool(asymmetry(matrix).max() <= max(_SYMMETRY_RTOL, _SYMMETRY_ROUNDINGS * eps))
 
 
 def asymmetry(matrix: scipy.sparse.sparray) -> np.ndarray:

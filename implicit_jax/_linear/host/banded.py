@@ -1,4 +1,4 @@
-"""A Jacobian with a narrow band, factored by LAPACK on the host.
+"""A Jacobian with a narrow band, factored by LAPACK's `gbtrf` on the host.
 
 For small grids this is several times faster than SuperLU.
 """
@@ -50,6 +50,6 @@ class _BandFactors(HostFactors):
         return super().bytes + self.band.nbytes
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
-        sides, width = b if transpose else self.row_weights * b, self.width
-        x = self.substitute(self.band, width, width, sides.T, self.swaps, trans=int(transpose))[0].T
+        rhs, width = b if transpose else self.row_weights * b, self.width
+        x = self.substitute(self.band, width, width, rhs.T, self.swaps, trans=int(transpose))[0].T
         return self.row_weights * x if transpose else x

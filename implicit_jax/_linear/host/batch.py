@@ -1,4 +1,4 @@
-"""Looping over the members of a `vmap` on the host. An array has one axis of its own, the last."""
+"""Looping over the members of a `vmap` on the host. All axes but the last are batch axes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,7 +25,7 @@ def sharing(
     b: np.ndarray,
     arrays: Sequence[np.ndarray],
 ) -> np.ndarray:
-    """Call `solve` once for each matrix in a batch of `arrays`, with all its sides in rows."""
+    """Call `solve` once for each matrix in a batch, with all its right-hand sides as rows."""
     if b.ndim == 1:
         return solve(list(arrays), b[None])[0]
     matrices = _batch_shape(arrays)

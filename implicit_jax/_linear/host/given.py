@@ -29,7 +29,7 @@ def after_given_factors(own: Method) -> Method:
     """`own`, for use only where the given factors stall."""
     if own.traits.entrywise or own.traits.pseudo_inverse:
         return own
-    # The solver could factor `A`, so shortcuts go, and a factorisation comes before an iteration.
+    # The solver could factor `A`, so drop the shortcuts and prefer a factorisation.
     rest = sorted((m for m in stages(own) if not m.traits.optional), key=lambda m: m.traits.krylov)
     second = rest[0] if rest[0].traits.direct else functools.reduce(Fallback, rest)
     return Fallback(GivenFactors(second.traits.name, second.traits.advice), second)
@@ -37,9 +37,9 @@ def after_given_factors(own: Method) -> Method:
 
 @dataclass(frozen=True)
 class GivenFactors(Method):
-    """It declines factors that cannot show `A` to be regular. The last solver constant names them.
+    """It declines factors that cannot show `A` to be regular.
 
-    `next_name` and `advice` are those of the method that follows.
+    The last solver constant is their handle. `next_name` and `advice` belong to the next method.
     """
 
     next_name: str
@@ -73,9 +73,9 @@ class GivenFactors(Method):
     ) -> tuple[Vector, int]:
         # The user's matrix acts on complex entries as such, not on their real parts.
         leaves = operator.domain.unpack(list(map(replicate, b)))
-        side = jnp.concatenate(list(map(jnp.ravel, leaves)))
+        rhs = jnp.concatenate(list(map(jnp.ravel, leaves)))
         solve = _solve_transposed if transpose else _solve
-        (x,) = host_call(solve, [side], side, operator.solver_constants[-1], vectorized=True)
+        (x,) = host_call(solve, [rhs], rhs, operator.solver_constants[-1], vectorized=True)
         parts = jax.lax.split(x, [leaf.size for leaf in leaves])
         shaped = [
             (part if jnp.iscomplexobj(leaf) else part.real).reshape(leaf.shape)
@@ -93,7 +93,7 @@ def keep_factors(thread: Hashable, call: bytes, number: int, made: Any, size: in
 class _Given(HostFactors):
     def __init__(self, made: Any, size: int) -> None:
         self.solve_one, self.takes_trans = getattr(made, "solve", made), takes_trans(made)
-        # SuperLU tells its entries. Otherwise take a sparse LU on a mesh, or a small dense one.
+        # SuperLU reports its size. Otherwise assume a sparse LU on a mesh, or a small dense one.
         entries = getattr(made, "nnz", None)
         guess = max(2000 * size, min(8 * size**2, 2**24))
         self.size = 12 * int(entries) if isinstance(entries, int | np.integer) else guess
@@ -108,10 +108,10 @@ class _Given(HostFactors):
         options = {"trans": "T" if transpose else "N"} if self.takes_trans else {}
         for row in x:
             if row.any():
-                row[:] = np.reshape(self._solve_side(row, options), len(row))
+                row[:] = np.reshape(self._solve_vector(row, options), len(row))
         return x.conj() if transpose else x
 
-    def _solve_side(self, b: np.ndarray, options: dict[str, str]) -> Any:
+    def _solve_vector(self, b: np.ndarray, options: dict[str, str]) -> Any:
         try:
             return self.solve_one(b, **options)
         except TypeError:  # SuperLU in single precision refuses a double `b`.
@@ -122,19 +122,19 @@ class _Given(HostFactors):
 def _solve_batch(transpose: bool, b: np.ndarray, handles: np.ndarray) -> list[np.ndarray]:
     """NaN for factors that raise or have left the store, so that the next method takes over."""
 
-    def solve_member(member: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
+    def solve_member(member: list[np.ndarray], rhs_rows: np.ndarray) -> np.ndarray:
         try:
-            x = STORE.use(member[0], lambda factors: factors.solve(sides, transpose, 0.0))
+            x = STORE.use(member[0], lambda factors: factors.solve(rhs_rows, transpose, 0.0))
         except Exception as error:
             x = None
             warnings.warn(
                 f"The factors given to with_factors could not solve for a vector of shape "
-                f"{sides.shape[1:]}, like the flattened y, so A is factored again. They raised "
+                f"{rhs_rows.shape[1:]}, like the flattened y, so A is factored again. They raised "
                 f"{type(error).__name__}: {error}",
                 RuntimeWarning,
                 stacklevel=1,
             )
-        return np.full(sides.shape, np.nan) if x is None else x
+        return np.full(rhs_rows.shape, np.nan) if x is None else x
 
     return [sharing(solve_member, b, [handles])]
 

@@ -11,9 +11,9 @@ from implicit_jax._base.programs.program import cached
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind
 
-# Reports are made on the host from static words, so an error waits here under its method's key.
+# Messages are fixed while tracing, so a run-time error is kept here, under its method's key.
 _last_errors: OrderedDict[int, str] = OrderedDict()
-_MOST_ERRORS = 256
+_MAX_ERRORS = 256
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class LastError:
 
 @dataclass(frozen=True)
 class Maker:
-    """From the arrays of one member to its factors. `pattern` is `None` if it may change."""
+    """Assembles and factors one member's matrix. `pattern` is `None` if it varies at run time."""
 
     backend: HostBackend
     assemble: Callable[..., scipy.sparse.csc_array]
@@ -67,7 +67,7 @@ class Maker:
 
     def _note(self, error: Exception) -> None:
         _last_errors[self.error_key] = f"{type(error).__name__}: {str(error).strip():.300}"
-        if len(_last_errors) > _MOST_ERRORS:
+        if len(_last_errors) > _MAX_ERRORS:
             _last_errors.popitem(last=False)
 
 

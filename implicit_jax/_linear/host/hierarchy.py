@@ -1,4 +1,7 @@
-"""PyAMG's levels for one matrix, and a V-cycle on them that serves `A` and `Aᵀ`."""
+"""PyAMG's levels for one matrix, and a V-cycle on them that serves `A` and `Aᵀ`.
+
+Coarsening is classical (Ruge and Stüben, 1987) or by smoothed aggregation (Vaněk et al., 1996).
+"""
 
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,12 +15,11 @@ _COARSEST = 300
 _LARGEST_FACTORED = 5000
 # Relative to the diagonal: above rounding, and far below the shift for a gauge.
 _SHIFT = 1e-13
-# PyAMG's classical interpolation also prints wherever an entry is over 1e15.
+# PyAMG's classical interpolation prints a line for each entry over 1e15, so scale by this first.
 _SMALL_UNITS = 2.0**-300
 _OPTIONS = {"max_coarse": _COARSEST, "max_levels": 25, "presmoother": None, "postsmoother": None}
 _BLOCK_SIZES = (6, 4, 3, 2)
-# Full blocks may store this many numbers for each entry. On a scalar problem they store twice as
-# many.
+# Full blocks may store this many numbers for each entry, which rules out scalar problems.
 _MAX_BLOCK_WASTE = 1.6
 
 

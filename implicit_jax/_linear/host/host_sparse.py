@@ -20,8 +20,8 @@ from implicit_jax._linear.method import Advice, Factors, Goal, Method, Traits
 from implicit_jax._linear.tolerances import is_double, iterative_rtol
 from implicit_jax._structure import coloured_entries
 
-# The host iterates in float64, so for a float32 result it can aim for that precision itself.
-_SINGLE = 1e-7
+# The host iterates in float64, so a float32 result can be accurate to its last digit.
+_FLOAT32_RTOL = 1e-7
 _ITERATION_ADVICE = (
     "A may be singular, or not the matrix of a diffusion or of an elastic body. Give "
     "ij.Multigrid its near_nullspace or more max_steps, or use ij.Sparse(), with factorize= for a "
@@ -119,7 +119,9 @@ class HostSparse(Method):
         )
         if self.backend.direct:
             return factors
-        aim = self.backend.rtol or (iterative_rtol(space.eps) if is_double(space.eps) else _SINGLE)
+        aim = self.backend.rtol or (
+            iterative_rtol(space.eps) if is_double(space.eps) else _FLOAT32_RTOL
+        )
         rtol = jnp.where(kind == Kind.FACTORS, 0, aim).astype(space.dtype)
         return factors._replace(rtol=rtol, usable=kind != Kind.NOTHING)
 

@@ -20,11 +20,13 @@ from implicit_jax._linear.host.backend import (
 )
 from implicit_jax._linear.host.hierarchy import Hierarchy
 
-_MAX_STEPS = 1000
-# An iteration is given up after so many steps, and as many as it has taken, without a tenfold gain.
-_PATIENCE = 40
+MAX_STEPS = 1000
+# Give up after this many steps plus twice the step at which the residual last fell tenfold.
+_STAGNATION_STEPS = 40
 # A larger residual is no longer put down to rounding: a singular matrix leaves one.
-_MOST_EXCUSED = 1e-4
+_MAX_ROUNDING_RESIDUAL = 1e-4
+# SciPy's own stopping test is set out of reach, since a callback tests the true residual.
+_UNREACHABLE_RTOL = 1e-17
 
 
 def has_pyamg() -> bool:
@@ -66,13 +68,13 @@ class Multilevel(HostFactors):
         max_steps: int | None,
     ) -> None:
         super().__init__(matrix, pattern)
-        diagonal, self.max_steps = matrix.diagonal(), max_steps or _MAX_STEPS
+        diagonal, self.max_steps = matrix.diagonal(), max_steps or MAX_STEPS
         if not diagonal.all():
             raise ValueError(
                 f"multigrid needs a diagonal with no zeros, and {np.sum(diagonal == 0):,} are. "
                 "Constraints give such zeros, and ij.Sparse() takes them"
             )
-        # PyAMG's set-up has absolute thresholds. A power of two rounds nothing.
+        # PyAMG's set-up has absolute thresholds. Scaling by a power of two is exact.
         self.scales = np.ldexp(np.sign(diagonal), -np.frexp(np.abs(diagonal).max())[1])
         rows, columns = pattern.rows, pattern.columns
         values = matrix.data * self.scales[rows]
@@ -88,8 +90,8 @@ class Multilevel(HostFactors):
         if not self.symmetric:
             # Coarse levels add equations together, so those should be in the same units.
             units = scipy.sparse.diags_array(1 / self.core.diagonal())
-            if asymmetry(even := units @ self.core).mean() < asymmetry(self.core).mean() / 2:
-                self.core, self.coupling = even.sorted_indices(), units @ self.coupling
+            if asymmetry(rescaled := units @ self.core).mean() < asymmetry(self.core).mean() / 2:
+                self.core, self.coupling = rescaled.sorted_indices(), units @ self.coupling
                 self.scales *= units.diagonal()
         self.diagonal = self.core.diagonal()
         self.hierarchy = Hierarchy(self.core, self.symmetric, near_nullspace)
@@ -99,7 +101,7 @@ class Multilevel(HostFactors):
         return super().bytes + self.hierarchy.bytes
 
     def solve(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
-        return np.array([self.solve_one(side, transpose, rtol) for side in b.astype(np.float64)])
+        return np.array([self.solve_one(rhs, transpose, rtol) for rhs in b.astype(np.float64)])
 
     def solve_one(self, b: np.ndarray, transpose: bool, rtol: float) -> np.ndarray:
         """NaN if the iteration stalls."""
@@ -128,23 +130,27 @@ class Multilevel(HostFactors):
         as_operator = functools.partial(
             scipy.sparse.linalg.LinearOperator, matrix.shape, dtype=float
         )
-        most_excused = max(_MOST_EXCUSED, rtol) * aim / rtol
+        max_rounding = max(_MAX_ROUNDING_RESIDUAL, rtol) * aim / rtol
         # The least residual with its iterate, and the last tenfold gain with its step.
         best: tuple[Any, np.ndarray] = np.inf, np.zeros_like(b)
-        mark: tuple[Any, int] = np.inf, 0
+        last_gain: tuple[Any, int] = np.inf, 0
         steps = 0
 
-        def watch(x: np.ndarray) -> None:
-            nonlocal best, steps, mark
+        def monitor(x: np.ndarray) -> None:
+            nonlocal best, steps, last_gain
             left, steps = np.linalg.norm(weights * (b - matrix @ x)), steps + 1
             rounding = 8 * np.finfo(float).eps * np.linalg.norm(weights * self.diagonal * x)
-            if left <= max(aim, min(rounding, most_excused)):
+            if left <= max(aim, min(rounding, max_rounding)):
                 raise _Stop(x)
             if left < best[0]:
                 best = left, x.copy()
-            if left < mark[0] / 10:
-                mark = left, steps
-            if steps >= self.max_steps or steps > _PATIENCE + 2 * mark[1] or not np.isfinite(left):
+            if left < last_gain[0] / 10:
+                last_gain = left, steps
+            if (
+                steps >= self.max_steps
+                or steps > _STAGNATION_STEPS + 2 * last_gain[1]
+                or not np.isfinite(left)
+            ):
                 raise _Stop(None)
 
         cg = functools.partial(scipy.sparse.linalg.cg, matrix, b, M=as_operator(cycle))
@@ -155,11 +161,11 @@ class Multilevel(HostFactors):
             weights * b,
             M=as_operator(lambda left: cycle(left / weights)),
         )
-        # The recurrences drift from the true residual, so the last has a second start.
+        # The recurrences drift from the true residual, so BiCGStab is restarted once.
         for method in [cg] * self.symmetric + [bicgstab] * 2:
-            before, mark = best[0], (np.inf, steps // 2)
+            before, last_gain = best[0], (np.inf, steps // 2)
             try:
-                watch(method(best[1].copy(), rtol=1e-17, callback=watch)[0])
+                monitor(method(best[1].copy(), rtol=_UNREACHABLE_RTOL, callback=monitor)[0])
             except _Stop as stop:
                 if stop.solution is not None:
                     return stop.solution

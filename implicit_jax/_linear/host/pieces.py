@@ -1,4 +1,7 @@
-"""Reading `A` in pieces on the device, and joining them on the host once the indices are known."""
+"""Reading `A` in pieces on the device, and joining them on the host once the indices are known.
+
+The product with `A` is cut at its gathers and scatters. The pieces between have fixed patterns.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -19,23 +22,24 @@ MAX_ENTRIES = 50_000_000
 # Elements overlap, so the pieces of a mesh hold several times the entries of its matrix.
 _ENTRIES_PER_UNKNOWN = 400
 _MAX_COLOURS = 96
-_MAX_PRODUCT_ENTRIES = 250_000_000
+# The limit on colours times rows, which is the size of the products that read `A`.
+MAX_PRODUCT_ENTRIES = 250_000_000
 
 
 def is_local(operator: Operator, is_sparse: bool) -> bool:
-    """Whether `A` is sparse between its cuts. Unless it `is_sparse` as a whole, some must index."""
+    """Whether the pieces are sparse. Unless `A` itself `is_sparse`, some cut must be indexed."""
     pieces = _cut(operator)[0]
     if not any(cut.indexed or is_sparse for cut in pieces.cuts):
         return False
-    pattern = pieces.pattern(min(_ENTRIES_PER_UNKNOWN * operator.domain.size, _MAX_PRODUCT_ENTRIES))
+    pattern = pieces.pattern(min(_ENTRIES_PER_UNKNOWN * operator.domain.size, MAX_PRODUCT_ENTRIES))
     if pattern is None:
         return False
     colours = int(np.diff(pattern.indptr).max())
-    return colours <= _MAX_COLOURS and colours * pattern.shape[0] <= _MAX_PRODUCT_ENTRIES
+    return colours <= _MAX_COLOURS and colours * pattern.shape[0] <= MAX_PRODUCT_ENTRIES
 
 
 def read_pieces(operator: Operator) -> tuple["Joiner", list[jax.Array]]:
-    """What builds the matrix on the host, and the arrays to give it."""
+    """The function that builds the matrix on the host, and its arguments."""
     pieces, constants = _cut(operator)
     joiner = _joiner(pieces)
     products = coloured_products(

@@ -66,14 +66,14 @@ class Store:
         """Solve for each member of a batch. `data` is the handles, then the arrays for `make`."""
         rtol = float(np.min(rtols, where=rtols > 0, initial=0.5))
 
-        def solve_one(member: list[np.ndarray], sides: np.ndarray) -> np.ndarray:
+        def solve_one(member: list[np.ndarray], rhs: np.ndarray) -> np.ndarray:
             handle, *own = member
             # A zero handle means that `shortcuts/dominant.py` postponed the factoring, so look
             # the factors up by a hash of the matrix.
             call = handle[:3].tobytes() if handle.any() else (make, *map(content_key, own))
             number, kept = int(handle[3]), self._calls.get(call)
             factors, counted = (kept and kept.members.get(number)) or (make(*own), 0)
-            x = make.solve(factors, sides, transpose, rtol)
+            x = make.solve(factors, rhs, transpose, rtol)
             if factors.bytes != counted:
                 self.keep(make.backend.thread, call, number, factors)
             return x

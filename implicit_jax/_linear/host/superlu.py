@@ -1,4 +1,4 @@
-"""SciPy's SuperLU of one matrix."""
+"""Sparse LU of one matrix by SciPy's SuperLU (Demmel, Eisenstat, Gilbert, Li and Liu, 1999)."""
 
 import weakref
 from dataclasses import dataclass
@@ -11,9 +11,11 @@ import scipy.sparse.linalg
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import HostBackend, HostFactors, Kind, line_weights
 
-_STRONG_DIAGONAL = 1e-2
-# A pivot in a crowded row would fill the factors, so such a row is scaled down.
-_CROWDED_WEIGHT = 2.0**-20
+# The diagonal is strong if each entry is at least this after equilibration. An entry then stays the
+# pivot unless it falls below the second fraction of the largest in its column.
+_STRONG_DIAGONAL, _PIVOT_THRESHOLD = 1e-2, 1e-3
+# A pivot in a dense row would fill the factors, so such a row is scaled down.
+_DENSE_ROW_WEIGHT = 2.0**-20
 # On meshes, narrow panels take a third less time than the default.
 _PANELS = {"panel_size": 4, "relax": 1}
 
@@ -57,14 +59,14 @@ class _SparseFactors(HostFactors):
         super().__init__(matrix, pattern)
         size, rows, columns = pattern.size, pattern.rows, pattern.columns
         self.scales = self.row_weights, self.column_weights
-        if pattern.crowded_rows.any():
-            lighter = np.where(pattern.crowded_rows, _CROWDED_WEIGHT, 1) * self.row_weights
+        if pattern.dense_rows.any():
+            lighter = np.where(pattern.dense_rows, _DENSE_ROW_WEIGHT, 1) * self.row_weights
             self.scales = lighter, line_weights(columns, matrix.data * lighter[rows], size)
         values = matrix.data * self.scales[0][rows] * self.scales[1][columns]
         # With a strong diagonal, a symmetric ordering fills in less. It stays good only if the
-        # pivots stay on the diagonal, and the checked solve mends what that loses.
+        # pivots stay on the diagonal, and iterative refinement recovers the accuracy that costs.
         strong = np.sum(np.abs(values[rows == columns]) >= _STRONG_DIAGONAL) == size
-        strong &= not pattern.crowded_rows.any()  # That ordering takes long on a crowded row.
+        strong &= not pattern.dense_rows.any()  # That ordering takes long on a dense row.
         self.order: Any = slice(None)
         options = {}
         if strong:
@@ -72,7 +74,7 @@ class _SparseFactors(HostFactors):
                 _orderings[pattern] = _Ordering.of(pattern)
             self.order, matrix = _orderings[pattern]
             values = values[matrix.data]
-            options = {"permc_spec": "NATURAL", "diag_pivot_thresh": 1e-3}
+            options = {"permc_spec": "NATURAL", "diag_pivot_thresh": _PIVOT_THRESHOLD}
         scaled = scipy.sparse.csc_array((values, matrix.indices, matrix.indptr), matrix.shape)
         self.lu = scipy.sparse.linalg.splu(scaled, **_PANELS, **options)
 

@@ -17,7 +17,7 @@ _Job = Callable[[], Any]
 
 
 class Worker:
-    """Runs jobs in order on one thread, which ends with this object, or else on the caller's.
+    """Runs jobs in order on its own thread, which ends with it. With none, it uses the caller's.
 
     An executor would refuse jobs once the main thread has ended.
     """

@@ -1,4 +1,4 @@
-"""Conjugate gradients."""
+"""The conjugate gradient method of Hestenes and Stiefel (1952)."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -16,7 +16,7 @@ class _State(NamedTuple):
     x: Vector
     residual: Vector
     direction: Vector
-    alignment: jax.Array
+    rho: jax.Array
     steps: jax.Array
     going: jax.Array
 
@@ -46,18 +46,18 @@ class CGMethod(KrylovMethod):
 
         def step(now: _State) -> _State:
             preconditioned = precondition(now.residual)
-            alignment = vectors.dot(now.residual, preconditioned)
-            direction = vectors.add_scaled(preconditioned, alignment / now.alignment, now.direction)
+            rho = vectors.dot(now.residual, preconditioned)
+            direction = vectors.add_scaled(preconditioned, rho / now.rho, now.direction)
             image = vectors.multiply(half, problem.product(vectors.multiply(half, direction)))
             curvature = vectors.dot(direction, image)
             going = ~(curvature <= 0) if self.positive else now.going
             # An infinite curvature must show in `x`, and not pass for a step of zero.
-            length = jnp.where(going, alignment / curvature, 0) + 0 * curvature
+            length = jnp.where(going, rho / curvature, 0) + 0 * curvature
             return _State(
                 vectors.add_scaled(now.x, length, direction),
                 vectors.add_scaled(now.residual, -length, image),
                 direction,
-                alignment,
+                rho,
                 now.steps + 1,
                 going,
             )

@@ -1,4 +1,4 @@
-"""Restarted GMRES."""
+"""Restarted GMRES (Saad and Schultz, 1986), with modified Gram–Schmidt and Givens rotations."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class _Arnoldi(NamedTuple):
 
 @dataclass(frozen=True)
 class GMRESMethod(KrylovMethod):
-    """Each round is one cycle of `restart` steps. It gives up on one with less `progress`."""
+    """Each round is one cycle of `restart` steps. `progress` is as in `Traits`."""
 
     name = "GMRES"
     restart: int = 50
@@ -56,7 +56,7 @@ class GMRESMethod(KrylovMethod):
             rotations = rotations.at[k + 1].set(cosine * lower - sine * upper)
             # A vanishing pivot means that `A` is singular on this subspace.
             accepted = now.active & (pivot > eps * scale)
-            wanting = initial * jnp.abs(rotations[k + 1, 0]) > problem.target
+            unconverged = initial * jnp.abs(rotations[k + 1, 0]) > problem.target
             unit = vectors.fill(~accepted, 0, vectors.scale(vectors.reciprocal(length), remainder))
             return _Arnoldi(
                 [
@@ -68,18 +68,18 @@ class GMRESMethod(KrylovMethod):
                 ),
                 jnp.where(accepted, rotations, now.rotations),
                 jnp.where(accepted, now.used + 1, now.used),
-                accepted & wanting & (length > eps * scale) & (k + 1 < problem.max_steps),
+                accepted & unconverged & (length > eps * scale) & (k + 1 < problem.max_steps),
                 k + 1,
             )
 
-        def first_of_many(part: jax.Array) -> jax.Array:
+        def initial_basis(part: jax.Array) -> jax.Array:
             is_first = jnp.arange(size + 1).reshape(-1, *[1] * part.ndim) == 0
             return jnp.where(is_first, part[None] * vectors.reciprocal(initial), 0)
 
         identity = jnp.eye(size + 1, dtype=initial.dtype)
         zero, active = jnp.int32(0), (initial > 0) & (problem.max_steps > 0)
         start = _Arnoldi(
-            vectors.each(first_of_many, b), identity[1:, 1:], identity, zero, active, zero
+            vectors.each(initial_basis, b), identity[1:, 1:], identity, zero, active, zero
         )
         # All members of a `vmap` advance together, so the basis is indexed by a plain number.
         end = lax.while_loop(

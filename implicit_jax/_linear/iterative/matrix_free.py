@@ -1,4 +1,4 @@
-"""What solvers that never see the entries of `A` share: weights that are found by products."""
+"""What solvers that never see the entries of `A` share: equilibration from products."""
 
 import jax.numpy as jnp
 

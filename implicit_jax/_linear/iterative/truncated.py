@@ -17,7 +17,7 @@ from implicit_jax._linear.method import Factors, Goal, Known, Method, Traits
 
 @dataclass(frozen=True)
 class Truncated(Method):
-    """At most so many `products` of an `iteration`, or of `Σ (I - A)ᵏ b` if there is none."""
+    """`iteration`, or else the series `Σ (I - A)ᵏ b`, stopped after `products` products."""
 
     products: int
     iteration: KrylovMethod | None = None
@@ -36,11 +36,11 @@ class Truncated(Method):
     ) -> tuple[Vector, int]:
         product, iteration = operator.product(transpose), self.iteration
 
-        def inverse(side: Vector, spent: int = 0) -> Vector:
+        def inverse(rhs: Vector, spent: int = 0) -> Vector:
             if iteration is None:
-                return side
+                return rhs
             aim = Goal(iteration.traits.aim(operator.domain.eps), spent)
-            return iteration.apply(operator, factors, side, transpose, aim)[0]
+            return iteration.apply(operator, factors, rhs, transpose, aim)[0]
 
         # A term of the series takes one product, and so does each restart of GMRES.
         if isinstance(iteration, GMRESMethod):
@@ -50,8 +50,8 @@ class Truncated(Method):
             stride, restarts = 1, self.products if iteration is None else 0
 
         def restart(count: int, x: Vector) -> Vector:
-            left = vectors.subtract(b, product(x))
-            return vectors.add_scaled(x, 1, inverse(left, (count + 1) * stride))
+            residual = vectors.subtract(b, product(x))
+            return vectors.add_scaled(x, 1, inverse(residual, (count + 1) * stride))
 
         x = inverse(b)
         return lax.fori_loop(0, restarts, restart, x) if restarts else x, 0

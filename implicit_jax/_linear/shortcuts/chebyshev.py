@@ -1,8 +1,9 @@
 """A matrix of a few diagonals, and an iteration that solves with it if the main one dominates.
 
 Write `A = D(I - J)`. If each row of `|J|` sums to at most `ρ < 1`, then `A` is regular and
-`‖(I - J)⁻¹‖∞ ≤ 1 / (1 - ρ)` (Varah). Jacobi's iteration `x ← Jx + b` converges, and the momentum
-of Chebyshev's method speeds it up with no inner products: a step is one pass over the diagonals.
+`‖(I - J)⁻¹‖∞ ≤ 1 / (1 - ρ)` (Varah, 1975). Jacobi's iteration `x ← Jx + b` converges, and Chebyshev
+acceleration (Golub and Varga, 1961), here with its limiting weight, speeds it up with no inner
+products: a step is one pass over the diagonals.
 """
 
 import functools
@@ -17,7 +18,7 @@ from jax import lax
 from implicit_jax._base import across_members, any_member, on_mesh
 from implicit_jax._linear.algebra import peaks_and_sums, vectors
 
-# The share of the predicted steps after which tests begin. The prediction is on the safe side.
+# Convergence tests begin after this fraction of the predicted steps, which is an overestimate.
 _FIRST_TEST = 0.8
 
 
@@ -37,7 +38,7 @@ class Splitting(NamedTuple):
     rate: jax.Array
 
     def steps_to(self, tolerance: float) -> jax.Array:
-        """How many steps shrink the error so far, if the diagonal dominates."""
+        """How many steps shrink the error by the factor `tolerance`, if the diagonal dominates."""
         return math.log(tolerance) / jnp.log(self.rate)
 
 
@@ -74,7 +75,7 @@ def relax(
 ) -> tuple[jax.Array, jax.Array]:
     """Solve `Ax = b` or `Aᵀx = b`, and say whether that succeeded.
 
-    Success is a residual within `tolerance` of its own terms, in every equation of `I - J`.
+    Success is a componentwise backward error of at most `tolerance`, in the system with `I - J`.
     So small entries of `x` are as accurate as large ones, as after a factorisation.
     """
     (diagonal, couplings), weight = _parts(splitting.diagonals), splitting.weight
@@ -113,7 +114,7 @@ def relax(
         until = jnp.where(now.pending, jnp.maximum(_FIRST_TEST * needed, now.steps + 1), 0)
         until = across_members(until, functools.partial(jnp.max, initial=0))
         now = lax.while_loop(lambda now: now.steps < until, four_steps, now)
-        # A member that had passed has moved on with the others, so it is tested again.
+        # A converged member of a batch keeps iterating with the others, so it is tested again.
         return now._replace(pending=wanted & unsolved(now.x))
 
     zeros = jnp.zeros(size + 2 * margin, b.dtype)

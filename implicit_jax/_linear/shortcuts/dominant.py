@@ -20,12 +20,13 @@ from implicit_jax._linear.host.host_sparse import HostSparse, OnPattern, Stored
 from implicit_jax._linear.host.store import HANDLE_SHAPE
 from implicit_jax._linear.method import Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.shortcuts import chebyshev
-from implicit_jax._linear.tolerances import SETTLED_SHARE
+from implicit_jax._linear.tolerances import SAFELY_REGULAR
 
 _MAX_DIAGONALS = 27
 # The diagonals may store this many numbers for each entry of the pattern.
 _MAX_WASTE = 3
-_ROUNDINGS = 8
+# The iteration stops at a componentwise backward error of this many `eps`.
+_TARGET_ROUNDINGS = 8
 # A matrix that is predicted to need more steps than this is factored at once.
 _MAX_STEPS = 256
 # What a factorisation and a substitution on the host cost, counted in steps of the iteration.
@@ -63,7 +64,7 @@ class _Diagonals:
 
 @dataclass(frozen=True)
 class IfDominant(Method):
-    """Its factors are those of `host`, which puts off making them if the diagonal dominates."""
+    """It shares the factors of `host`, which are postponed if the diagonal dominates."""
 
     traits = Traits("Sparse", optional=True)
     host: HostSparse
@@ -77,7 +78,7 @@ class IfDominant(Method):
         space, layout = operator.domain, self._layout
         splitting = chebyshev.split(self._read(operator), layout.offsets)
         # Only a clear margin shows that `A` is far from singular.
-        iterates = 1 - splitting.radius > 2 * space.eps / SETTLED_SHARE
+        iterates = 1 - splitting.radius > 2 * space.eps / SAFELY_REGULAR
         iterates &= splitting.steps_to(space.eps) <= _MAX_STEPS
         arrays, rows = [splitting.diagonals.ravel()], 1 / jnp.abs(splitting.diagonals[0])
 
@@ -102,15 +103,15 @@ class IfDominant(Method):
         space, offsets = operator.domain, self._layout.offsets
         diagonals, flat = factors.data.arrays[0].reshape(-1, space.size), space.flatten(b)
         splitting = chebyshev.Splitting(diagonals, *factors.shortcut)
-        sides = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
+        rhs_count = jnp.maximum(member_count(flat) / member_count(splitting.radius), 1)
         assert factors.usable is not None
         x, solved = chebyshev.relax(
             splitting,
             offsets,
             flat,
             transpose,
-            tolerance=max(goal.rtol, _ROUNDINGS * space.eps),
-            max_steps=factors.usable * (_FACTOR_STEPS / sides + _SUBSTITUTION_STEPS),
+            tolerance=max(goal.rtol, _TARGET_ROUNDINGS * space.eps),
+            max_steps=factors.usable * (_FACTOR_STEPS / rhs_count + _SUBSTITUTION_STEPS),
         )
         return space.unflatten(jnp.where(solved, x, jnp.nan)), 0
 

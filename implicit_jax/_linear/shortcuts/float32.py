@@ -1,6 +1,7 @@
 """A well-scaled float64 system, solved matrix-free in float32 first.
 
-Products then take about half the time. Each round restarts from the true float64 residual, and the
+This is mixed-precision iterative refinement, as in LAPACK's `dsgesv` but with a Krylov solver.
+Products take about half the time. Each round restarts from the true float64 residual, and the
 next method finishes what the rounds leave, so no accuracy is lost.
 """
 
@@ -32,7 +33,7 @@ _RETYPABLE = frozenset(
     reshape rev select_n slice split squeeze stack sub transpose unstack""".split()  # noqa: SIM905
 )
 _NARROW = {np.dtype(np.float64): np.dtype(np.float32)}
-# A round's tolerance, its most steps, and the factor by which it must shrink the residual.
+# A round's tolerance, its step limit, and the factor by which it must shrink the residual.
 _ROUND_RTOL, _ROUND_STEPS, _ROUND_PROGRESS = 5e-6, 200, 1e-2
 
 
@@ -51,7 +52,7 @@ class InFloat32(Method):
         )
         if product is None or transposed is None:
             return weigh(operator)
-        *weights, even = _even_weights(product, transposed, narrowed(operator.root))
+        *weights, even = _uniform_weights(product, transposed, narrowed(operator.root))
         ones = vectors.each(jnp.ones_like, operator.root)
         rows, columns = (vectors.scale(each.astype(space.dtype), ones) for each in weights)
         uniform = Factors(None, rows, columns, Known(condition=jnp.zeros((), space.dtype)))
@@ -62,16 +63,16 @@ class InFloat32(Method):
     ) -> tuple[Vector, int]:
         product, size = in_float32(operator.product(transpose), b), vectors.largest(b)
         assert product is not None
-        side = narrowed(vectors.scale(vectors.reciprocal(size), b))
-        aim = jnp.maximum(goal.rtol, _ROUND_RTOL).astype(jnp.float32) * vectors.norm(side)
-        x = bicgstab(product, side, aim, _ROUND_STEPS)[0]
+        rhs = narrowed(vectors.scale(vectors.reciprocal(size), b))
+        aim = jnp.maximum(goal.rtol, _ROUND_RTOL).astype(jnp.float32) * vectors.norm(rhs)
+        x = bicgstab(product, rhs, aim, _ROUND_STEPS)[0]
         return [size * part.astype(size.dtype) for part in x], 0
 
 
-def _even_weights(
+def _uniform_weights(
     product: LinearMap, transposed: LinearMap, like: Vector
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """One weight for all rows and one for all columns, and whether those serve."""
+    """One weight for all rows and one for all columns, and whether those equilibrate `A`."""
     ones = vectors.each(jnp.ones_like, like)
     row_size, rows_uneven = level_of(row_sizes_of(product, ones, ones))
     column_size, columns_uneven = level_of(row_sizes_of(transposed, ones, ones))

@@ -18,17 +18,19 @@ from implicit_jax._linear.iterative.matrix_free import weigh
 from implicit_jax._linear.method import Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.tolerances import iterative_rtol, singular_rtol
 
-# A matrix is left to the iteration if a trial of so many steps leaves at most this share.
-_TRIAL_STEPS, _TRIAL_SHARE = 6, 0.1
+# The iteration keeps a matrix if a trial of this many steps reaches this relative residual.
+_TRIAL_STEPS, _TRIAL_RTOL = 6, 0.1
 # Building a dense `A` takes a product for each unknown. A trial may take this many times fewer.
 _PRODUCTS_SAVED = 4
 # An iteration's error is its residual times the gain of `A⁻¹`. Past this gain, LU is more accurate.
-_MOST_GAIN = 1e3
+_MAX_GAIN = 1e3
+# A trial passes if its true residual is within this factor of the tolerance.
+_TRIAL_SLACK = 1.1
 
 
 @dataclass(frozen=True)
 class HostIfSlow(Method):
-    """It declines a matrix that passes the trial, and one that the host makes nothing of."""
+    """Solves on the host. It declines a matrix that passes the trial, or that the host declines."""
 
     host: HostSparse
 
@@ -38,9 +40,9 @@ class HostIfSlow(Method):
 
     def factor(self, operator: Operator) -> Factors:
         weights = weigh(operator)
-        # The constant is the smooth part that a mesh is slow to resolve.
+        # The constant adds a smooth component, on which an iteration on a mesh converges slowly.
         b = [1 + part / 2 for part in vectors.probe(operator.root)]
-        slow = ~_trial(BiCGStabMethod(None, _TRIAL_STEPS), operator, weights, b, _TRIAL_SHARE)[0]
+        slow = ~_trial(BiCGStabMethod(None, _TRIAL_STEPS), operator, weights, b, _TRIAL_RTOL)[0]
         on_host = functools.partial(self.host.factor, operator)
         own = only_where(slow, on_host, zeros_like_result(on_host))
         assert own.usable is not None and own.rtol is not None
@@ -85,9 +87,9 @@ class IfQuick(Method):
         condition: Any = weights.known.condition
         return weights._replace(
             data=products.astype(space.dtype),
-            # The probe has about `1/√n` of its length along the softest direction.
+            # About `1/√n` of a random vector lies along the smallest singular vector.
             known=Known(condition=jnp.fmax(gain * space.size**0.5, condition)),
-            usable=quick & (gain < _MOST_GAIN),
+            usable=quick & (gain < _MAX_GAIN),
             rtol=jnp.asarray(max(iterative_rtol(space.eps) / 100, 16 * space.eps), space.dtype),
         )
 
@@ -96,17 +98,17 @@ class IfQuick(Method):
     ) -> tuple[Vector, Any]:
         # A real solve takes two or three times the trial's products. Where many right-hand sides
         # share `A`, as in a Jacobian, one LU is cheaper: no step is taken, and the next stage runs.
-        sides = member_count(b[0]) / member_count(factors.data)
-        b = vectors.fill(3 * sides * factors.data > operator.domain.size, 0, b)
+        rhs_count = member_count(b[0]) / member_count(factors.data)
+        b = vectors.fill(3 * rhs_count * factors.data > operator.domain.size, 0, b)
         return self._iteration(operator.domain.size).apply(operator, factors, b, transpose, goal)
 
 
 def _trial(
-    iteration: KrylovMethod, operator: Operator, weights: Factors, b: Vector, share: float
+    iteration: KrylovMethod, operator: Operator, weights: Factors, b: Vector, rtol: float
 ) -> tuple[jax.Array, Vector, jax.Array]:
-    """Whether `iteration` leaves about this `share` of a weighted `b`; its `x`; and its steps."""
+    """Whether `iteration` reaches about `rtol` on the weighted `b`, then its `x` and its steps."""
     transpose = not operator.supports(False)
     rows = weights.weights(transpose)
-    x, steps = iteration.apply(operator, weights, vectors.divide(b, rows), transpose, Goal(share))
-    left = vectors.subtract(b, vectors.multiply(rows, operator.product(transpose)(x)))
-    return vectors.norm(left) <= 1.1 * share * vectors.norm(b), x, steps
+    x, steps = iteration.apply(operator, weights, vectors.divide(b, rows), transpose, Goal(rtol))
+    residual = vectors.subtract(b, vectors.multiply(rows, operator.product(transpose)(x)))
+    return vectors.norm(residual) <= _TRIAL_SLACK * rtol * vectors.norm(b), x, steps

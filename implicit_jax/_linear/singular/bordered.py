@@ -1,7 +1,8 @@
 """A singular sparse core with a few full rows and columns around it, as conservation laws give.
 
 In `[[A, U], [C, 0]]`, full rows would defeat the colouring and fill the factors. So only the
-shifted core is factored, the border is eliminated by blocks, and refinement mends the shift.
+shifted core is factored, and the border is removed by block elimination. Iterative refinement
+then corrects for the shift, much as in Govaerts and Pryce (1990).
 """
 
 import dataclasses
@@ -25,15 +26,18 @@ from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Tr
 from implicit_jax._linear.singular import shifted as shifting
 from implicit_jax._linear.solve import refine
 
-# Each line of the border costs a solve and a full vector. More laws than this are local ones.
+# Each border row costs a solve and a full vector. If there are more, the laws are local and sparse.
 MAX_BORDER = 32
-# Multigrid can stand in for the factors of the core. The inverse magnifies what it leaves by one
-# over the shift, so it gets a larger shift, and a tolerance well below that.
+# Multigrid can replace the factors of the core. Its residual is amplified by `1 / shift`, so it
+# gets a larger shift, and a tolerance well below that.
 _ITERATION_SHIFT, _ITERATION_RTOL = 1e-8, 1e-11
+# A test solve has converged if its mean residual, in `eps`, is within the first number plus the
+# second times the size of its solution.
+_RESIDUAL_ROUNDINGS, _SOLUTION_ROUNDINGS = 1e3, 8
 
 
 def fit_bordered(choose: Callable[[Structure], Choice], structure: Structure, width: int) -> Choice:
-    """`Bordered` if the last `width` rows and columns would spoil a factorisation of the rest."""
+    """`Bordered` if the last `width` rows and columns would fill the factors of the rest."""
     if width > MAX_BORDER or structure.reverse_only:
         whole = choose(structure)
         if isinstance(getattr(whole.method, "backend", None), AlgebraicMultigrid):
@@ -99,7 +103,7 @@ class Bordered(Method):
         slack, laws = border(False), border(True)
         null = jax.vmap(self._core_inverse(core, own, False))(slack)
         schur = lu.decompose(jnp.matmul(laws, null.T, precision="highest")).data
-        # The weights of the border make its lines sum to one.
+        # Each weighted row and column of the border has a 1-norm of one.
         law_sizes = jnp.sum(jnp.abs(laws) * space.flatten(columns)[None], axis=1)
         slack_sizes = jnp.sum(jnp.abs(slack) * space.flatten(rows)[None], axis=1)
         factors = Factors(
@@ -143,7 +147,8 @@ class Bordered(Method):
         )
         units = [1 / part for part in factors.column_weights]
         gain = shifting.weighted_sum(units[:-1], x[:-1]) / space.size
-        solved = shifting.weighted_sum(rows, left) / space.size <= space.eps * (1e3 + 8 * gain)
+        allowed = space.eps * (_RESIDUAL_ROUNDINGS + _SOLUTION_ROUNDINGS * gain)
+        solved = shifting.weighted_sum(rows, left) / space.size <= allowed
         return jnp.where(solved, gain, jnp.inf)
 
 

@@ -1,4 +1,4 @@
-"""The shift for a gauge: some solution of a consistent system, whatever its null space."""
+"""The shift for `gauge=True`: finds some solution of a consistent system, for any null space."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ _MAX_SHIFT = 1e-2
 
 
 def with_gauge(inner: Method) -> Shifted:
-    """Derivatives of every order may keep to this one inverse, since each system is consistent."""
+    """One generalised inverse serves derivatives of every order, as each system is consistent."""
     return Shifted(for_many_solves(inner), _factor, inverts=False)
 
 
@@ -64,8 +64,8 @@ def _factor(inner: Method, operator: Operator) -> Factors:
     diagonal = shifting.diagonal_for(square, size, rows, square_columns)
     matrix = shifting.shifted(square, diagonal)
     if isinstance(inner, DenseLU):
-        # A diagonal misses the null spaces if the equations are in another order than the unknowns.
-        # A dense matrix can take a pseudo-random shift of every entry too.
+        # A diagonal shift can leave `A` singular if equations and unknowns are in different orders.
+        # So a dense matrix also gets a pseudo-random shift of every entry.
         flat, units = map(square.domain.flatten, (diagonal, square_columns))
         dense = dense_matrix(matrix, inner.chunk_size)
         dense += vectors.probe([dense])[0] * jnp.outer(flat * units / 4, 1 / units)

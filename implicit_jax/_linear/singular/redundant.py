@@ -17,7 +17,7 @@ from implicit_jax._linear.singular.shifted import Shift, Shifted, shifted
 
 
 def shift_size(eps: float) -> float:
-    """Rounding divided by this is still small beside the multipliers."""
+    """Large enough that rounding error divided by it is still small relative to the multipliers."""
     return eps ** (2 / 3)
 
 

@@ -1,7 +1,8 @@
 """A singular `A` made regular by a tiny shift, so that any method can factor it.
 
-With `M = A + τD`, the checked solve is the iteration `x ← x + M⁻¹(b - Ax)`. It converges fast on
-every mode of `A` that is well above `τ`, and leaves over the part of `b` outside the range of `A`.
+With `M = A + τD`, the checked solve is the iteration `x ← x + M⁻¹(b - Ax)` of Riley (1955). It
+converges fast on every mode of `A` that is well above `τ`. The part of `b` outside the range of `A`
+stays in the residual.
 """
 
 import dataclasses
@@ -22,6 +23,7 @@ from implicit_jax._linear.solve import Solved, refine
 
 # A mode as small as twice the shift still converges at this rate.
 _PROGRESS = 0.7
+# The most solves that `solve_in_range` spends on removing the null-space component.
 _MAX_FILTERS = 5
 
 Detect = Callable[[int], scipy.sparse.csr_array | None]
@@ -40,7 +42,7 @@ class Shifted(Method):
     """`inner` solves with the shifted `A`. If `A` is not square, it solves with a shifted `AAᵀ`.
 
     Attributes:
-        shift: From `inner` and the operator to factors whose data is a `Shift`.
+        shift: Given `inner` and the operator, returns factors whose data is a `Shift`.
         inverts: Whether `A` is meant to be regular where it matters, so that it is examined.
     """
 
@@ -86,7 +88,7 @@ class Shifted(Method):
 def solve_in_range(
     method: Method, operator: Operator, factors: Factors, b: Vector, rtol: Any, *, rough: bool
 ) -> Solved:
-    """`refine`, for a `b` that a singular `A` need not match, such as a residual that is rounding.
+    """`refine`, for a `b` that may lie outside the range of a singular `A`, such as rounding error.
 
     The part of `b` outside the range gives `x` a part in the null space, `1 / τ` times as large.
     Solving again for `Ax` takes that out.
@@ -139,8 +141,8 @@ def diagonal_for(operator: Operator, shift: Any, rows: Vector, columns: Vector) 
     """`τD`, where `rows` and `columns` weight `A` to about one."""
     trial = vectors.multiply(vectors.probe(columns), columns)
     # The sign keeps a definite `A` definite, as Cholesky and CG need.
-    facing = vectors.dot(trial, operator.product(not operator.supports(False))(trial))
-    shift = jnp.where(facing < 0, -shift, shift)
+    curvature = vectors.dot(trial, operator.product(not operator.supports(False))(trial))
+    shift = jnp.where(curvature < 0, -shift, shift)
     return vectors.each(lambda row, column: shift / (row * column), rows, columns)
 
 
@@ -182,7 +184,7 @@ def square_of(operator: Operator, weights: Factors) -> Operator:
 
 
 def weighted_sum(weights: Vector, vector: Vector) -> jax.Array:
-    """The weighted 1-norm. In it, one entry that is out of balance shows among any number."""
+    """The weighted 1-norm, in which one unbalanced entry shows, however many entries there are."""
     return vectors.total(vectors.each(lambda weight, x: weight * jnp.abs(x), weights, vector))
 
 

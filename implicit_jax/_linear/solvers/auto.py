@@ -34,12 +34,14 @@ from implicit_jax._linear.solvers.protocol import BuiltIn
 _ALWAYS_DENSE = 16  # unless they are elementwise;
 _DENSE_BEFORE_HOST = 200  # if the pattern would need a host call, or an iteration might do;
 _DENSE_WITHOUT_PATTERN = 1024  # if there is no usable pattern;
-_DENSE_BESIDE_ARGUMENTS = 4096  # if there is none, and an argument is as large as `A` anyway.
-# After an iteration has stalled, LU may take this share of the device's memory. XLA reserves it
+_DENSE_WITH_LARGE_ARGUMENT = 4096  # if there is none, and an argument is as large as `A` anyway.
+# After an iteration has stalled, LU may take this fraction of the device's memory. XLA reserves it
 # on every call, though on a CPU it is not touched unless it is used.
-_FALLBACK_MEMORY_SHARE = 1 / 8
+_FALLBACK_MEMORY_FRACTION = 1 / 8
 
+# A dense `A` is slow to build if its size times the residual's largest value exceeds this.
 _MAX_BUILT_ENTRIES = 2**28
+# The entries in the Krylov basis of the GMRES fallback, which set its restart length.
 _FALLBACK_BASIS_ENTRIES = 2**21
 # With cycles that gain less than this, GMRES could not reach its tolerance in the steps allowed.
 _GMRES_PROGRESS = 0.98
@@ -89,13 +91,13 @@ class Auto(BuiltIn):
         if has_host and (choice := _factored_on_host(pattern, structure)):
             return choice
         core, unknowns = structure.core_size, size - structure.multipliers
-        beside_arguments = (
-            core <= _DENSE_BESIDE_ARGUMENTS and 2 * structure.largest_array >= unknowns**2
+        large_argument = (
+            core <= _DENSE_WITH_LARGE_ARGUMENT and 2 * structure.largest_array >= unknowns**2
         )
         obstacle = "no sparse pattern" if pattern is None else "too many colours, or too much fill"
         # If all unknowns interact, each column of `A` takes a pass over all pairs.
         slow_to_build = size * structure.largest_value > _MAX_BUILT_ENTRIES and core == unknowns
-        fits = (core <= _DENSE_WITHOUT_PATTERN or beside_arguments) and not slow_to_build
+        fits = (core <= _DENSE_WITHOUT_PATTERN or large_argument) and not slow_to_build
         if fits or (structure.given == "dense" and pattern is None):
             return _dense(structure, obstacle)
         choice = _decided_at_run_time(pattern, structure) if has_host else None
@@ -103,7 +105,7 @@ class Auto(BuiltIn):
 
 
 def _elementwise(structure: Structure) -> Choice | None:
-    """The diagonal method if it fits, since only there does a NaN entry leave the others alone."""
+    """The diagonal method if it applies, since only it keeps a NaN entry out of the others."""
     size = structure.domain.size
     if size == 1 or structure.given or structure.mixes:
         return None
@@ -166,16 +168,16 @@ def _dense(structure: Structure, why: str) -> Choice:
 def _matrix_free(structure: Structure, why: str) -> Choice:
     size = structure.domain.size
     method = _iteration(size, InFloat32())
-    if dense_bytes(structure, structure.core_size) <= _FALLBACK_MEMORY_SHARE * device_bytes():
+    if dense_bytes(structure, structure.core_size) <= _FALLBACK_MEMORY_FRACTION * device_bytes():
         # Building the matrix takes one product for each unknown, and a step takes two.
-        iteration = Fallback(InFloat32(), BiCGStabMethod(None, size, patient=False))
+        iteration = Fallback(InFloat32(), BiCGStabMethod(None, size, ignore_stagnation=False))
         method = Fallback(iteration, Dense()._choose(structure).method)
     return Choice(method, f"matrix-free: {why}")
 
 
 def _iteration(size: int, shortcut: Method | None = None) -> Method:
-    """BiCGStab, after any `shortcut`, and then GMRES. Both give up when they stand still."""
+    """BiCGStab, after any `shortcut`, and then GMRES. Both give up when they stagnate."""
     restart = min(max(_FALLBACK_BASIS_ENTRIES // size, 30), 200, size)
-    first: Method = BiCGStabMethod(patient=False)
+    first: Method = BiCGStabMethod(ignore_stagnation=False)
     first = first if shortcut is None else Fallback(shortcut, first)
     return Fallback(first, GMRESMethod(restart=restart, progress=_GMRES_PROGRESS))

@@ -15,7 +15,7 @@ from implicit_jax._linear.solvers.protocol import BuiltIn
 
 @dataclass(frozen=True)
 class Budget(BuiltIn):
-    """`solver` is `Auto` or a Krylov solver, and gets at most so many `products`."""
+    """`solver` is `Auto` or a Krylov solver, and may use at most `products` products with `A`."""
 
     _accepts_symbolic = True
     solver: BuiltIn

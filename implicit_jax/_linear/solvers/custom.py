@@ -17,6 +17,7 @@ from implicit_jax._linear.iterative.matrix_free import ADVICE, weigh
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.solvers.protocol import LinearOperator, LinearSolver
 
+# The unweighted relative residual that the user's solver must reach, as `LinearSolver` documents.
 _TOLERANCE = 1e-4
 
 
@@ -46,7 +47,7 @@ class _Stage(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Refusal:
+class _TraceFailure:
     """A direction that could not be traced. Equal errors compare equal, to keep compiled code."""
 
     words: str
@@ -68,7 +69,7 @@ class CustomMethod(Method):
     )
     factoring: _Stage
     # For `A` and `Aᵀ`. One that could not be traced is an error only if it is needed.
-    solving: tuple[_Stage | _Refusal, _Stage | _Refusal]
+    solving: tuple[_Stage | _TraceFailure, _Stage | _TraceFailure]
 
     def factor(self, operator: Operator) -> Factors:
         return weigh(operator)._replace(data=self.factoring.run(operator, []))
@@ -77,7 +78,7 @@ class CustomMethod(Method):
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
     ) -> tuple[Vector, int]:
         stage = self.solving[transpose]
-        if isinstance(stage, _Refusal):
+        if isinstance(stage, _TraceFailure):
             raise stage.error
         return stage.run(operator, [*factors.data, *b]), 0
 
@@ -107,7 +108,7 @@ def trace_solver(
     factor_avals = factoring.program.out_avals
     b_avals = [_unvarying(aval) for aval in space.vector_avals]
 
-    def solving(transpose: bool) -> _Stage | _Refusal:
+    def solving(transpose: bool) -> _Stage | _TraceFailure:
         def solve(operator: LinearOperator, inputs: Sequence[jax.Array]) -> Vector:
             factors, b = rebuild(inputs[: len(factor_avals)]), list(inputs[len(factor_avals) :])
             x = solver.solve(operator, factors, space.to_tree(b), transpose=transpose)
@@ -120,10 +121,10 @@ def trace_solver(
                 "linear_solver is traced by JAX, and called as linear_solver(matvec, b) or as "
                 "linear_solver.solve(operator, factors, b, transpose=...)."
             )
-            return _Refusal(f"{type(error).__name__}: {error}".splitlines()[0], error)
+            return _TraceFailure(f"{type(error).__name__}: {error}".splitlines()[0], error)
 
     stages = (solving(False), solving(True))
-    if isinstance(stages[0], _Refusal) and isinstance(stages[1], _Refusal):
+    if isinstance(stages[0], _TraceFailure) and isinstance(stages[1], _TraceFailure):
         raise stages[0].error
     return CustomMethod(factoring, stages), constants
 

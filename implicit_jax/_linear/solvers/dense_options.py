@@ -95,7 +95,7 @@ class LeastSquares(BuiltIn):
 
 
 def _chunk_size(structure: Structure) -> int | None:
-    """Each column has its own copy of the residual's values. Those like `y` add up to just `A`."""
+    """Each column copies the residual's intermediates. Those of `y`'s size cost only about `A`."""
     space, value = structure.domain, structure.largest_value
     fitting = _CHUNK_BYTES // max(value * space.dtype.itemsize, 1)
     return None if fitting >= space.size or value <= 4 * space.size else max(fitting, 1)

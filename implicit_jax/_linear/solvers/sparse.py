@@ -1,4 +1,7 @@
-"""The solvers that work on the entries of a sparse Jacobian."""
+"""The solvers that work on the entries of a sparse Jacobian.
+
+The entries are read by column colouring (Curtis, Powell and Reid, 1974).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +20,7 @@ from implicit_jax._linear.direct.tridiagonal import Tridiagonal
 from implicit_jax._linear.host.backend import HostBackend
 from implicit_jax._linear.host.host_sparse import HostSparse
 from implicit_jax._linear.host.multigrid import AlgebraicMultigrid, has_pyamg
-from implicit_jax._linear.host.pieces import MAX_ENTRIES
+from implicit_jax._linear.host.pieces import MAX_ENTRIES, MAX_PRODUCT_ENTRIES
 from implicit_jax._linear.host.superlu import SuperLU
 from implicit_jax._linear.host.users import UsersFactorisation
 from implicit_jax._linear.method import Choice
@@ -27,8 +30,6 @@ from implicit_jax._structure import colour_columns
 _USUAL_ENTRIES_PER_ROW = 64
 # Past this many colours, reading `A` in pieces is tried first.
 _USUAL_COLOURS = 32
-# The limit on colours times unknowns, which is the size of the products that read `A`.
-_MAX_COLOURED_ENTRIES = 250_000_000
 _MATRIX_FREE_ADVICE = "Use linear_solver=ij.GMRES(), or leave the choice to ij.Auto()."
 
 
@@ -213,7 +214,7 @@ def _require_reading(
     size = structure.domain.size
     raise ValueError(
         f"The Jacobian of these {size:,} unknowns has a row so full that reading it takes over "
-        f"{_MAX_COLOURED_ENTRIES // size:,} products. Give its entries as a BCOO with jacobian=. "
+        f"{MAX_PRODUCT_ENTRIES // size:,} products. Give its entries as a BCOO with jacobian=. "
         + _MATRIX_FREE_ADVICE
     )
 
@@ -250,7 +251,7 @@ def on_host(
         return None
     by_rows = structure.reverse_only and structure.given is None
     seeded = scipy.sparse.csr_array(pattern.matrix.T if by_rows else pattern.matrix)
-    colours = colour_columns(seeded, max_colours=_MAX_COLOURED_ENTRIES // pattern.size)
+    colours = colour_columns(seeded, max_colours=MAX_PRODUCT_ENTRIES // pattern.size)
     if colours is None:
         return None
     reason = f"{how}, {len(pattern.rows):,} entries, {colours.max() + 1} colours"

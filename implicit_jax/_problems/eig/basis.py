@@ -4,8 +4,8 @@ Mixing the vectors by `V ← V(I + Ω)` changes the loss by `⟨VᵀV̄, Ω⟩`.
 skew `Ω` if the basis is orthogonal, and for every `Ω` if not. The cotangents of the values must be
 equal, since only their sum is smooth.
 
-Three identity primitives do it: one on the pairs, whose derivative is one on their tangents, whose
-transpose holds one on their cotangents. Each takes values and vectors first, and returns them.
+Three identity primitives carry the test to the backward pass. `pairs_p` acts on the pairs. Its
+derivative applies `_tangents_p`, whose transpose applies `_cotangents_p`, which reports a failure.
 """
 
 import functools
@@ -23,7 +23,7 @@ from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import vectors
-from implicit_jax._problems.eig.groups import has_company
+from implicit_jax._problems.eig.groups import in_cluster
 from implicit_jax._problems.eig.pencil import epsilon, matmul, overlaps
 
 _MESSAGE = (
@@ -31,11 +31,12 @@ _MESSAGE = (
     "cluster, by {miss:.3g} of its own size. That derivative is singular. Use the pairs of a "
     "cluster alike: through the sum of their values, or the projector on their vectors."
 )
-_ROUNDINGS = 16
+_ROUNDING_ULPS = 16  # The rounding error in `V̄ᵀV`, in `eps` times the size of its terms.
+_MAX_IMBALANCE = 5e-3  # The most by which a gap can excuse unequal cotangents of the values.
 
 
 class Clusters(NamedTuple):
-    """As in `Groups`. `spreads` are gaps over values, and `order` is that of the derivative."""
+    """As in `Groups`. `spreads` are relative gaps, and `order` is that of the derivative."""
 
     close: jax.Array
     unresolved: jax.Array
@@ -50,16 +51,16 @@ def require_invariance(
     policy: Policy,
     values: jax.Array,
     rows: jax.Array,
-    spanning: jax.Array,
+    span_only: jax.Array,
     clusters: Clusters,
 ) -> list[jax.Array]:
-    """`values` and `rows`. An invariant loss is differentiated by way of `spanning`.
+    """Returns `values` and `rows`. An invariant loss is differentiated through `span_only`.
 
-    Those are the same vectors, but they do not turn within a close cluster. For such a loss the
-    turning is rounding, divided by the gap.
+    Those are the same vectors, but their derivative has no rotation within a close cluster. For
+    such a loss that term would be only rounding error divided by the gap.
     """
     reporter = Reporter(policy, name, (), ((Cause.BASIS_DEPENDENT, _MESSAGE),))
-    return pairs_p.bind(values, rows, spanning, *clusters, reporter=reporter)
+    return pairs_p.bind(values, rows, span_only, *clusters, reporter=reporter)
 
 
 def _pairs_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Reporter) -> Any:
@@ -72,11 +73,11 @@ def _pairs_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Rep
 
 @jax.jit
 def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Clusters) -> jax.Array:
-    """`dots`, mixed as `old` is to give `new`, which is not at all.
+    """Returns `dots` unchanged. Its derivative adds the rotation from `old` to `new` in a cluster.
 
-    A second backward pass checks `new`, and must see there that the tangents turn with the basis.
+    A second backward pass checks `new`, and must see that the tangents rotate with the basis.
     """
-    mask = clusters.close & has_company(clusters.close)[..., None]
+    mask = clusters.close & in_cluster(clusters.close)[..., None]
     inside = mask.any(axis=-1, keepdims=True)
     mixing, gram = (
         jnp.where(mask, overlaps(clusters.duals, jnp.where(inside, x, 0)), 0)
@@ -114,23 +115,23 @@ def _tangents_transpose(bars: Sequence[Any], *operands: Any, reporter: Reporter)
 
 @jax.jit
 def _measure(row_bars: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """`V̄ᵀV`, and the same with scattered signs: its derivatives show the size of the terms."""
+    """`V̄ᵀV`, and the same with random signs, whose derivatives show the size of the terms."""
     signs = vectors.probe([jnp.zeros(rows.shape[-2:], rows.real.dtype)])[0]
     return matmul(row_bars, rows.mT), matmul(row_bars, (signs * rows).mT)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """For each pair: whether the loss is invariant on its cluster, and the miss if it must be."""
-    value_bars, row_bars, mixing, scattered, rows = operands[:5]
+    """For each pair: whether the loss is invariant on its cluster, and the size of any failure."""
+    value_bars, row_bars, mixing, randomised, rows = operands[:5]
     clusters, eps = Clusters(*operands[5:]), epsilon(rows)
     links = clusters.close & ~jnp.eye(rows.shape[-2], dtype=bool)
     unresolved = links & clusters.unresolved
 
-    def both(each: jax.Array) -> jax.Array:
+    def pair_sums(each: jax.Array) -> jax.Array:
         return each[..., None] + each[..., None, :]
 
-    def apart(each: jax.Array) -> jax.Array:
+    def pair_gaps(each: jax.Array) -> jax.Array:
         return jnp.abs(each[..., None] - each[..., None, :])
 
     def diagonal(square: jax.Array) -> jax.Array:
@@ -139,30 +140,33 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
     peaks = jnp.abs(row_bars).max(axis=-1, keepdims=True)
     squares = jnp.abs(row_bars / jnp.where(peaks > 0, peaks, 1)) ** 2
     terms = peaks * jnp.sqrt(matmul(squares, jnp.abs(rows.mT) ** 2))
-    terms += jnp.abs(mixing) + jnp.abs(scattered)
-    size = terms + terms.mT + both(diagonal(terms))
-    rounding, coupled = _ROUNDINGS * eps * size, jnp.abs(mixing) + jnp.abs(mixing.mT)
-    turn = jnp.where(clusters.orthogonal[..., None], jnp.abs(mixing - mixing.conj().mT), coupled)
-    turns = turn > eps**0.4 * size
+    terms += jnp.abs(mixing) + jnp.abs(randomised)
+    size = terms + terms.mT + pair_sums(diagonal(terms))
+    significant = eps**0.4  # Relative to `size`, a smaller dependence on the basis is no failure.
+    rounding, coupled = _ROUNDING_ULPS * eps * size, jnp.abs(mixing) + jnp.abs(mixing.mT)
+    rotation = jnp.where(
+        clusters.orthogonal[..., None], jnp.abs(mixing - mixing.conj().mT), coupled
+    )
+    rotates = rotation > significant * size
 
     # A smooth function of the values has cotangents that differ with the gap.
-    weights, tilt = both(jnp.abs(value_bars)), apart(value_bars)
-    allowed = (eps ** (1 / 3) + jnp.minimum(10 * clusters.spreads, 5e-3)) * weights
-    floor = eps**0.4 * size + 64 * eps * weights.max(axis=(-2, -1), keepdims=True)
-    tilts = tilt > allowed + floor
+    weights, imbalance = pair_sums(jnp.abs(value_bars)), pair_gaps(value_bars)
+    allowed = (eps ** (1 / 3) + jnp.minimum(10 * clusters.spreads, _MAX_IMBALANCE)) * weights
+    floor = significant * size + 64 * eps * weights.max(axis=(-2, -1), keepdims=True)
+    unequal = imbalance > allowed + floor
     if uses_values:
-        # `V f(Λ) Vᵀ` has no derivative here, and shows it by unequal cotangents of the values.
-        # In a basis that weighs both vectors alike it would pass for a projector.
-        hidden = (apart(diagonal(mixing)) <= rounding) & (coupled > eps**0.4 * size)
-        turn = jnp.where(hidden & unresolved, coupled, turn)
-        turns |= hidden & unresolved
+        # `V f(Λ) Vᵀ` cannot be differentiated here. Unequal cotangents of the values usually show
+        # that, but in a basis that weighs both vectors alike it would pass for a projector.
+        hidden = (pair_gaps(diagonal(mixing)) <= rounding) & (coupled > significant * size)
+        rotation = jnp.where(hidden & unresolved, coupled, rotation)
+        rotates |= hidden & unresolved
 
-    varies = links & (tilts | jnp.where(unresolved, turns, turn > rounding))
+    varies = links & (unequal | jnp.where(unresolved, rotates, rotation > rounding))
     invariant = ~(clusters.close & varies.any(axis=-1)[..., None, :]).any(axis=-1)
     # Past first order, the vectors of a close cluster only follow their span.
     spanned = links & (clusters.order > 1)[..., None, None] & (size > 0)
-    fails = (unresolved | spanned) & (turns | tilts)
-    misses = jnp.where(fails, jnp.where(turns, turn / size, tilt / weights), 0)
+    fails = (unresolved | spanned) & (rotates | unequal)
+    misses = jnp.where(fails, jnp.where(rotates, rotation / size, imbalance / weights), 0)
     return invariant & links.any(axis=-1), misses.max(axis=-1)
 
 

@@ -1,11 +1,11 @@
-"""One pair's equations, bordered by the vectors that are near it.
+"""One eigenpair as a bordered system (compare Dongarra, Moler and Wilkinson, 1983).
 
 The unknowns are a vector `x` and a row `μ` of couplings, whose own entry is the eigenvalue:
 
     Ax = B Σᵢ μᵢ xᵢ,   over the pairs `i` that are near.
 
-One more equation for each of those holds a coordinate of `x` still. So the `x` of a group follow
-its invariant subspace, and no gap within the group enters the Jacobian. Other couplings are zero.
+Each of those adds an equation that fixes one coordinate of `x`. So the `x` of a group span its
+invariant subspace, and no gap within the group enters the Jacobian. Other couplings are zero.
 """
 
 import dataclasses
@@ -25,7 +25,7 @@ from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe
 from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices
 from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
-from implicit_jax._problems.eig.groups import MARGIN, Groups, has_company
+from implicit_jax._problems.eig.groups import GAP_MARGIN, Groups, in_cluster
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, matmul
 from implicit_jax._problems.eig.spectrum import BySpectrum, Spectrum, sensitivity
 
@@ -37,14 +37,14 @@ _ADVICE = (
 
 
 class Pair(NamedTuple):
-    """What is one pair's own. With a leading axis, it holds all of them.
+    """The data of one pair, or of all pairs along a leading axis.
 
     Attributes:
-        own, near: Masks over the pairs.
-        gaps: The other values less this one, in its unit.
+        own, near: Masks over the pairs, for this one and for its group.
+        gaps: The other values minus this one, in its unit.
         error: As in `Groups`.
-        inner_gap: To the nearest value of its group that it is told apart from, if the vectors are
-            not orthogonal. Its error may then be magnified past that gap.
+        inner_gap: The gap to the nearest resolved value in its group. Infinite for orthogonal
+            vectors, since only otherwise can the pair's error be magnified past that gap.
     """
 
     vector: jax.Array
@@ -80,7 +80,7 @@ def each_pair(pairs: Pairs, groups: Groups) -> Pair:
 
 
 class Bordered(NamedTuple):
-    """What the pairs share. `gauge` gives the `k` coordinates that may be held still."""
+    """What the pairs share. `gauge` gives the `k` coordinates that may be fixed."""
 
     pencil: Pencil
     rows: jax.Array
@@ -90,7 +90,7 @@ class Bordered(NamedTuple):
     def describe(self, name: str, options: Options, pair: Pair) -> tuple[System, Point]:
         checks = {check: data for check, data in STANDARD_CHECKS.items() if check != IsRegular()}
         if options.derivative_tol == "auto" and options.root_tol is not None:
-            # The equations are bilinear, so the root check and the gap check bound that error.
+            # The equations are bilinear, so the root check and the gap check bound this error.
             options = dataclasses.replace(options, derivative_tol=math.inf)
         if isinstance(solver := as_built_in(options.linear_solver), Sparse):
             # The border depends on how many pairs there are, so its pattern is detected.
@@ -119,8 +119,8 @@ class Bordered(NamedTuple):
         others = matmul(jnp.where(pair.near & ~pair.own, couplings, 0), self.rows)
         mixture = jnp.where(pair.own, couplings, 0).sum() * vector + others
         mismatch = self.pencil.times_a(vector) / pair.unit - self.pencil.times_b(mixture)
-        held = matrices.multiply(self.gauge, vector - pair.vector, len(couplings))
-        return mismatch, jnp.where(pair.near, held, couplings)
+        pinned = matrices.multiply(self.gauge, vector - pair.vector, len(couplings))
+        return mismatch, jnp.where(pair.near, pinned, couplings)
 
     @jax.jit
     def _jacobian(self, pair: Pair, state: State) -> Matrix:
@@ -139,9 +139,9 @@ class Bordered(NamedTuple):
                 f * matrices.to_dense(m, (n, n))
                 for f, m in zip(factors, (left, right), strict=True)
             )
-            held = jnp.where(pair.near[:, None], matrices.to_dense(gauge, (k, n)), 0)
+            pinned = jnp.where(pair.near[:, None], matrices.to_dense(gauge, (k, n)), 0)
             corner = jnp.diag(~pair.near).astype(vector.dtype)
-            return jnp.block([[jnp.asarray(shifted), columns.T], [held, corner]])
+            return jnp.block([[jnp.asarray(shifted), columns.T], [pinned, corner]])
 
         def inside(index: jax.Array) -> jax.Array:
             # Padding lies at `n`, which is now the border.
@@ -158,9 +158,9 @@ class Bordered(NamedTuple):
 
 @compiled(static=0)
 def pinned_entries(rows: jax.Array, near: jax.Array) -> Entries:
-    """A gauge of one entry for each vector. Full rows would fill a sparse LU.
+    """A normalisation that fixes one entry of each vector. Dense rows would fill in a sparse LU.
 
-    Elimination with pivoting picks entries that tell the vectors of a group apart.
+    Gaussian elimination with pivoting picks entries on which a group's vectors are independent.
     """
     order = jnp.arange(len(rows), dtype=jnp.int32)
 
@@ -170,14 +170,14 @@ def pinned_entries(rows: jax.Array, near: jax.Array) -> Entries:
         return jnp.where((near[j] & (order > j))[:, None], rows - multiples, rows)
 
     reduced = only_where(
-        has_company(near).any(), lambda: lax.fori_loop(0, len(rows), eliminate, rows), rows
+        in_cluster(near).any(), lambda: lax.fori_loop(0, len(rows), eliminate, rows), rows
     )
     pivots = jnp.argmax(jnp.abs(reduced), axis=1).astype(jnp.int32)
     return Entries(jnp.ones(len(rows), rows.dtype), order, pivots)
 
 
 class _IsIsolated(Check):
-    """Whether the gap to the eigenvalues outside its group passes the pair's error in `A`."""
+    """Whether the gap to the eigenvalues outside its group exceeds this eigenvalue's error."""
 
     thorough = True
 
@@ -192,7 +192,7 @@ class _IsIsolated(Check):
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
         own, error, inner_gap = data
-        gain = sensitivity(evidence.system.method, evidence.operator, evidence.factors, own)
+        condition = sensitivity(evidence.system.method, evidence.operator, evidence.factors, own)
         gap = jnp.minimum(1 / evidence.findings.inverse_norm, inner_gap)
-        unresolved = MARGIN * error * gain > gap
+        unresolved = GAP_MARGIN * error * condition > gap
         return Verdict.of(unresolved, Cause.REPEATED, gap), {}

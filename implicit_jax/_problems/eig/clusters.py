@@ -1,8 +1,8 @@
 """From a basis of each group's subspace to its eigenpairs.
 
-On the subspace the problem is a small one, `HZ = GZΛ`, whose solution is now `Z = I`. Its
-derivative divides by the gaps themselves, and so keeps `Z` unitary to rounding if `H` is Hermitian.
-Where `Λ` may keep a full block, that block's gaps drop out, and its vectors follow their span.
+Projected on its invariant subspace, the problem is a small one, `HZ = GZΛ`, with `Z = I` at this
+point. Its derivative divides by the gaps directly, so `Z` stays unitary to rounding if `H` is
+Hermitian. Where `Λ` keeps a full block, its gaps drop out, and its vectors only follow their span.
 """
 
 import functools
@@ -17,7 +17,7 @@ from implicit_jax._core.entry import Options
 from implicit_jax._core.entry.describe import describe
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._problems.eig.basis import Clusters, require_invariance
-from implicit_jax._problems.eig.groups import Groups, has_company
+from implicit_jax._problems.eig.groups import Groups, in_cluster
 from implicit_jax._problems.eig.lengths import Norm, normalised
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, matmul, overlaps
 
@@ -33,42 +33,44 @@ def resolve(
     order: jax.Array,
     state: _Arrays,
 ) -> _Arrays:
-    """The values and the normalised vectors, in the units of `pairs`, from `follow`'s `state`."""
-    values, rows, spanning, clusters, scales = _candidates(norm, pairs, groups, order, state)
-    values, rows = require_invariance(name, policy, values, rows, spanning, clusters)
+    """The values and normalised vectors, in the units of `pairs`, from the subspaces' `state`."""
+    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, order, state)
+    values, rows = require_invariance(name, policy, values, rows, span_only, clusters)
     return values * scales, rows * groups.lengths[:, None]
 
 
-# Recomputing spares a call with no clusters from storing zeros for all that this would save.
+# Without the checkpoint, a call with no clusters would store zeros for all these intermediates.
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _candidates(
     norm: Norm, pairs: Pairs, groups: Groups, order: jax.Array, state: _Arrays
 ) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:
-    """The values, the vectors, and those that only follow the span of each close cluster."""
+    """The values, the vectors, and vectors that follow a close cluster's span without rotating."""
     (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths
-    grouped = has_company(groups.near)
+    grouped = in_cluster(groups.near)
     # A pair that is alone stays out of the products, where the NaN of a failed one would spread.
     basis = jnp.where(grouped[:, None], rows, 0) / lengths[:, None]
     small = jnp.where(grouped[:, None], couplings, 0).T * units * (lengths[:, None] / lengths)
 
-    def tested(images: jax.Array) -> jax.Array:
+    def projected(images: jax.Array) -> jax.Array:
         return overlaps(basis, images).astype(basis.dtype)
 
-    # Testing with the basis itself keeps the small pencil Hermitian, even for a rough solver.
+    # A Rayleigh-Ritz projection keeps the small pencil Hermitian, even for an inaccurate solver.
     hermitian = groups.near & groups.orthogonal
-    H = jnp.where(hermitian, tested(norm.pencil.times_a(basis)), jnp.where(groups.near, small, 0))
-    G = jnp.where(hermitian, tested(norm.pencil.times_b(basis)), 0)
+    H = jnp.where(
+        hermitian, projected(norm.pencil.times_a(basis)), jnp.where(groups.near, small, 0)
+    )
+    G = jnp.where(hermitian, projected(norm.pencil.times_b(basis)), 0)
 
     def solve(blocks: jax.Array) -> _Arrays:
         Z, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G))
-        turned = _transported(norm.pencil, groups, blocks, matmul(Z.T, basis))
+        rotated = _transported(norm.pencil, groups, blocks, matmul(Z.T, basis))
         new = jnp.where(
-            grouped[:, None], pairs.safe_rows + change_in(turned) * lengths[:, None], rows
+            grouped[:, None], pairs.safe_rows + change_in(rotated) * lengths[:, None], rows
         )
-        return _share_out(moved), normalised(norm, pairs, new) / lengths[:, None]
+        return _split_trace(moved), normalised(norm, pairs, new) / lengths[:, None]
 
-    (moved, _), (exact, spanning) = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
+    (moved, _), (exact, span_only) = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
     values = jnp.where(grouped, pairs.safe_values + moved / units, jnp.diagonal(couplings))
     # The values of a cluster need one unit, so that their cotangents can be compared.
     scales = jnp.where(groups.close, units, 0).max(axis=1) / units
@@ -77,8 +79,8 @@ def _candidates(
     clusters = Clusters(
         groups.close, groups.unresolved, groups.orthogonal, groups.duals, spreads, order
     )
-    chosen = jnp.where((order > 1) & has_company(groups.close)[:, None], spanning, exact)
-    return values / scales, chosen, spanning, clusters, scales
+    chosen = jnp.where((order > 1) & in_cluster(groups.close)[:, None], span_only, exact)
+    return values / scales, chosen, span_only, clusters, scales
 
 
 def _diagonalise(
@@ -117,16 +119,16 @@ def _transported(pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Ar
     return matmul((identity + _zero_of(residual, gram)).T, rows)
 
 
-def _share_out(moved: jax.Array) -> jax.Array:
+def _split_trace(moved: jax.Array) -> jax.Array:
     """Values that add up to the trace of each block, and stay equal only if it does not split.
 
-    The diagonal alone can hide a split. The second derivative of `Σλ²` depends on it, and would
-    then pass as independent of the basis.
+    The diagonal alone can hide a split, so random multiples of the other entries are mixed in.
+    Otherwise the second derivative of `Σλ²`, which depends on the split, would pass as invariant.
     """
     real = jnp.real(moved)
-    shares = vectors.probe([real])[0] * real + vectors.probe([real], 1)[0] * jnp.imag(moved)
-    shares = jnp.where(jnp.eye(len(moved), dtype=bool), 0, shares)
-    return jnp.diagonal(moved) + (shares.sum(axis=1) - shares.sum(axis=0)) / 4
+    mixed = vectors.probe([real])[0] * real + vectors.probe([real], 1)[0] * jnp.imag(moved)
+    mixed = jnp.where(jnp.eye(len(moved), dtype=bool), 0, mixed)
+    return jnp.diagonal(moved) + (mixed.sum(axis=1) - mixed.sum(axis=0)) / 4
 
 
 def _zero_of(residual: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:

@@ -18,7 +18,7 @@ from implicit_jax._core.entry.solution import make_decorator
 from implicit_jax._core.newton import polish as polish_root
 from implicit_jax._problems.eig.bordered import Bordered, Pair, each_pair, pinned_entries
 from implicit_jax._problems.eig.clusters import resolve
-from implicit_jax._problems.eig.groups import Groups, find_groups, has_company
+from implicit_jax._problems.eig.groups import Groups, find_groups, in_cluster
 from implicit_jax._problems.eig.lengths import choose_norm, normalised
 from implicit_jax._problems.eig.pencil import (
     Pairs,
@@ -31,7 +31,7 @@ from implicit_jax._problems.eig.pencil import (
 )
 from implicit_jax._problems.eig.reading import all_pairs, read_pairs, read_pencil, within_memory
 from implicit_jax._problems.eig.spectrum import diagonalise
-from implicit_jax._problems.eig.subspaces import follow
+from implicit_jax._problems.eig.subspaces import track_subspaces
 
 
 def implicit_eig(
@@ -100,13 +100,13 @@ class _Problem:
         self.tree: Any = jax.tree.structure(result)
         self.own = values, columns = read_pairs(name, result, A.shape[0])
         dtype = jnp.result_type(columns, values, *(m.dtype for m in (A, B) if m is not None))
-        # The solver's precision is the pair's, whatever that of the matrices.
+        # Work in the precision of the solver's vectors, even if the matrices have more.
         if jnp.finfo(columns.dtype).bits < jnp.finfo(dtype).bits:
             dtype = jnp.result_type(columns, 1j if dtype.kind == "c" else 1.0)
         self.values = values.ravel().astype(dtype)
         self.rows = columns.reshape(len(columns), values.size).T.astype(dtype)
-        self.whole = values.size == len(columns) and options.linear_solver == AUTO
-        self.matrices = (A, B) if self.whole else within_memory(name, A, B, self.rows)
+        self.has_all_pairs = values.size == len(columns) and options.linear_solver == AUTO
+        self.matrices = (A, B) if self.has_all_pairs else within_memory(name, A, B, self.rows)
         if options.polish and values.size:
             self.values, self.rows = self._polished()
             self.own = _like(self.values, values), _like(self.rows.T, columns)
@@ -114,14 +114,11 @@ class _Problem:
     def value(self) -> Any:
         if not (self.values.size and any(map(is_tracer, jax.tree.leaves(self.matrices)))):
             return self.tree.unflatten(self.own)
-        name, policy, (pairs, groups, shared, each) = (
-            self.name,
-            self.options.on_failure,
-            self._posed,
-        )
+        name, policy = self.name, self.options.on_failure
+        pairs, groups, shared, each = self._posed
         norm = choose_norm(name, policy, self.normalize, shared.pencil, pairs)
         start = pairs.safe_rows, jnp.diag(pairs.safe_values)
-        state = follow(name, self.options, shared, each, start)
+        state = track_subspaces(name, self.options, shared, each, start)
         order = derivative_order(state[0])
 
         def clustered() -> tuple[jax.Array, jax.Array]:
@@ -130,7 +127,7 @@ class _Problem:
         def simple() -> tuple[jax.Array, jax.Array]:
             return jnp.diagonal(state[1]), normalised(norm, pairs, state[0])
 
-        needed = any_member(has_company(groups.near)) & (order > 0)
+        needed = any_member(in_cluster(groups.near)) & (order > 0)
         if len(self.rows) > 1 and is_tracer(needed):
             moving = lax.cond(needed, clustered, simple)
         else:
@@ -142,20 +139,20 @@ class _Problem:
         return jax.vmap(lambda pair: fn(*shared.describe(self.name, self.options, pair)))(each)
 
     def align(self, nearby: Any) -> Any:
-        """A group gets its mean value, and the projections of these vectors on its nearby span."""
+        """Match `nearby` pairs to ours. A cluster gets its mean and our vectors' projections."""
         pairs, groups, shared, _ = self._posed
         norm = choose_norm(self.name, "ignore", self.normalize, shared.pencil, pairs)
         values, rows = nearby[0].ravel(), nearby[1].reshape(self.rows.T.shape).T
         phases = jnp.sign(jnp.sum(norm.duals(self.rows) * jnp.conj(rows), axis=1, keepdims=True))
         gram, onto = (jnp.where(groups.near, overlaps(rows, x), 0) for x in (rows, self.rows))
         projections = matmul(jnp.linalg.solve(gram, onto).T, rows)
-        rows = jnp.where(has_company(groups.near)[:, None], projections, rows * phases)
+        rows = jnp.where(in_cluster(groups.near)[:, None], projections, rows * phases)
         values = jnp.where(groups.near, values, 0).sum(axis=1) / groups.near.sum(axis=1)
         return _like(values, self.own[0]), _like(rows.T, self.own[1])
 
     def _polished(self) -> tuple[jax.Array, jax.Array]:
         """Each pair after Newton's method, with the length and the phase that it had."""
-        pencil, pairs, groups = self._survey()
+        pencil, pairs, groups = self._scale_and_group()
         # Pairs that can be told apart must not share a border, or they would stay mixed.
         pencil, groups = stopped(pencil), groups._replace(near=groups.unresolved)
         shared = Bordered(
@@ -168,7 +165,7 @@ class _Problem:
 
         rows, couplings = lax.map(one, each_pair(pairs, groups))
         # The pinned entries skew a cluster's basis, so take the one nearest to the solver's.
-        grouped = has_company(groups.near)[:, None]
+        grouped = in_cluster(groups.near)[:, None]
         inside = jnp.where(grouped, rows, 0)
         skew = jnp.where(
             groups.near & grouped, overlaps(groups.duals, inside), jnp.diag(~grouped[:, 0])
@@ -178,7 +175,7 @@ class _Problem:
         rows = normalised(norm, pairs, rows) * pairs.vector_units[:, None]
         return jnp.diagonal(couplings) * pairs.value_units, rows
 
-    def _survey(self) -> tuple[Pencil, Pairs, Groups]:
+    def _scale_and_group(self) -> tuple[Pencil, Pairs, Groups]:
         A, B = self.matrices
         pencil = Pencil.of(A, B, jnp.finfo(self.rows.dtype).dtype)
         pairs = in_units(stopped(pencil), self.values, self.rows)
@@ -186,9 +183,9 @@ class _Problem:
 
     @functools.cached_property
     def _posed(self) -> tuple[Pairs, Groups, Bordered, Pair]:
-        pencil, pairs, groups = self._survey()
+        pencil, pairs, groups = self._scale_and_group()
         rows = pairs.safe_rows
-        if self.whole:
+        if self.has_all_pairs:
             shared = Bordered(pencil, rows, *diagonalise(stopped(pencil), rows, groups.residuals))
         else:
             shared = Bordered(pencil, rows, pinned_entries(rows, groups.near), None)

@@ -11,8 +11,8 @@ from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon
 
-# A length this far from one was not meant to be one.
-_NOT_UNIT = 1e-2
+# A vector whose squared length is further than this from one was not normalised in that norm.
+_UNIT_TOL = 1e-2
 _AMBIGUOUS = (
     "both ‖v‖₂ and vᴴBv are one, and B is differentiated, so the vectors do not show which of them "
     'the solver keeps. The derivative keeps ‖v‖₂. Pass normalize="B" or normalize="euclidean".'
@@ -20,7 +20,7 @@ _AMBIGUOUS = (
 
 
 class Norm(NamedTuple):
-    """`by_b` says whether `vᴴBv` is kept. If that is known not to be so, it is `None`."""
+    """`by_b` says whether `vᴴBv` is kept. It is `None` if `‖v‖₂` is known to be kept."""
 
     pencil: Pencil
     by_b: Any
@@ -55,32 +55,32 @@ def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
     """Whether `vᴴBv` alone is one, and whether both norms are."""
     rows = pairs.safe_rows * pairs.vector_units[:, None]
 
-    def miss(images: jax.Array) -> jax.Array:
+    def deviation(images: jax.Array) -> jax.Array:
         squares = jnp.sum(jnp.conj(rows) * images, axis=1).real
-        return jnp.where(pairs.sound, jnp.abs(squares - 1), 0).max()
+        return jnp.where(pairs.valid, jnp.abs(squares - 1), 0).max()
 
-    plain, weighted = miss(rows), miss(pencil.times_b(rows) * pencil.b_size)
+    plain, weighted = deviation(rows), deviation(pencil.times_b(rows) * pencil.b_size)
 
     def fits(own: jax.Array, other: jax.Array) -> jax.Array:
-        return (own <= _NOT_UNIT) & (own <= 8 * other + 16 * epsilon(rows))
+        return (own <= _UNIT_TOL) & (own <= 8 * other + 16 * epsilon(rows))
 
     is_plain, is_weighted = fits(plain, weighted), fits(weighted, plain)
-    return is_weighted & ~is_plain, is_weighted & is_plain & pairs.sound.any()
+    return is_weighted & ~is_plain, is_weighted & is_plain & pairs.valid.any()
 
 
 @jax.jit
 def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
     """`rows`, with the lengths and the phases of the vectors of `pairs`."""
     # A pair that has failed must not turn a zero cotangent into NaN.
-    sound = pairs.sound[:, None]
-    safe, start = jnp.where(sound, rows, 0), stopped(norm.duals(pairs.safe_rows))
+    valid = pairs.valid[:, None]
+    safe, start = jnp.where(valid, rows, 0), stopped(norm.duals(pairs.safe_rows))
 
     def product(duals: jax.Array, rows: jax.Array) -> jax.Array:
-        return jnp.where(sound, jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True), 1)
+        return jnp.where(valid, jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True), 1)
 
     square = product(start, pairs.safe_rows).real
     scale = jnp.sqrt(square / product(norm.duals(safe), safe).real)
     if jnp.iscomplexobj(rows):
         overlap = product(start, safe) / square
         scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)
-    return jnp.where(sound, scale * safe, rows).astype(rows.dtype)
+    return jnp.where(valid, scale * safe, rows).astype(rows.dtype)

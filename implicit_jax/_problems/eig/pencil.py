@@ -13,7 +13,7 @@ from implicit_jax._linear.algebra import in_chunks, matrix as matrices, vectors
 
 
 class Pencil(NamedTuple):
-    """`A` and `B`, dense or sparse. Its products take one vector or several, over `max|B|`."""
+    """`A` and `B`, dense or sparse. Products take one vector or several, and divide by `max|B|`."""
 
     A: Any
     B: Any
@@ -30,38 +30,37 @@ class Pencil(NamedTuple):
         return rows if self.B is None else _times(self.B, rows, adjoint) / self.b_size
 
     def is_hermitian(self, like: jax.Array) -> jax.Array:
-        """Whether both matrices are, to half of the digits of a vector `like` this."""
+        """Whether both matrices are Hermitian, to half the precision of the vector `like`."""
         probe = vectors.probe([jnp.real(like)])[0].astype(like.dtype)
 
         def test(times: Any) -> jax.Array:
             image = times(probe)
-            miss = jnp.abs(image - times(probe, adjoint=True)).max()
-            return miss <= epsilon(like) ** 0.5 * jnp.abs(image).max()
+            asymmetry = jnp.abs(image - times(probe, adjoint=True)).max()
+            return asymmetry <= epsilon(like) ** 0.5 * jnp.abs(image).max()
 
         return test(self.times_a) & test(self.times_b)
 
 
 class Pairs(NamedTuple):
-    """The solver's pairs, which are constants. Each is divided by its own two units.
+    """The solver's pairs as constants, with each value and each vector divided by its unit.
 
-    Attributes:
-        sound: Whether a pair is finite, with a vector that is not zero.
+    A pair is `valid` if it is finite and its vector is not zero.
     """
 
     values: jax.Array
     rows: jax.Array
     value_units: jax.Array
     vector_units: jax.Array
-    sound: jax.Array
+    valid: jax.Array
 
     @property
     def safe_values(self) -> jax.Array:
-        """With zeros for pairs that are not sound, whose NaN would spread to the others."""
-        return jnp.where(self.sound, self.values, 0)
+        """The values, with zeros for invalid pairs, whose NaN would spread to the others."""
+        return jnp.where(self.valid, self.values, 0)
 
     @property
     def safe_rows(self) -> jax.Array:
-        return jnp.where(self.sound[:, None], self.rows, 0)
+        return jnp.where(self.valid[:, None], self.rows, 0)
 
     @property
     def differences(self) -> jax.Array:
@@ -73,11 +72,11 @@ class Pairs(NamedTuple):
 @jax.jit
 def in_units(pencil: Pencil, values: jax.Array, rows: jax.Array) -> Pairs:
     peaks = jnp.abs(rows).max(axis=1)
-    sound = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1) & (peaks > 0)
+    valid = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1) & (peaks > 0)
     size = _size(pencil.A).astype(peaks.dtype) / pencil.b_size + jnp.abs(values)
-    value_units, vector_units = (_power_of_two(jnp.where(sound, x, 1)) for x in (size, peaks))
+    value_units, vector_units = (_power_of_two(jnp.where(valid, x, 1)) for x in (size, peaks))
     rows = rows / vector_units[:, None]
-    return Pairs(values / value_units, rows, value_units, vector_units, sound)
+    return Pairs(values / value_units, rows, value_units, vector_units, valid)
 
 
 def epsilon(*arrays: Any) -> float:

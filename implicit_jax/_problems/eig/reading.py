@@ -13,6 +13,8 @@ from implicit_jax._base import is_array, stopped
 from implicit_jax._core.entry import SolverCall
 from implicit_jax._linear.algebra import matrix as matrices, require_memory
 
+_HERMITIAN_ULPS = 16  # Two triangles that agree to this many `eps` count as equal.
+
 
 def read_pencil(call: SolverCall) -> tuple[Any, Any]:
     A = matrices.require_matrix("A", call.first)
@@ -94,7 +96,7 @@ def all_pairs(solver: Callable[..., Any], A: Any) -> Any:
 
 
 def _as_eigh_reads(A: Any, call: SolverCall) -> Any:
-    """The Hermitian matrix that an `eigh` of NumPy or JAX takes `A` for."""
+    """The Hermitian matrix that NumPy's or JAX's `eigh` actually decomposes when given `A`."""
     given = call.defaults | dict(zip(call.defaults, call.args, strict=False)) | call.kwargs
     if not is_array(A) or A.shape[0] != A.shape[1]:
         return A
@@ -109,9 +111,11 @@ def _hermitian(A: jax.Array, upper: bool, averages: bool) -> jax.Array:
         return mean
     half = jnp.triu(A, 1) if upper else jnp.tril(A, -1)
     mirrored = half + half.conj().T + jnp.diag(jnp.diagonal(A).real)
-    # If both triangles are filled in, they share the gradient, which is then Hermitian too.
-    miss, size = (jnp.abs(stopped(x)).max() for x in (mean - mirrored, mirrored))
-    return jnp.where(miss <= 16 * jnp.finfo(mean.dtype).eps * size, mean, mirrored)
+    # If both triangles are filled in, each gets half of the gradient, so that is Hermitian too.
+    asymmetry, size = (jnp.abs(stopped(x)).max() for x in (mean - mirrored, mirrored))
+    return jnp.where(
+        asymmetry <= _HERMITIAN_ULPS * jnp.finfo(mean.dtype).eps * size, mean, mirrored
+    )
 
 
 def _is_matrix(value: Any) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import compiled, only_where
-from implicit_jax._base.batching.turns import one_by_one
+from implicit_jax._base.batching.chunks import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
@@ -22,12 +22,13 @@ from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
 
 _LU = DenseLU()
+_ORTHOGONAL_ULPS = 64  # Vectors that are `B`-orthogonal to this many `eps` need no inversion.
 
 
 class Spectrum(NamedTuple):
-    """`inverse` is `(BV)⁻¹`. Diagonalising by it is wrong by about `error`, in a pair's units.
+    """`inverse` is `(BV)⁻¹`. The diagonal form is wrong by about `error`, in a pair's units.
 
-    The `sensitivities` of the eigenvalues are infinite if `inverse` is too rough to give them.
+    `sensitivities` are the eigenvalues' condition numbers, or infinite if `inverse` is inaccurate.
     """
 
     rows: jax.Array
@@ -40,12 +41,16 @@ class Spectrum(NamedTuple):
 def diagonalise(
     pencil: Pencil, rows: jax.Array, residuals: jax.Array
 ) -> tuple[jax.Array, Spectrum]:
-    """A gauge, which is `V⁻¹` if that is to be had, and the spectrum."""
+    """The `gauge` for `Bordered` (`V⁻¹` if that is accurate, else `Vᴴ`), and the spectrum."""
     images, eps = pencil.times_b(rows).astype(rows.dtype), epsilon(rows)
     squares = jnp.sum(jnp.conj(rows) * images, axis=1)
     adjoint = jnp.conj(rows) / squares[:, None]
-    miss = jnp.abs(overlaps(rows, images) / squares[:, None] - jnp.eye(len(rows), dtype=bool)).max()
-    inverse = only_where(~(miss <= 64 * eps), lambda: invert(images.T), adjoint)
+    off_diagonal = jnp.abs(
+        overlaps(rows, images) / squares[:, None] - jnp.eye(len(rows), dtype=bool)
+    ).max()
+    inverse = only_where(
+        ~(off_diagonal <= _ORTHOGONAL_ULPS * eps), lambda: invert(images.T), adjoint
+    )
     sensitivities = jnp.linalg.norm(inverse, axis=1) * jnp.linalg.norm(rows, axis=1)
     error = jnp.max(sensitivities * (residuals + eps))
     usable = error <= _tolerance(eps)
@@ -65,9 +70,9 @@ class BySpectrum(BuiltIn):
 class _Diagonalised(Method):
     """Solves one pair's system. Its constants are the pair's masks and gaps, and a `Spectrum`.
 
-    Defective or inaccurate pairs spoil the diagonal form for the others. Those then get an LU for
-    each solve, one after another. A rough solve gives them zero. The data of the factors is the
-    eigenvalue's `sensitivity`.
+    Defective or inaccurate pairs make the diagonal form unusable for others too. Each of those then
+    takes an LU for every solve, one pair at a time, or gets zero if the goal is only `rough`.
+    `Factors.data` is the eigenvalue's `sensitivity`.
     """
 
     traits = Traits("the eigenvectors", stable=True, normwise=True, tolerance=1e-3)
@@ -75,9 +80,9 @@ class _Diagonalised(Method):
     def factor(self, operator: Operator) -> Factors:
         own, near, gaps, *rest = operator.solver_constants
         spectrum = Spectrum(*rest)
-        reach = jnp.where(near, 1, 1 / jnp.abs(gaps))
-        spoiled = ~(spectrum.error * reach.max() <= _tolerance(epsilon(gaps)))
-        inverse_norm = jnp.max(reach * spectrum.sensitivities)
+        inverse_gaps = jnp.where(near, 1, 1 / jnp.abs(gaps))
+        inaccurate = ~(spectrum.error * inverse_gaps.max() <= _tolerance(epsilon(gaps)))
+        inverse_norm = jnp.max(inverse_gaps * spectrum.sensitivities)
 
         def by_lu() -> tuple[jax.Array, ...]:
             factors, residual = _LU.factor(operator), operator.residual()
@@ -93,19 +98,19 @@ class _Diagonalised(Method):
             inverse_norm,
             inverse_norm,
             jnp.where(own, spectrum.sensitivities, 0).sum(),
-            ~spoiled,
+            ~inaccurate,
         )
-        inverse_norm, gain, magnification, finite = _in_turn(spoiled, by_lu, known)
+        inverse_norm, gain, condition, finite = _in_turn(inaccurate, by_lu, known)
         # In a pair's units, the weights and the terms of every equation are about one.
         ones = vectors.each(jnp.ones_like, operator.root)
         found = Known(ones, inverse_norm, gain, inverse_norm, finite)
-        return Factors(magnification, ones, ones, found, usable=~spoiled)
+        return Factors(condition, ones, ones, found, usable=~inaccurate)
 
     def apply(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
     ) -> tuple[Vector, int]:
         if transpose:
-            x = jax.linear_transpose(lambda side: _diagonal_solve(operator, side), b)(b)[0]
+            x = jax.linear_transpose(lambda rhs: _diagonal_solve(operator, rhs), b)(b)[0]
         else:
             x = _diagonal_solve(operator, b)
 
@@ -113,16 +118,16 @@ class _Diagonalised(Method):
             return _LU.apply(operator, _LU.factor(operator), b, transpose, goal)[0]
 
         assert factors.usable is not None
-        spoiled = ~factors.usable
+        inaccurate = ~factors.usable
         if goal.rough:
-            return vectors.fill(spoiled, 0, x), 0
-        return _in_turn(spoiled & ~vectors.is_zero(b), by_lu, vectors.fill(spoiled, 0, x)), 0
+            return vectors.fill(inaccurate, 0, x), 0
+        return _in_turn(inaccurate & ~vectors.is_zero(b), by_lu, vectors.fill(inaccurate, 0, x)), 0
 
 
 def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.Array) -> jax.Array:
-    """How far the eigenvalue magnifies an error in its matrix. A defective one has no bound.
+    """The condition number of the eigenvalue, which is unbounded if it is defective.
 
-    The row of the inverse Jacobian that gives the eigenvalue is the left vector.
+    The row of the inverse Jacobian that gives the eigenvalue is the left eigenvector.
     """
     if isinstance(method, _Diagonalised):
         return factors.data
@@ -135,15 +140,16 @@ def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.A
 
 
 def _tolerance(eps: float) -> float:
+    """The largest error at which the diagonal form is still used."""
     return eps ** (1 / 3)
 
 
 def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
     _, near, gaps, rows, inverse, *_ = operator.solver_constants
-    mismatch, held = operator.domain.unpack(b)
+    mismatch, pinned = operator.domain.unpack(b)
     parts = matmul(inverse, mismatch)
-    coordinates = jnp.where(near, held, parts / jnp.where(near, 1, gaps))
-    couplings = jnp.where(near, gaps * held - parts, held)
+    coordinates = jnp.where(near, pinned, parts / jnp.where(near, 1, gaps))
+    couplings = jnp.where(near, gaps * pinned - parts, pinned)
     return operator.domain.pack([matmul(coordinates, rows), couplings])
 
 

@@ -1,7 +1,7 @@
 """All the bordered equations as one root, so that the vectors of a group move together.
 
-At the root the couplings between pairs are zero, and the Jacobian falls into the pairs' own. So
-each pair keeps its own factors and its own verdict. Only higher orders mix them.
+At the root the couplings between pairs are zero, so the Jacobian is block diagonal, with a block
+for each pair. Each pair therefore has its own factors and verdict. Only higher orders mix them.
 """
 
 from collections.abc import Callable
@@ -25,8 +25,10 @@ from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.bordered import Bordered, Pair, State
 
 
-def follow(name: str, options: Options, shared: Bordered, each: Pair, start: State) -> State:
-    """The vectors and the couplings of all pairs, which are `start`, with their derivatives."""
+def track_subspaces(
+    name: str, options: Options, shared: Bordered, each: Pair, start: State
+) -> State:
+    """Returns `start`, the vectors and couplings of all pairs, with their derivatives attached."""
     systems = []
 
     def describe_one(*leaves: jax.Array) -> list[Any]:

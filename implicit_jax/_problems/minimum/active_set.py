@@ -1,8 +1,9 @@
-"""Finding the active set and the multipliers from a minimiser's `y` alone, and verifying them.
+"""Finding and verifying the active set and the multipliers, given only the minimiser `y`.
 
-Each round solves the optimality conditions of a guess, releases the constraints that pull inwards,
-and holds those that are broken. A set that needs no such change is that of the exact solution. If
-the guesses go round in circles, interior-point rounds find a better one.
+This is the primal-dual active set method (Hintermüller, Ito and Kunisch, 2002). Each round solves
+the KKT system of a guessed set, releases constraints whose multipliers have the wrong sign, and
+adds violated ones. A set that needs no change is that of the exact solution. If the guesses cycle,
+interior-point rounds find a better one, which is then confirmed in the same way.
 """
 
 import functools
@@ -18,30 +19,36 @@ from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._problems.minimum import interior
 from implicit_jax._problems.minimum.complementarity import Complementarity, Units, symmetric_product
-from implicit_jax._problems.minimum.rounds import Outcome, choose, take_round
+from implicit_jax._problems.minimum.rounds import Round, choose, take_round
 
 _CORRECTING, _INTERIOR, _CONFIRMING, _SETTLED, _FAILED = range(5)
 # The most rounds in each of the first three phases.
 _ROUNDS = (8, 60, 12)
-# In multiples of the noise. Their difference keeps a constraint with no force from flickering.
-_TOUCHING, _PULLING = 2, 8
+# The most rounds in a row that only refine an unchanged set.
+_MAX_REPEATS = 8
+# Thresholds, in multiples of the noise. They differ so that a weakly active constraint stays put.
+_ACTIVATE, _RELEASE = 2, 8
+# With no `active_tol`, the first guess takes scaled slacks below a threshold in this range.
+_MIN_GUESS_SLACK, _MAX_GUESS_SLACK = 2e-5, 1e-3
+_MAX_DISTANCE = 1e3  # A longer scaled step that also changes the set ends the phase.
+_MAX_BOOST = 1e12  # The most by which a nearly linear objective enlarges the shift.
 
 
 class ActiveSet(NamedTuple):
-    """Each vector is like the unknown of the conditions.
+    """The result of the search. Each vector is like the unknown of the KKT system.
 
     Attributes:
         sides: As in `Problem.on_active_set`.
-        solution: The exact minimiser and its multipliers, if the verdict allows.
+        solution: The exact minimiser and its multipliers, unless the search failed.
         shift, weights: What `with_redundancy` needs.
-        nudge: The change in the held constraints from moving every inequality and bound at random.
+        perturbation: The change in the active constraints if inequalities and bounds move randomly.
     """
 
     sides: Vector
     solution: Vector
     shift: Vector
     weights: Vector
-    nudge: Vector
+    perturbation: Vector
     verdict: Verdict
 
 
@@ -73,32 +80,33 @@ def find_active(
         for side in (lower, upper)
     )
     problem = Complementarity(system, point, jnp.stack(list(map(space.flatten, full))))
-    forces = problem.forces(problem.start)
-    search = functools.partial(_search, problem, forces, active_tol)
+    residual = problem.residual(problem.start)
+    search = functools.partial(_search, problem, residual, active_tol)
     if system.multipliers:
         return search()
-    sides, exact = _as_given(problem, forces)
+    sides, exact = _as_given(problem, residual)
     answer = space.unflatten(problem.start)
     given = ActiveSet(space.unflatten(sides), answer, [], [], [], Verdict.passed())
     return only_where(~exact, search, on_mesh(given))
 
 
-def _as_given(problem: Complementarity, forces: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The sides of the entries that lie on a limit, and whether that is exact with no solve."""
+def _as_given(problem: Complementarity, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Which bounds the solver's answer lies on, and whether it meets the KKT conditions already."""
     z = problem.start
-    below, above = problem.gaps(z)
+    below, above = problem.slacks(z)
     sides = jnp.where(
-        (below == 0) & ((above != 0) | (forces >= 0)), 1, jnp.where(above == 0, -1, 0)
+        (below == 0) & ((above != 0) | (residual >= 0)), 1, jnp.where(above == 0, -1, 0)
     )
     sides = sides.astype(z.dtype)
-    still = jnp.abs(forces) <= max(1e-11, 256 * problem.space.eps) * problem.terms(z, z, probes=4)
+    stationary_tol = max(1e-11, 256 * problem.space.eps)
+    stationary = jnp.abs(residual) <= stationary_tol * problem.terms(z, z, probes=4)
     return sides, jnp.all(
-        jnp.where(sides == 0, still & (below > 0) & (above > 0), sides * forces >= 0)
+        jnp.where(sides == 0, stationary & (below > 0) & (above > 0), sides * residual >= 0)
     )
 
 
-def _search(problem: Complementarity, forces: jax.Array, active_tol: float | None) -> ActiveSet:
-    units, zero = problem.units(forces), jnp.int32(0)
+def _search(problem: Complementarity, residual: jax.Array, active_tol: float | None) -> ActiveSet:
+    units, zero = problem.units(residual), jnp.int32(0)
 
     def advance(now: _Search) -> _Search:
         inside = now.phase == _INTERIOR
@@ -106,17 +114,17 @@ def _search(problem: Complementarity, forces: jax.Array, active_tol: float | Non
         barrier = interior.barrier_of(problem, now.path, inside)
         outcome = take_round(problem, units, now.z, sides, barrier, now.shifted)
         now = now._replace(rounds=now.rounds + 1)
-        after = _correct(problem, units, forces, now, outcome)
+        after = _correct(problem, units, residual, now, outcome)
         after = only_where(inside, lambda: _follow_path(problem, units, now, outcome), after)
         return choose(now.phase < _SETTLED, after, now)
 
     start = _Search(
         z=problem.start,
-        sides=_first_guess(problem, units, forces, active_tol),
-        path=interior.enter(problem, units, problem.start, forces)[1],
+        sides=_first_guess(problem, units, residual, active_tol),
+        path=interior.enter(problem, units, problem.start, residual)[1],
         shifted=jnp.bool_(not problem.system.method.traits.direct),
         # Other checks report an answer at which the conditions are not finite.
-        phase=jnp.where(jnp.isfinite(vectors.largest([forces])), zero, _SETTLED),
+        phase=jnp.where(jnp.isfinite(vectors.largest([residual])), zero, _SETTLED),
         rounds=zero,
         repeats=zero,
         changes=zero,
@@ -126,20 +134,20 @@ def _search(problem: Complementarity, forces: jax.Array, active_tol: float | Non
 
 
 def _first_guess(
-    problem: Complementarity, units: Units, forces: jax.Array, active_tol: float | None
+    problem: Complementarity, units: Units, residual: jax.Array, active_tol: float | None
 ) -> jax.Array:
-    """Hold what is nearly touching. A solver that breaks its constraints may stop as far short."""
-    primal, (below, above) = problem.is_primal, problem.gaps(problem.start)
+    """Take what is nearly active. A solver that violates one limit may be as far inside others."""
+    primal, (below, above) = problem.is_primal, problem.slacks(problem.start)
     is_equality = ~primal & jnp.isinf(problem.limits[0])
     room = jnp.where(
-        primal, jnp.minimum(below, above), jnp.where(is_equality, -jnp.abs(forces), forces)
+        primal, jnp.minimum(below, above), jnp.where(is_equality, -jnp.abs(residual), residual)
     )
     nearer = jnp.where(below <= above, 1, -1).astype(room.dtype)
     if active_tol is None:
         room = room * jnp.where(primal, 1 / units.sizes, units.weights)
-        near = jnp.clip(-30 * jnp.min(room), 2e-5, 1e-3)
+        near = jnp.clip(-30 * jnp.min(room), _MIN_GUESS_SLACK, _MAX_GUESS_SLACK)
         if not problem.system.multipliers:
-            near = jnp.clip(nearer * forces * units.weights, 0, 1e-3)
+            near = jnp.clip(nearer * residual * units.weights, 0, _MAX_GUESS_SLACK)
     touching = room <= (near if active_tol is None else active_tol)
     return jnp.where(
         primal, jnp.where(touching | problem.is_fixed, nearer, 0), ~touching & ~is_equality
@@ -147,97 +155,98 @@ def _first_guess(
 
 
 def _correct(
-    problem: Complementarity, units: Units, first_forces: jax.Array, now: _Search, outcome: Outcome
+    problem: Complementarity, units: Units, first_residual: jax.Array, now: _Search, outcome: Round
 ) -> _Search:
-    """What follows a round that solved the conditions of a guess."""
-    primal, eps, sides = (
-        problem.is_primal,
-        problem.space.eps,
-        _better_sides(problem, units, now, outcome),
-    )
+    """The next state of the search, after a round that solved the KKT system of a guessed set."""
+    primal, eps = problem.is_primal, problem.space.eps
+    sides = _next_sides(problem, units, now, outcome)
     changes = jnp.sum((sides != now.sides) & ~problem.is_fixed, dtype=jnp.int32)
     distance = vectors.largest([jnp.where(primal, outcome.move / units.sizes, 0)])
-    modest = vectors.largest([outcome.z / units.sizes]) < eps**-0.4
-    multipliers = jnp.where(modest & (sides == 0), outcome.z, 0)
+    bounded = vectors.largest([outcome.z / units.sizes]) < eps**-0.4
+    multipliers = jnp.where(bounded & (sides == 0), outcome.z, 0)
     restart = jnp.where(primal, problem.start, multipliers)
     repeats = jnp.where(changes == 0, now.repeats + 1, 0)
     moved = jnp.where((changes == 0) & outcome.defined, outcome.z, restart)
     after = now._replace(z=moved, sides=sides, repeats=repeats, changes=changes)
 
     # The data of redundant constraints may disagree a little, as after rounding to float32.
-    held = jnp.where(primal | (now.sides != 0), 0, outcome.forces * units.weights)
-    feasible = vectors.largest([held]) <= max(1e-6, eps**0.5)
-    patience = 8 if problem.system.polish else 2
+    feasibility_tol = max(1e-6, eps**0.5)
+    violations = jnp.where(primal | (now.sides != 0), 0, outcome.residual * units.weights)
+    feasible = vectors.largest([violations]) <= feasibility_tol
+    patience = _MAX_REPEATS if problem.system.polish else 2
     done = (
         (changes == 0) & (outcome.solved | (repeats >= patience)) & feasible & (distance < jnp.inf)
     )
     after = after._replace(phase=jnp.where(done, _SETTLED, now.phase))
 
-    # With no multipliers yet, the curvature of the constraints was missing. Keep just them.
-    blind = jnp.all(primal | (now.z == 0)) & (now.rounds <= 2) & bool(problem.system.multipliers)
-    blind &= (distance > 1) & (distance < jnp.inf)
+    # Zero multipliers hide the constraints' curvature. After a long step, keep only the new `ν`.
+    no_curvature = jnp.all(primal | (now.z == 0)) & (now.rounds <= 2)
+    no_curvature &= bool(problem.system.multipliers)
+    no_curvature &= (distance > 1) & (distance < jnp.inf)
     fitted = jnp.where(primal, problem.start, outcome.z)
     direct = problem.system.method.traits.direct
-    after = choose(blind, now._replace(z=fitted, shifted=jnp.bool_(not direct)), after)
+    after = choose(no_curvature, now._replace(z=fitted, shifted=jnp.bool_(not direct)), after)
     retry = outcome.singular & ~now.shifted
     after = choose(retry, now._replace(shifted=jnp.bool_(True)), after)
 
     limit = jnp.where(now.phase == _CORRECTING, _ROUNDS[_CORRECTING], _ROUNDS[_CONFIRMING])
-    lost = (now.rounds - after.repeats >= limit) | (after.repeats > 8)
-    lost |= ~(distance < 1e3) & ~blind & ~retry & (changes > 0) | ~(distance < jnp.inf) & ~retry
-    lost &= after.phase != _SETTLED
+    stalled = (now.rounds - after.repeats >= limit) | (after.repeats > _MAX_REPEATS)
+    too_far = ~(distance < _MAX_DISTANCE) & ~no_curvature & ~retry & (changes > 0)
+    stalled |= too_far | ~(distance < jnp.inf) & ~retry
+    stalled &= after.phase != _SETTLED
     zero = jnp.zeros_like(now.rounds)
 
-    def given_up() -> _Search:
-        z, path = interior.enter(problem, units, restart, first_forces)
+    def give_up() -> _Search:
+        z, path = interior.enter(problem, units, restart, first_residual)
         inside = _Search(z, now.sides, path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes)
         return choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
 
-    return only_where(lost, given_up, after)
+    return only_where(stalled, give_up, after)
 
 
-def _better_sides(
-    problem: Complementarity, units: Units, now: _Search, outcome: Outcome
-) -> jax.Array:
-    """Hold each constraint or bound that touches, and release each that pulls inwards."""
+def _next_sides(problem: Complementarity, units: Units, now: _Search, outcome: Round) -> jax.Array:
+    """Activate what is touched or violated, and release what has a multiplier of the wrong sign.
+
+    An inequality is active when its multiplier is free, so its tests mirror those of a bound.
+    """
     primal, eps = problem.is_primal, problem.space.eps
-    # The multipliers of redundant constraints wander a little, so late rounds excuse more.
+    # The multipliers of redundant constraints drift a little, so later rounds allow more.
     late = eps * 30.0 ** now.rounds.astype(outcome.z.dtype)
-    excused = jnp.where(
-        now.phase == _CONFIRMING, jnp.minimum(late, min(1e-3, 4 * eps ** (1 / 3))), 0
-    )
-    # Among dependent constraints, one that is let go by mistake would hide a kink.
-    touching = jnp.where(now.shifted, _PULLING, _TOUCHING)
-    pressure = now.sides * outcome.forces
+    max_allowance = min(1e-3, 4 * eps ** (1 / 3))
+    allowance = jnp.where(now.phase == _CONFIRMING, jnp.minimum(late, max_allowance), 0)
+    # Among dependent constraints, one that is released by mistake would hide a kink.
+    touching = jnp.where(now.shifted, _RELEASE, _ACTIVATE)
+    dual = now.sides * outcome.residual
     leaves = jnp.where(
         primal,
-        pressure < -(_PULLING * outcome.force_noise + excused / units.weights),
-        pressure <= touching * outcome.force_noise,
+        dual < -(_RELEASE * outcome.residual_noise + allowance / units.weights),
+        dual <= touching * outcome.residual_noise,
     )
-    gaps = problem.gaps(outcome.z)
-    gap = jnp.minimum(gaps[0], gaps[1])
+    slacks = problem.slacks(outcome.z)
+    slack = jnp.minimum(slacks[0], slacks[1])
     arrives = jnp.where(
         primal,
-        gap <= touching * outcome.z_noise,
-        gap < -(_PULLING * outcome.z_noise + excused * units.sizes),
+        slack <= touching * outcome.z_noise,
+        slack < -(_RELEASE * outcome.z_noise + allowance * units.sizes),
     )
-    nearer = jnp.where(gaps[0] <= gaps[1], 1, -1)
+    nearer = jnp.where(slacks[0] <= slacks[1], 1, -1)
     sides = jnp.where(
         now.sides == 0, jnp.where(arrives, nearer, 0), jnp.where(leaves, 0, now.sides)
     )
-    # Equal bounds may move apart. The entry then follows the one that it presses on.
-    return jnp.where(problem.is_fixed, jnp.where(outcome.forces >= 0, 1, -1), sides).astype(
-        gap.dtype
+    # Equal bounds may move apart. The entry then follows the one with a positive multiplier.
+    return jnp.where(problem.is_fixed, jnp.where(outcome.residual >= 0, 1, -1), sides).astype(
+        slack.dtype
     )
 
 
-def _follow_path(problem: Complementarity, units: Units, now: _Search, outcome: Outcome) -> _Search:
-    """What follows an interior-point round."""
-    share, path = interior.advance(problem, now.path, outcome.move / units.sizes)
-    moved = now._replace(z=now.z + share * outcome.move, path=path)
-    usable = jnp.isfinite(vectors.largest([moved.z, path.pressures]))
+def _follow_path(problem: Complementarity, units: Units, now: _Search, outcome: Round) -> _Search:
+    """The next state of the search, after an interior-point round."""
+    fraction, path = interior.advance(problem, now.path, outcome.move / units.sizes)
+    moved = now._replace(z=now.z + fraction * outcome.move, path=path)
+    usable = jnp.isfinite(vectors.largest([moved.z, path.duals]))
     moved = choose(usable, moved, now)
-    over = ~usable | interior.has_arrived(problem, moved.path) | (now.rounds >= _ROUNDS[_INTERIOR])
+    over = ~usable | interior.has_converged(problem, moved.path)
+    over |= now.rounds >= _ROUNDS[_INTERIOR]
     zero = jnp.zeros_like(now.rounds)
     sides = interior.sides_of(problem, moved.path)
     return choose(over, moved._replace(sides=sides, phase=zero + _CONFIRMING, rounds=zero), moved)
@@ -250,21 +259,22 @@ def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Sear
     verdict = Verdict.of(failed, Cause.UNSETTLED, end.changes)
     if not problem.system.multipliers:
         return ActiveSet(space.unflatten(sides), solution, [], [], [], verdict)
-    primal, held = problem.is_primal, ~problem.is_primal & (sides == 0)
+    primal, active = problem.is_primal, ~problem.is_primal & (sides == 0)
     limits = jnp.finfo(space.dtype)
-    stiffness = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
-    # The shift must exceed the rounding in `JH⁻¹Jᵀ`, which is large if the objective is nearly
-    # linear.
+    curvature = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
+    # The shift must exceed the rounding in `JH⁻¹Jᵀ`, which is large for a nearly linear objective.
     steps = jnp.where(primal, units.sizes, 0)
-    bending = jnp.sum(problem.terms(end.z, steps) * steps) / (
+    quadratic = jnp.sum(problem.terms(end.z, steps) * steps) / (
         space.size - problem.system.multipliers
     )
-    boost = jnp.where(bending > 0, jnp.clip(units.energy / bending, 1, 1e12), 1)
-    share = jnp.where(held & end.shifted, shift_size(space.eps) * boost, 0)
-    shift, weights = -share * stiffness, units.weights / jnp.maximum(share, 1)
+    boost = jnp.where(quadratic > 0, jnp.clip(units.cost_scale / quadratic, 1, _MAX_BOOST), 1)
+    fraction = jnp.where(active & end.shifted, shift_size(space.eps) * boost, 0)
+    shift, weights = -fraction * curvature, units.weights / jnp.maximum(fraction, 1)
     probe = vectors.probe([sides])[0]
     bounds_moved = jnp.where(primal & (sides != 0) & ~problem.is_fixed, probe * units.sizes, 0)
-    nudge = symmetric_product(problem.operator(start.z))(bounds_moved)
-    nudge = jnp.where(held, nudge + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0)
-    sides_by_part, *others = map(space.unflatten, (sides * stiffness, shift, weights, nudge))
+    perturbation = symmetric_product(problem.operator(start.z))(bounds_moved)
+    perturbation = jnp.where(
+        active, perturbation + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0
+    )
+    sides_by_part, *others = map(space.unflatten, (sides * curvature, shift, weights, perturbation))
     return ActiveSet(sides_by_part, solution, others[0], others[1], others[2], verdict)

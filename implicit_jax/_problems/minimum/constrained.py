@@ -1,35 +1,52 @@
-"""Posing a constrained minimum: the search for its active set, then the equation of that set."""
+"""A constrained minimum: find its active set, then pose and check the KKT system of that set."""
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base import is_tracer, nominal, stopped, trace
-from implicit_jax._core import Cause, Point, System
+from implicit_jax._base import is_tracer, nominal, only_where, select, stopped, trace
+from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point, System, Verdict
+from implicit_jax._core.checks import IsFinite
+from implicit_jax._core.derivative.consistency import unbalanced
 from implicit_jax._core.derivative.planning import planned
 from implicit_jax._core.entry import AUTO, Options, Solution, SolverCall
 from implicit_jax._core.entry.describe import STANDARD_CHECKS, describe, read_root
 from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.solution import single
+from implicit_jax._core.linearise import random_tangents
 from implicit_jax._core.system import Unplanned
+from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.singular.redundant import may_be_redundant
+from implicit_jax._linear.solve import refine
 from implicit_jax._linear.solvers.dense_options import Dense, LeastSquares
 from implicit_jax._linear.solvers.krylov_options import GMRES, BiCGStab
 from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.minimum.active_set import find_active
 from implicit_jax._problems.minimum.bounds import read_bounds
-from implicit_jax._problems.minimum.checks import SMOOTH_ADVICE, HasSettled, KeepsItsConstraints
 from implicit_jax._problems.minimum.problem import Problem
 from implicit_jax._problems.minimum.singular_points import without_singular_slopes
 
+_SMOOTH_ADVICE = (
+    "The objective and the active constraints must be smooth at the solution. For a kink, as of "
+    "abs, max or a norm at zero, or of eigenvalues that meet, give the projection onto the set to "
+    'implicit_fixed_point: see "Constraints with a kink" in the manual.'
+)
+_DEGENERATE = (
+    "the derivative is not unique. The active constraints are dependent, and {miss:.3g} of a "
+    "change in the arguments cannot keep them all, so the minimiser has a kink or no longer "
+    "exists. Compute what moves together from one argument inside the constraints, remove the "
+    "redundant ones, or perturb the data."
+)
 _ADVICE = (
     " Here the residual is the optimality conditions, on the active set of the exact solution. "
-    + SMOOTH_ADVICE
+    + _SMOOTH_ADVICE
 )
 
 Flat = Callable[[Any], jax.Array]
@@ -45,7 +62,7 @@ def pose_constrained(
     bounds: Any,
     active_tol: float | None,
 ) -> Solution:
-    """`constraints` are the equalities and the inequalities. `own` is the answer as it came."""
+    """`constraints` are the equalities and the inequalities. `own` is the solver's answer."""
     leaves, treedef = read_root(name, own)
     y = treedef.unflatten(leaves)
     if any(nominal(leaf.size) != leaf.size for leaf in leaves):
@@ -76,10 +93,10 @@ def pose_constrained(
         root = exact if options.polish else problem.unknown(y, jax.tree.leaves(exact)[-1])
         checks = {**STANDARD_CHECKS, HasSettled(): found.verdict}
         if len(floor):
-            checks[KeepsItsConstraints()] = (found.nudge, found.weights)
+            checks[KeepsItsConstraints()] = (found.perturbation, found.weights)
         final, at = describe(
             name,
-            # The search has polished the root already, but knows no conservation laws.
+            # The search has polished the root already, but without the conservation laws.
             dataclasses.replace(options, polish=options.polish and options.conserved is not None),
             root,
             problem.on_active_set(sides, limits, found.verdict.cause != Cause.NONE),
@@ -117,15 +134,15 @@ def _traced_once(
     traced = trace(both, list(map(jax.typeof, leaves)))
     counts = [aval.size for aval in traced.program.out_avals]
 
-    def stacked(y: Any, held: jax.Array | None) -> jax.Array:
+    def stacked(y: Any, is_active: jax.Array | None) -> jax.Array:
         inputs = [*traced.constants, *jax.tree.leaves(y)]
-        active = None if held is None else jnp.split(held, counts[:1])
+        active = None if is_active is None else jnp.split(is_active, counts[:1])
         equal, unequal = (
             without_singular_slopes(traced.program, inputs, active)
             if counts[1]
             else traced.program((), inputs)
         )
-        # A limit at infinity leaves room, and how much does not matter.
+        # An inequality with infinite slack is inactive, so any positive value will do.
         return jnp.concatenate([equal, jnp.where(unequal == jnp.inf, 1, unequal)])
 
     floor = np.repeat(np.array([-np.inf, 0], dtype), counts)
@@ -135,7 +152,7 @@ def _traced_once(
 def _describe_search(
     name: str, options: Options, problem: Problem, unknown: Any, multipliers: int
 ) -> tuple[System, Point]:
-    """The search has other matrices, so it cannot use a solver that may be made for `A`."""
+    """The search's matrices differ from `A`, so it cannot use a solver that may be made for `A`."""
     solver: Any = as_built_in(options.linear_solver)
     if isinstance(solver, LeastSquares):
         solver = Dense()
@@ -144,8 +161,8 @@ def _describe_search(
         solver = AUTO
 
     def conditions(unknown: Any) -> Any:
-        # The rounds add to the diagonal, so the pattern must hold it.
-        return jax.tree.map(lambda force, z: force + 0 * z, problem.conditions(unknown), unknown)
+        # The rounds add to the diagonal, so the sparsity pattern must include it.
+        return jax.tree.map(lambda kkt, z: kkt + 0 * z, problem.conditions(unknown), unknown)
 
     plain = dataclasses.replace(Options(), linear_solver=solver, polish=options.polish)
     return describe(name, plain, unknown, conditions, checks={}, multipliers=multipliers)
@@ -161,3 +178,73 @@ def _by_part(unknown: Any, limits: Any, missing: float) -> list[Any]:
         for leaf, limit in pairs
         for _ in range(1 + jnp.iscomplexobj(leaf))
     ]
+
+
+class HasSettled(Check):
+    """Reports a failure of the active-set search, whose verdict is its data."""
+
+    messages: ClassVar[Messages] = {
+        Cause.UNSETTLED: (
+            "the active set did not settle, so the solver's answer is not a root of the optimality "
+            "conditions: no set was found that keeps every constraint and pushes outwards. The "
+            "last try changed {miss:.0f}. " + _SMOOTH_ADVICE + " If all are smooth, check that the "
+            "problem is feasible and bounded, that the solver succeeded, and that it imposes "
+            "inequality(y) >= 0. Then tighten it, or use float64."
+        ),
+        Cause.NOT_FINITE: IsFinite.messages[Cause.NOT_FINITE] + " " + _SMOOTH_ADVICE,
+        Cause.SINGULAR: (
+            "the optimality conditions are singular, with a condition number of about {miss:.3g}. "
+            "The minimiser is not unique, as when a linear program is optimal along an edge: add a "
+            "small quadratic term, or pass gauge=True if you use only what all minimisers share. A "
+            "linear_solver of your own also needs independent active constraints."
+            "{precision_advice}{solver_advice.singular}"
+        ),
+    }
+
+    def run(self, evidence: Evidence, data: Verdict) -> Outcome:
+        return data, {}
+
+
+class KeepsItsConstraints(Check):
+    """Whether dependent constraints can all stay active along a random `ẋ`.
+
+    Reverse mode cannot see this in its own solve. Dependent equalities pass: a change that breaks
+    them leaves no minimiser at all, so the caller may never make one. The data is the
+    `perturbation` and the `weights` of the `ActiveSet`.
+    """
+
+    directional = True
+    messages: ClassVar[Messages] = {
+        Cause.INCONSISTENT: _DEGENERATE,
+        Cause.NO_TANGENT: _DEGENERATE + " If none is redundant, they are too hard for {solver}.",
+    }
+
+    def run(self, evidence: Evidence, data: tuple[Vector, Vector]) -> Outcome:
+        system, point, active, operator, factors, *_ = evidence
+        method, last = system.method, len(data[0]) - 1
+        possible = jnp.bool_(True) if system.gauge else may_be_redundant(method, operator)
+        if possible is None or not any(active) or not operator.supports(False):
+            return Verdict.passed(), {}
+        if not system.forward_order(active):
+            return Verdict.passed(), {}
+        perturbation, moved = data[0][last], select(point.arguments, active)
+        tolerance = max(1e-6, 4 * system.state.eps**0.5)
+
+        def unmatched(rhs: jax.Array) -> jax.Array:
+            b = vectors.zeros_like(operator.root)
+            b[last] = rhs
+            x = refine(method, operator, factors, b, False).x
+            return unbalanced(operator, x, b, data[1])[last]
+
+        def miss() -> jax.Array:
+            change = jax.vmap(
+                lambda seed: system.apply_b(point, active, random_tangents(moved, seed))[last]
+            )
+            trials = jnp.concatenate([perturbation[None], change(jnp.arange(2))])
+            errors = jax.vmap(unmatched)(trials)
+            # A single scalar argument has only one direction, so it is tested even for equalities.
+            applies = (errors[0] > tolerance) | (sum(math.prod(jnp.shape(x)) for x in moved) == 1)
+            return jnp.max(jnp.where(applies[None] & jnp.isfinite(errors[1:]), errors[1:], 0))
+
+        found = only_where(possible, miss, jnp.zeros((), system.state.dtype))
+        return Verdict.of(found > tolerance, Cause.INCONSISTENT, found), {}

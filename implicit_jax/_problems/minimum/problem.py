@@ -19,8 +19,8 @@ TRACED_ADVICE = (
 class Problem(NamedTuple):
     """`constraints` gives the equalities and then the inequalities, in one flat array.
 
-    If there are any, the unknown of the conditions is `(y, ν)`. With bounds alone it is `y`. Beside
-    `y`, it takes the marks of those that are held, or `None` while the search is on.
+    The KKT unknown is `(y, ν)`, or just `y` if there are only bounds. The second argument of
+    `constraints` is a mask of the active ones, or `None` during the search.
     """
 
     cost: Callable[[Any], jax.Array]
@@ -32,22 +32,24 @@ class Problem(NamedTuple):
     def minimiser(self, unknown: Any) -> Any:
         return unknown if self.constraints is None else unknown[0]
 
-    def conditions(self, unknown: Any, held: jax.Array | None = None) -> Any:
-        """`∇f - Jᵀν` and `-c`, as if every constraint were held. Their Jacobian is symmetric."""
+    def conditions(self, unknown: Any, active: jax.Array | None = None) -> Any:
+        """The KKT residual `(∇f - Jᵀν, -c)` if all of `c` is active. Its Jacobian is symmetric."""
         if (constraints := self.constraints) is None:
             return gradient(self.cost)(unknown)
         y, multipliers = unknown
-        balance = gradient(lambda y: self.cost(y) - jnp.sum(multipliers * constraints(y, held)))(y)
-        return balance, -constraints(y, held)
+        stationarity = gradient(
+            lambda y: self.cost(y) - jnp.sum(multipliers * constraints(y, active))
+        )(y)
+        return stationarity, -constraints(y, active)
 
     def on_active_set(
         self, sides: Any, limits: Callable[[], tuple[Any, Any]], failed: jax.Array
     ) -> Callable[[Any], Any]:
-        """The conditions, where each entry that `sides` pins has the equation `entry = limit`.
+        """The KKT residual, where each entry that `sides` pins has the equation `entry = limit`.
 
         A side is positive for the lower limit, negative for the upper, zero for neither, and `None`
-        in a leaf with no limits. Its size scales that equation. A mask in its place would shape
-        the pattern, and each new set would compile anew.
+        in a leaf with no limits. Its magnitude scales that equation. A boolean mask would become
+        part of the sparsity pattern, so that each new active set would be compiled again.
         """
 
         def place(entry: Any, side: Any, low: Any, high: Any) -> Any:
@@ -55,21 +57,22 @@ class Problem(NamedTuple):
                 return entry
             return jnp.where(side > 0, low, jnp.where(side < 0, high, entry))
 
-        def equation(entry: Any, placed: Any, force: Any, side: Any, *limits: Any) -> Any:
+        def equation(entry: Any, placed: Any, kkt: Any, side: Any, *limits: Any) -> Any:
             if side is None:
-                return force
-            # If the search has failed, the NaN that says so must reach what a wrong set would hide.
-            hidden = force + sum(jnp.where(jnp.isfinite(limit), limit, 0) for limit in limits)
-            own = jnp.where(side == 0, force, jnp.abs(side) * (entry - placed))
+                return kkt
+            # After a failed search, the NaN gradient must also reach parameters that appear only
+            # in inactive constraints.
+            hidden = kkt + sum(jnp.where(jnp.isfinite(limit), limit, 0) for limit in limits)
+            own = jnp.where(side == 0, kkt, jnp.abs(side) * (entry - placed))
             return own + jnp.where(failed, 0 * hidden, 0)
 
         def residual(unknown: Any) -> Any:
-            # Limits that are found in here move with the arguments that the constraints share.
+            # Compute the limits here, so that they move with arguments shared with the constraints.
             lower, upper = limits()
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
             placed = jax.tree.map(place, unknown, sides, lower, upper)
-            forces = self.conditions(placed, None if self.constraints is None else sides[1] == 0)
-            return jax.tree.map(equation, unknown, placed, forces, sides, lower, upper)
+            kkt = self.conditions(placed, None if self.constraints is None else sides[1] == 0)
+            return jax.tree.map(equation, unknown, placed, kkt, sides, lower, upper)
 
         return residual
 

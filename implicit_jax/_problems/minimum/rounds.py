@@ -1,4 +1,4 @@
-"""One round of the search for the active set: a factorisation, and its Newton steps."""
+"""One round of the active-set search: factor a KKT matrix, and take chord (Newton) steps."""
 
 import dataclasses
 from collections.abc import Callable
@@ -19,32 +19,33 @@ from implicit_jax._problems.minimum.complementarity import Complementarity, Unit
 
 _MAX_STEPS = 8
 _KRYLOV_RTOL = 1e-6
+_SOLVED_ULPS = 8  # A scaled residual within this many `eps` is rounding error.
 
 
 class Barrier(NamedTuple):
-    """What an interior-point round adds to the diagonal and to `F`, in the problem's units."""
+    """The barrier's diagonal Hessian and negative gradient, scaled. Both are zero unless `used`."""
 
-    stiffness: jax.Array
-    push: jax.Array
+    hessian: jax.Array
+    descent: jax.Array
     used: jax.Array
 
 
-class Outcome(NamedTuple):
-    """Where a round led.
+class Round(NamedTuple):
+    """The result of a round.
 
     Attributes:
-        z, forces, move: The new point, `F` there, and the way to it.
-        z_noise, force_noise: How far rounding, and the steps not taken, leave each in doubt.
-        defined: Whether `F` is finite there. If it is not, `forces` are a linear prediction.
+        z, residual, move: The new point, `F` there, and the step that led to it.
+        z_noise, residual_noise: Their estimated errors, from rounding and from stopping early.
+        defined: Whether `F` is finite there. If it is not, `residual` is a linear prediction.
         solved: Whether the equations of the free entries hold to rounding.
-        singular: Whether the matrix has defeated its factorisation.
+        singular: Whether the factors failed to solve for a random right-hand side.
     """
 
     z: jax.Array
-    forces: jax.Array
+    residual: jax.Array
     move: jax.Array
     z_noise: jax.Array
-    force_noise: jax.Array
+    residual_noise: jax.Array
     defined: jax.Array
     solved: jax.Array
     singular: jax.Array
@@ -53,10 +54,10 @@ class Outcome(NamedTuple):
 class _Chord(NamedTuple):
     move: jax.Array
     last: jax.Array
-    forces: jax.Array
-    left: jax.Array
+    residual: jax.Array
+    norm: jax.Array
     defined: jax.Array
-    going: jax.Array
+    running: jax.Array
 
 
 def take_round(
@@ -66,71 +67,71 @@ def take_round(
     sides: jax.Array,
     barrier: Barrier,
     shifted: jax.Array,
-) -> Outcome:
+) -> Round:
     """Linearise at `z`, and solve with the entries that `sides` marks pinned at their limits."""
     space, signs, free = problem.space, problem.signs, sides == 0
     eps, operator = space.eps, problem.operator(z)
     product, origin = symmetric_product(operator), problem.placed(z, sides)
-    kept = jnp.where(free, lax.rsqrt(1 + barrier.stiffness), 0)
-    diagonal = jnp.where(free, kept**2 * (barrier.stiffness + shifted * shift_size(eps)), 1)
-    root_energy = jnp.sqrt(units.energy)
-    scales = kept * units.sizes / root_energy
+    damping = jnp.where(free, lax.rsqrt(1 + barrier.hessian), 0)
+    diagonal = jnp.where(free, damping**2 * (barrier.hessian + shifted * shift_size(eps)), 1)
+    root_cost = jnp.sqrt(units.cost_scale)
+    scales = damping * units.sizes / root_cost
     matrix = _scaled(operator, scales, signs * diagonal)
     inverse, direct = _factor(problem, matrix)
 
-    def to_side(forces: jax.Array) -> jax.Array:
-        return jnp.where(free, -signs * scales * (forces / root_energy), 0)
+    def to_rhs(residual: jax.Array) -> jax.Array:
+        return jnp.where(free, -signs * scales * (residual / root_cost), 0)
 
     def to_move(solution: jax.Array) -> jax.Array:
-        return jnp.where(free, kept * units.sizes * solution, 0)
+        return jnp.where(free, damping * units.sizes * solution, 0)
 
-    def left_of(forces: jax.Array) -> jax.Array:
-        return vectors.largest([to_side(forces)])
+    def norm_of(residual: jax.Array) -> jax.Array:
+        return vectors.largest([to_rhs(residual)])
 
     def step(carried: tuple[int, _Chord]) -> tuple[int, _Chord]:
         count, now = carried
-        last = to_move(inverse(to_side(now.forces - barrier.push / units.weights)))
-        found = problem.forces(origin + now.move + last)
+        last = to_move(inverse(to_rhs(now.residual - barrier.descent / units.weights)))
+        found = problem.residual(origin + now.move + last)
         defined = jnp.isfinite(vectors.largest([found]))
-        forces = jnp.where(defined, found, now.forces + signs * product(last))
-        left = left_of(forces)
+        residual = jnp.where(defined, found, now.residual + signs * product(last))
+        norm = norm_of(residual)
         size = 1 + vectors.largest([(origin + now.move + last) / units.sizes])
-        going = defined & ~barrier.used & (left > 8 * eps * size)
-        going &= (count == 0) | (left < now.left / 4)
-        new = _Chord(now.move + last, last, forces, left, defined, going)
-        # A step that gains nothing still shows how much is in doubt.
-        useless = (count > 0) & ~(defined & (left < now.left))
-        new = choose(useless, now._replace(last=last, going=jnp.bool_(False)), new)
-        return count + 1, choose(now.going, new, now)
+        running = defined & ~barrier.used & (norm > _SOLVED_ULPS * eps * size)
+        running &= (count == 0) | (norm < now.norm / 4)
+        new = _Chord(now.move + last, last, residual, norm, defined, running)
+        # A step that gains nothing is rejected, but kept as an estimate of the error.
+        useless = (count > 0) & ~(defined & (norm < now.norm))
+        new = choose(useless, now._replace(last=last, running=jnp.bool_(False)), new)
+        return count + 1, choose(now.running, new, now)
 
     predicted = signs * (space.flatten(operator.residual()) + product(origin - z))
     zeros, true = jnp.zeros_like(z), jnp.bool_(True)
     end = lax.while_loop(
-        lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[1].going),
+        lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[1].running),
         step,
-        on_mesh((0, _Chord(zeros, zeros, predicted, left_of(predicted), true, true))),
+        on_mesh((0, _Chord(zeros, zeros, predicted, norm_of(predicted), true, true))),
     )[1]
     reached, primal = origin + end.move, problem.is_primal
-    solved = end.left <= 8 * eps * (1 + vectors.largest([reached / units.sizes]))
+    solved = end.norm <= _SOLVED_ULPS * eps * (1 + vectors.largest([reached / units.sizes]))
 
-    # Solve for two samples of the rounding in `F`, and for a side that a singular matrix cannot
-    # match.
+    # Two samples of the rounding in `F` estimate the noise. A third solve tests for singularity.
     rounding = eps * problem.terms(z, jnp.abs(reached) + jnp.abs(end.move))
-    rounding += jnp.where(free, 1, eps) * jnp.abs(end.forces)
+    rounding += jnp.where(free, 1, eps) * jnp.abs(end.residual)
     probes = jax.vmap(lambda seed: vectors.probe([z], seed)[0])(jnp.arange(5, 8))
-    trials = [jnp.where(primal | ~shifted, to_side(rounding), 0), to_side(rounding), kept]
-    sides_tried = probes * jnp.stack(trials)
-    images = jax.vmap(inverse)(sides_tried[: 2 + direct])
+    trials = [jnp.where(primal | ~shifted, to_rhs(rounding), 0), to_rhs(rounding), damping]
+    trial_rhs = probes * jnp.stack(trials)
+    images = jax.vmap(inverse)(trial_rhs[: 2 + direct])
     samples = jnp.stack([*map(to_move, images[:2]), jnp.where(solved, 0, end.last)])
-    # Redundant constraints leave the multipliers a freedom, which is no doubt about their signs.
+    # Redundant constraints make the multipliers non-unique. That must not count as noise in them.
     samples = jnp.where(shifted & ~primal[None] & (jnp.arange(3) > 0)[:, None], 0, samples)
     singular = jnp.bool_(False)
     if direct:
-        unmatched = vectors.largest([symmetric_product(matrix)(images[2]) - sides_tried[2]])
-        singular = unmatched > max(1e-5, 4 * eps**0.5)
-    return Outcome(
+        error = vectors.largest([symmetric_product(matrix)(images[2]) - trial_rhs[2]])
+        singular_tol = max(1e-5, 4 * eps**0.5)
+        singular = error > singular_tol
+    return Round(
         reached,
-        end.forces,
+        end.residual,
         end.move,
         sum(jnp.abs(samples)) + eps * jnp.abs(reached),
         jnp.nan_to_num(sum(jnp.abs(jax.vmap(product)(samples))) + rounding, posinf=0),
@@ -173,7 +174,7 @@ def _factor(
     def inverse(flat: jax.Array) -> jax.Array:
         b = space.unflatten(flat)
         if method.traits.direct:
-            # The steps of a round are its refinement, on the true conditions.
+            # The chord steps already act as iterative refinement, on the true conditions.
             return space.flatten(method.apply(matrix, factors, b, transpose, Goal())[0])
         return space.flatten(refine(method, matrix, factors, b, transpose, _KRYLOV_RTOL).x)
 

@@ -30,7 +30,7 @@ def _repeats(values: jax.Array) -> jax.Array:
     return jnp.any(jnp.diff(values) == 0, axis=-1)
 
 
-# From the operands and the results to the marks of the entries, or matrices, that are singular.
+# For each primitive, a function of its operands and results that marks where it is singular.
 _SINGULAR: dict[str, Callable[[Sequence[Any], Sequence[Any]], jax.Array]] = {
     **dict.fromkeys(("sqrt", "cbrt"), lambda x, _: _is_zero(x[0])),
     **dict.fromkeys(("acos", "acosh", "asin"), lambda x, _: x[0] ** 2 == 1),
@@ -40,7 +40,7 @@ _SINGULAR: dict[str, Callable[[Sequence[Any], Sequence[Any]], jax.Array]] = {
     "svd": lambda _, results: _repeats(results[0]) | jnp.any(results[0] == 0, axis=-1),
 }
 
-# From the marks and an array to what takes its place.
+# Takes a mask of singular points and an array, and returns the array's replacement.
 _Treatment = Callable[[jax.Array, jax.Array], jax.Array]
 
 
@@ -65,11 +65,11 @@ def _guarded(program: Program, inputs: list[Any], active: list[jax.Array] | None
         for result, marks in zip(marked, active, strict=True):
             harmless &= ~jnp.any(marks & jnp.isnan(result))
 
-    def hold(marks: jax.Array, x: jax.Array) -> jax.Array:
+    def freeze(marks: jax.Array, x: jax.Array) -> jax.Array:
         return jnp.where(marks & harmless, lax.stop_gradient(x), x)
 
-    # Holding the operands stops the NaN of reverse mode, and the results that of forward mode.
-    return _run(program.jaxpr, inputs, hold, hold)
+    # Frozen operands stop the NaN in reverse mode, and frozen results stop it in forward mode.
+    return _run(program.jaxpr, inputs, freeze, freeze)
 
 
 def _with_nan(marks: jax.Array, x: jax.Array) -> jax.Array:

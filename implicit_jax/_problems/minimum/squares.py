@@ -22,7 +22,7 @@ from implicit_jax._base.programs.keys import content_key
 from implicit_jax._base.programs.layout import scan_counts
 from implicit_jax._base.programs.program import Program, trace, with_jaxprs
 
-# Primitives that only move the entries of these operands about.
+# Primitives that only rearrange entries, each with the positions of its data operands.
 _MOVING = {
     **dict.fromkeys(("broadcast_in_dim", "reshape", "rev", "squeeze", "transpose"), slice(1)),
     **dict.fromkeys(("dynamic_slice", "gather", "slice", "split", "tile", "unstack"), slice(1)),
@@ -31,7 +31,7 @@ _MOVING = {
     "scatter": slice(0, 3, 2),
     "select_n": slice(1, None),
 }
-# No root is followed into or out of these, but their jaxprs are rewritten. Custom rules are not.
+# Roots are not tracked into or out of these, but their jaxprs are rewritten. Custom rules are not.
 _NESTING = ("cond", "while", "remat2", "checkpoint", "closed_call")
 
 
@@ -43,14 +43,14 @@ class _Root(NamedTuple):
 
 
 class _Value(NamedTuple):
-    """An array, a number that only equal arrays share, and its form as a root if it has one."""
+    """An array, its value number (shared only by equal arrays), and its form as a root, if any."""
 
     array: Any
     number: Hashable
     root: _Root | None = None
 
 
-# An array, and its factor and square if it is a root, as control flow can pass them.
+# A `_Value` as a pytree, for control flow: the array, and its factor and square if it is a root.
 _Packed = tuple[Any, tuple[Any, ...] | None]
 
 
@@ -62,32 +62,32 @@ def with_smooth_squares(fn: Callable[[Any], Any]) -> Callable[[Any], Any]:
         leaves, treedef = jax.tree.flatten(y)
         traced = trace(lambda *leaves: fn(treedef.unflatten(leaves)), list(map(jax.typeof, leaves)))
         inputs = [*traced.constants, *leaves]
-        # A Python number that has become an input does so once for each of its uses.
+        # A Python scalar becomes a separate input at each use, so find those that are equal.
         first: dict[Hashable, int] = {}
-        twins = tuple(
+        aliases = tuple(
             first.setdefault(content_key(x), k) if type(x) is np.ndarray and not x.ndim else k
             for k, x in enumerate(inputs)
         )
-        return traced.rebuild(_run(traced.program, twins, inputs))
+        return traced.rebuild(_run(traced.program, aliases, inputs))
 
     return smooth
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _run(program: Program, twins: tuple[int, ...], inputs: list[Any]) -> list[Any]:
+def _run(program: Program, aliases: tuple[int, ...], inputs: list[Any]) -> list[Any]:
     if not _has_root(program.jaxpr):
         return program((), inputs)
-    return _evaluate(program.jaxpr, *inputs, twins=twins)
+    return _evaluate(program.jaxpr, *inputs, aliases=aliases)
 
 
-def _evaluate(closed: Any, *arrays: Any, twins: Sequence[int] = ()) -> list[Any]:
-    """Run a jaxpr with its squares made smooth. Inputs with the same twin hold the same value."""
-    inputs = [_Value(array, twins[k] if twins else k) for k, array in enumerate(arrays)]
-    return [value.array for value in _Follower().run(closed, inputs)]
+def _evaluate(closed: Any, *arrays: Any, aliases: Sequence[int] = ()) -> list[Any]:
+    """Run a jaxpr with its squares made smooth. Inputs with the same alias hold the same value."""
+    inputs = [_Value(array, aliases[k] if aliases else k) for k, array in enumerate(arrays)]
+    return [value.array for value in _Interpreter().run(closed, inputs)]
 
 
-class _Follower:
-    """Runs jaxprs on `_Value`s."""
+class _Interpreter:
+    """Runs jaxprs on `_Value`s, with value numbering to recognise `x * x` as a square."""
 
     def __init__(self) -> None:
         self._numbers: dict[Hashable, int] = {}
@@ -108,7 +108,7 @@ class _Follower:
         signature = operation, *(x.number for x in operands)
         number = self._numbers.setdefault(signature, len(self._numbers))
         if enters and name in ("scan", "cond") and not params.get("branches_platforms"):
-            # Parts that were first computed inside would be lost to later equations.
+            # Compute the lazy parts now. If first computed in the body, they could not leave it.
             packed = list(map(_pack, operands))
             results = (self._scan if name == "scan" else self._cond)(params, operands, packed)
             return [_unpack(each, (number, k), (number, k)) for k, each in enumerate(results)]
@@ -155,7 +155,7 @@ def _unpack(packed: _Packed, number: Hashable, key: Hashable) -> _Value:
 
 
 def _parts(value: _Value) -> tuple[Any, ...]:
-    """The factor and the square. Any array is itself times the root of one."""
+    """The factor and the square. An array that is not a root counts as `array * sqrt(1)`."""
     return tuple(value.root.parts()) if value.root else (value.array, jnp.ones_like(value.array))
 
 
@@ -183,7 +183,7 @@ def _squared(equation: core.JaxprEqn, operands: list[_Value]) -> jax.Array | Non
     power = operands[1].array if name == "pow" else equation.params.get("y", 2)
     if is_tracer(power) or np.ndim(power):
         factor, square = root.parts()
-        # The power is known only at run time. One above 2 has no curvature at zero.
+        # The power is known only at run time. A power above 2 has no curvature at zero.
         at_zero = (power >= 2) & (square == 0)
         base = jnp.where(at_zero, 1, factor) * jnp.sqrt(jnp.where(at_zero, 1, square))
         return jnp.where(at_zero, jnp.where(power == 2, factor**2 * square, 0), base**power)

@@ -35,13 +35,16 @@ class _Rule(NamedTuple):
 
 
 # Both are exact to degree five: Gauss-Legendre on a segment, and Radon's rule on a triangle.
-_ROOT = 15**0.5
-_SEGMENT = _Rule(0.5 + np.outer([-1, 0, 1], [1, -1]) * _ROOT / 10, np.array([5, 8, 5]) / 18)
+_SQRT_15 = 15**0.5
+_SEGMENT = _Rule(0.5 + np.outer([-1, 0, 1], [1, -1]) * _SQRT_15 / 10, np.array([5, 8, 5]) / 18)
 _TRIANGLE = _Rule(
     np.vstack(
-        [np.full(3, 1 / 3), *(t + (1 - 3 * t) * np.eye(3) for t in (6 + np.r_[-_ROOT, _ROOT]) / 21)]
+        [
+            np.full(3, 1 / 3),
+            *(t + (1 - 3 * t) * np.eye(3) for t in (6 + np.r_[-_SQRT_15, _SQRT_15]) / 21),
+        ]
     ),
-    np.repeat([270, 155 - _ROOT, 155 + _ROOT], [1, 3, 3]) / 2400,
+    np.repeat([270, 155 - _SQRT_15, 155 + _SQRT_15], [1, 3, 3]) / 2400,
 )
 
 
@@ -76,7 +79,7 @@ def second_differences(f: Scalar, x: jax.Array, first: Table, k: jax.Array) -> j
 def _choose(
     slope: Scalar, rule: _Rule, corners: Sequence[jax.Array], change: jax.Array, noise: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """`change` over the gap between the outer corners, and where quadrature has replaced that."""
+    """The quotient `change / gap`, or quadrature where the two agree, and a mask of the latter."""
     start, gap = corners[0], corners[-1] - corners[0]
 
     def integral(offsets: list[jax.Array]) -> jax.Array:
@@ -97,7 +100,7 @@ def _derivative(f: Scalar) -> Scalar:
 
 
 def _rounding(f: Scalar, x: jax.Array) -> jax.Array:
-    """A bound on the rounding in each `f(x)`, by running error analysis.
+    """A bound on the rounding in each `f(x)`, by running error analysis (Higham, 2002).
 
     `eps |f(x)|` would miss cancellation inside `f`, as in `log(1 + x)` near zero. So this adds up
     the effects of a relative change in each value that `f` computes.

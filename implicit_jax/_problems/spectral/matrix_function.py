@@ -1,11 +1,11 @@
-"""`f(A) = V f(Λ) Vᴴ`, differentiated by the Daleckii-Krein formulas, which divide by no gap.
+"""`f(A) = V f(Λ) Vᴴ`, differentiated by the Daleckii-Krein formulas (Higham, 2008).
 
-In the eigenbasis of `A`, for a small change `Δ`,
+They divide by no gap. In the eigenbasis of `A`, for a small change `Δ`,
 
     f(A + Δ)ᵢⱼ = f(λᵢ) δᵢⱼ + f[λᵢ, λⱼ] Δᵢⱼ + Σₖ f[λᵢ, λₖ, λⱼ] Δᵢₖ Δₖⱼ + ...
 
 The eigenpairs are constants to AD, and each term is plain JAX code in the values that `f` closes
-over. A primitive stands for the terms that a result lacks: it is zero, and has their derivative.
+over. The remainder of the series is a primitive whose value is zero, but whose derivative is not.
 """
 
 import functools
@@ -33,10 +33,10 @@ from implicit_jax._problems.spectral.divided_differences import (
 
 
 class _Site(NamedTuple):
-    """A matrix, its eigenpairs, and the values that `f` closes over."""
+    """The point of expansion: a matrix, its eigenpairs, and the values that `f` closes over."""
 
     matrix: jax.Array
-    levels: jax.Array
+    eigenvalues: jax.Array
     basis: jax.Array
     constants: Sequence[Any]
 
@@ -117,38 +117,38 @@ def _evaluate(f: Program, A: jax.Array, constants: list[Any]) -> jax.Array:
     if A.ndim > 2:
         return jax.vmap(lambda each: _evaluate(f, each, constants))(A)
     A, dtype = (A + A.conj().T) / 2, jnp.promote_types(A.dtype, f.out_avals[0].dtype)
-    levels, basis = _eigenpairs_p.bind(lax.stop_gradient(A), count=1, levels=())
-    site = _Site(A.astype(dtype), levels, basis.astype(dtype), constants)
-    value = (site.basis * jax.vmap(site.scalar(f))(levels)) @ site.basis.conj().T
+    eigenvalues, basis = _eigenpairs_p.bind(lax.stop_gradient(A), count=1, levels=())
+    site = _Site(A.astype(dtype), eigenvalues, basis.astype(dtype), constants)
+    value = (site.basis * jax.vmap(site.scalar(f))(eigenvalues)) @ site.basis.conj().T
     return value + _remainder(f, site)
 
 
 def _first(f: Program, site: _Site, change: jax.Array) -> jax.Array:
-    table = first_differences(site.scalar(f), site.levels)
+    table = first_differences(site.scalar(f), site.eigenvalues)
     return site.from_basis(table.values * site.to_basis(change))
 
 
 def _second(f: Program, site: _Site, one: jax.Array, other: jax.Array) -> jax.Array:
     """The sum over `k` is a loop, so that memory stays at `n²`."""
     scalar, one, other = site.scalar(f), site.to_basis(one), site.to_basis(other)
-    first = first_differences(scalar, site.levels)
+    first = first_differences(scalar, site.eigenvalues)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_term(total: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
         paths = jnp.outer(one[:, k], other[k]) + jnp.outer(other[:, k], one[k])
-        return total + second_differences(scalar, site.levels, first, k) * paths, None
+        return total + second_differences(scalar, site.eigenvalues, first, k) * paths, None
 
     return site.from_basis(lax.scan(add_term, jnp.zeros_like(one), jnp.arange(len(one)))[0])
 
 
 def _remainder(f: Program, site: _Site, direction: jax.Array | None = None) -> jax.Array:
-    """What `f(A)`, or its derivative in a `direction`, gains as `A` leaves the eigenpairs."""
+    """The change in `f(A)`, or in its derivative along `direction`, as `A` moves from `site`."""
     operands = [site.matrix if direction is None else direction, *jax.tree.leaves(site)]
     return _remainder_p.bind(*operands, f=f, directed=direction is not None, count=1, levels=())[0]
 
 
 def _shift(site: _Site, orders: int) -> jax.Array:
-    """`Δ`, which is zero, and may be differentiated so many times."""
+    """`Δ`, which is zero, and may be differentiated `orders` times."""
     return _shift_p.bind(site.matrix, orders=orders, count=1, levels=())[0]
 
 
@@ -226,6 +226,6 @@ def _zero_primitive(name: str, jvp: Callable[..., Any]) -> core.Primitive:
 _remainder_p = _zero_primitive("matrix_function_remainder", _remainder_jvp)
 ad.primitive_transposes[_remainder_p] = _remainder_transpose
 _shift_p = _zero_primitive("matrix_function_shift", _shift_jvp)
-# Under its own name, this `eigh` does not get a residual checked for repeated levels.
+# A primitive of its own hides this `eigh` from the check for repeated eigenvalues in a residual.
 _eigenpairs_p = new_primitive("constant_eigenpairs", _eigenpairs, _eigenpair_types)
 record_levels(_eigenpairs_p)

@@ -1,4 +1,4 @@
-"""Rare work that needs much memory, done for a `vmap` in a few turns or member by member.
+"""Rare work that needs much memory, done for a `vmap` in a few chunks or member by member.
 
 XLA reserves the memory of a branch on every call, whether or not the branch is taken. Once a call
 needs tens of megabytes, the allocator maps them afresh each time, which costs more than the work.
@@ -19,36 +19,40 @@ from implicit_jax._base.programs.jaxprs import new_primitive, opened
 from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
-_MOST_TURNS, _FEWEST_MEMBERS = 16, 4096
+_MAX_CHUNKS, _MIN_CHUNK_SIZE = 16, 4096
 
 
 def rarely(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`only_where`, which takes a large batch in turns, and skips those that need nothing.
+    """`only_where`, which splits a large batch into chunks, and skips those that need nothing.
 
-    It is not differentiable. `across_members` in `compute` sees one turn, which is an even sample
-    of the batch.
+    It is not differentiable. `across_members` in `compute` sees one chunk, which takes every
+    few members of the batch.
     """
 
-    def in_turns() -> Any:
+    def in_chunks() -> Any:
         closed, rebuild = stage(compute, [])
         if closed.effects:
             return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
         likes = on_mesh([needed, *jax.tree.leaves(otherwise)])
         jaxpr = opened(closed.jaxpr)
         return rebuild(
-            _turns_p.bind(*likes, *closed.consts, jaxpr=jaxpr, count=len(likes), levels=())
+            _chunks_p.bind(*likes, *closed.consts, jaxpr=jaxpr, count=len(likes), levels=())
         )
 
-    return only_where(needed, in_turns, otherwise)
+    return only_where(needed, in_chunks, otherwise)
 
 
-def one_by_one(fn: Callable[[Any], Any], side: Any) -> Any:
-    """`fn(side)`. A `vmap` becomes a loop if it reaches anything that `fn` closes over."""
+def one_by_one(fn: Callable[[Any], Any], argument: Any) -> Any:
+    """`fn(argument)`. A `vmap` becomes a loop if it reaches anything that `fn` closes over."""
     tree: Any
-    leaves, tree = jax.tree.flatten(side)
-    closed, rebuild = stage(lambda *side: fn(tree.unflatten(side)), list(map(jax.typeof, leaves)))
+    leaves, tree = jax.tree.flatten(argument)
+    closed, rebuild = stage(
+        lambda *argument: fn(tree.unflatten(argument)), list(map(jax.typeof, leaves))
+    )
     jaxpr = opened(closed.jaxpr)
-    run = _looping(lambda constants, side: jax.core.eval_jaxpr(jaxpr, (), *constants, *side))
+    run = _looping(
+        lambda constants, argument: jax.core.eval_jaxpr(jaxpr, (), *constants, *argument)
+    )
     return rebuild(run(list(map(jnp.asarray, closed.consts)), leaves))
 
 
@@ -56,8 +60,12 @@ def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., l
     looping = jax.custom_batching.custom_vmap(fn)
 
     @looping.def_vmap
-    def rule(size: int, batched: list[Any], constants: list[Any], side: list[Any]) -> Any:
-        mapped, operands, count = [*batched[0], *batched[1]], [*constants, *side], len(constants)
+    def rule(size: int, batched: list[Any], constants: list[Any], argument: list[Any]) -> Any:
+        mapped, operands, count = (
+            [*batched[0], *batched[1]],
+            [*constants, *argument],
+            len(constants),
+        )
 
         def split(own: list[Any]) -> tuple[list[Any], list[Any]]:
             values = merge(mapped, own, operands)
@@ -71,7 +79,7 @@ def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., l
             results = lax.map(lambda own: looping(*split(own)), own)
         else:
             axes = [0 if each else None for each in batched[1]]
-            results = _looping(jax.vmap(fn, (None, axes)))(constants, side)
+            results = _looping(jax.vmap(fn, (None, axes)))(constants, argument)
         return results, [True] * len(results)
 
     return looping
@@ -84,21 +92,21 @@ def _over_level(
     size = len(operands[0]) if isinstance(operands[0].shape[0], int) else 0
     if any(is_split(jax.typeof(each)) for each in operands):
         size = 0
-    most = min(_MOST_TURNS, size // _FEWEST_MEMBERS)
+    most = min(_MAX_CHUNKS, size // _MIN_CHUNK_SIZE)
     if most < 2:
         return mapped(*operands)
-    turns = max((k for k in range(most // 2 + 1, most + 1) if size % k == 0), default=most)
-    members = -(-size // turns)
+    chunks = max((k for k in range(most // 2 + 1, most + 1) if size % k == 0), default=most)
+    members = -(-size // chunks)
 
-    def turn(k: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
+    def run_chunk(k: jax.Array, results: list[jax.Array]) -> list[jax.Array]:
         def part(x: jax.Array, own: bool = True) -> jax.Array:
             if not own:
                 return x
-            if size % turns:
+            if size % chunks:
                 # The last member stands in for those past the end.
-                return x.at[k + turns * jnp.arange(members)].get(mode="clip")
+                return x.at[k + chunks * jnp.arange(members)].get(mode="clip")
             # Taking every few members keeps a batch that is spread over devices where it is.
-            dealt = x.reshape(members, turns, *x.shape[1:])
+            dealt = x.reshape(members, chunks, *x.shape[1:])
             return lax.dynamic_index_in_dim(dealt, k, 1, keepdims=False)
 
         found = lax.cond(
@@ -111,14 +119,14 @@ def _over_level(
             for pair in zip(results, found, strict=True)
         ]
 
-    blank = [jnp.zeros_like(x, shape=(members, turns, *x.shape[1:])) for x in operands[1:count]]
-    results = lax.fori_loop(0, turns, turn, blank)
-    return [x.reshape(members * turns, *x.shape[2:])[:size] for x in results]
+    blank = [jnp.zeros_like(x, shape=(members, chunks, *x.shape[1:])) for x in operands[1:count]]
+    results = lax.fori_loop(0, chunks, run_chunk, blank)
+    return [x.reshape(members * chunks, *x.shape[2:])[:size] for x in results]
 
 
 @own_settings()
 def _run(*operands: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[jax.Array]:
-    """The first `count` operands are the marks of who needs this, and arrays like the results."""
+    """The first `count` operands are the `needed` flags, and arrays like the results."""
 
     def one(*operands: Any) -> list[jax.Array]:
         results = jax.core.eval_jaxpr(jaxpr, (), *operands[count:])
@@ -134,5 +142,5 @@ def _like_results(*avals: Any, count: int, **_: Any) -> list[Any]:
     return [aval.update(weak_type=False) for aval in avals[1:count]]
 
 
-_turns_p = new_primitive("in_turns", _run, _like_results)
-record_levels(_turns_p)
+_chunks_p = new_primitive("in_chunks", _run, _like_results)
+record_levels(_chunks_p)

@@ -8,7 +8,7 @@ from core_problems import POINT, accept, assert_close, coupled, coupled_exact, r
 
 import implicit_jax as ij
 from implicit_jax._base import across_members
-from implicit_jax._base.batching.turns import rarely
+from implicit_jax._base.batching.chunks import rarely
 
 SIZE = 3 * 4096
 FEW = np.array([1, 4, 5000, SIZE - 1])
@@ -30,7 +30,7 @@ def test_each_result_goes_back_to_its_member(shape):
 
 
 @pytest.mark.parametrize("size", [65536, 65537, 2 * 32771], ids=["even", "prime", "twice a prime"])
-def test_a_batch_of_any_size_is_taken_in_turns(size):
+def test_a_batch_of_any_size_is_taken_in_chunks(size):
     def member(x):
         def count():
             return across_members(1 + 0 * x, jnp.sum) + 0 * x
