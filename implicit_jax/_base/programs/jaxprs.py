@@ -77,11 +77,17 @@ def _plain_checkpoints(param: Any) -> Any:
         parts = tuple(map(_plain_checkpoints, param))
         return param if all(map(operator.is_, parts, param)) else parts
     if not isinstance(param, core.Jaxpr):
-        return param
+        if not isinstance(param, core.ClosedJaxpr):  # A class of its own only on older JAX.
+            return param
+        inner = _plain_checkpoints(param.jaxpr)
+        return param if inner is param.jaxpr else param.replace(jaxpr=inner)
 
     def plain(equation: core.JaxprEqn) -> core.JaxprEqn:
         if type(equation.params.get("_prim")).__name__ == "RematTraced":
-            params = {**equation.params["_prim"].params, "differentiated": False}
+            params = {"prevent_cse": True, "differentiated": False} | equation.params[
+                "_prim"
+            ].params
+            params["jaxpr"] = params["jaxpr"].jaxpr
             equation = equation.replace(primitive=primitives.remat_p, params=params)
         old = tuple(equation.params.values())
         if (new := _plain_checkpoints(old)) is old:

@@ -177,7 +177,8 @@ def test_helpers_may_close_over_tracers(helper, rule):
 def test_aux_is_intact_and_constant(mode, maybe_jit):
     @ij.implicit_root(cubic, has_aux=True)
     def solve(y0, x):
-        return bisect_cubic(y0, x), {"steps": jnp.int32(60), "ok": x > 0, "copy": x, "calls": 3}
+        copy = jnp.asarray(x)
+        return bisect_cubic(y0, x), {"steps": jnp.int32(60), "ok": x > 0, "copy": copy, "calls": 3}
 
     def total(x):
         y, aux = solve(None, x)

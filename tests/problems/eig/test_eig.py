@@ -219,7 +219,7 @@ def test_sparse_factors_do_not_fill_in_and_a_rough_long_vector_is_not_a_root(mon
 
 
 def test_too_many_dense_pairs_are_refused_only_when_differentiated(monkeypatch):
-    monkeypatch.setattr(memory, "_device_bytes", lambda: 10**9)
+    monkeypatch.setattr(memory, "device_bytes", lambda: 10**9)
     solve = ij.implicit_eig(linear_solver=ij.Dense())(jnp.linalg.eigh)
     A = jax.ShapeDtypeStruct((500, 500), float)
     assert jax.eval_shape(solve, A)[0].shape == (500,)
