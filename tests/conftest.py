@@ -10,6 +10,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # The tests compile thousands of small programs and run each once, so compiling is the cost.
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 _FLAGS = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):  # Later versions have only the slower code generator.
     _FLAGS.append("--xla_cpu_use_fusion_emitters=false")

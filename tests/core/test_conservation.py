@@ -82,7 +82,7 @@ def queue(size):
     return rates, lambda p0, ratio: p0.sum() * jax.nn.softmax(jnp.arange(size) * jnp.log(ratio))
 
 
-@pytest.mark.slow(but=["Auto-1000-0.9"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "size", "ratio"),
     [
@@ -169,7 +169,7 @@ MISTAKES = {
 }
 
 
-@pytest.mark.slow(but=["not a root that keeps the conserved"])
+@pytest.mark.slow
 @pytest.mark.parametrize("words", MISTAKES)
 def test_each_mistake_has_its_own_message(words):
     conserved, gain = MISTAKES[words]

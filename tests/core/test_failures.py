@@ -36,10 +36,9 @@ CAUSES = {
 @pytest.mark.slow(
     but=[
         "eager-raise-jvp-jacfwd",
-        "eager-nan-jvp-jacfwd",
         "eager-warn-vjp-jacrev",
+        "eager-nan-jvp-jacfwd",
         "jit-raise-jvp-jacrev",
-        "jit-warn-jvp-jacfwd",
         "jit-nan-vjp-jacrev",
         "jit-ignore-jvp-jacfwd",
         "jit-ignore-jvp-jacrev",

@@ -134,7 +134,7 @@ def through(module):
     return lambda value: module.loads(module.dumps(value))
 
 
-@pytest.mark.slow(but=["pickle"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "copied",
     [through(pickle), through(cloudpickle), copy.deepcopy],

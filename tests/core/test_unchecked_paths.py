@@ -103,6 +103,7 @@ def test_a_masked_entry_of_an_elementwise_root_spoils_no_other(size, rule, polic
         assert_close(jax.grad(loss)(p, 2.0, False), np.where(p > 0, 1 / 8, np.nan), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_broken_entry_does_not_excuse_the_others():
     solve = accept(lambda y, p: y**2 - p)
     with fails("not a root"):

@@ -102,12 +102,14 @@ BAD = {
 }
 
 
+@pytest.mark.slow(but=["stale", "other sign", "scaled", "single", "none"])
 @pytest.mark.parametrize("kind", GOOD | BAD)
 def test_a_is_factored_only_if_the_factors_stall(log, kind):
     assert_same(jax.grad, handing(log, (GOOD | BAD)[kind]))
     assert bool(log.own) == (kind in BAD)
 
 
+@pytest.mark.slow
 def test_factors_that_raise_are_reported_and_replaced(log):
     with pytest.warns(RuntimeWarning, match="with_factors could not solve"):
         assert_same(jax.grad, handing(log, lambda A: lu_of(A[1:, 1:])))
@@ -141,7 +143,7 @@ TRANSFORMS = {
 }
 
 
-@pytest.mark.slow(but=["two solves", "hessian"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_each_call_keeps_its_own_factors(log, name):
     assert_same(TRANSFORMS[name], handing(log))
@@ -164,6 +166,7 @@ def test_one_member_with_bad_factors(log):
     assert len(log.own) == 2
 
 
+@pytest.mark.slow
 def test_factors_are_freed_on_their_own_thread(log):
     solve = handing(log)
     step = jit_grad(lambda c: solve(c).sum())
@@ -189,20 +192,21 @@ OPTIONS = {
 }
 
 
-@pytest.mark.slow(but=["auto"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OPTIONS)
 def test_with_other_options(log, name):
     for hand in (GOOD["other sign"], BAD["another matrix"]):
         assert_same(jax.grad, handing(log, hand, **OPTIONS[name]), rtol=1e-8)
 
 
+@pytest.mark.slow(but=["scaled"])
 @pytest.mark.parametrize("hand", [GOOD["scaled"], BAD["zero"]], ids=["scaled", "zero"])
 def test_a_point_that_is_no_root_is_reported(log, hand):
     with pytest.raises(ij.ImplicitDiffError, match="not a root"):
         jax.grad(lambda c: handing(log, hand, rough=0.01)(c).sum())(C)
 
 
-@pytest.mark.slow(but=["Auto"])
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.GMRES()], ids=["Auto", "GMRES"])
 def test_regular_factors_do_not_hide_a_singular_matrix(solver):
     ring = np.eye(N) - 0.7 * np.roll(np.eye(N), 1, 0) - 0.3 * np.roll(np.eye(N), -1, 0)

@@ -25,7 +25,7 @@ FORMS = {
 }
 
 
-@pytest.mark.slow(but=["jit-dense", "jit-BCOO", "jit-factored function"])
+@pytest.mark.slow(but=["jit-dense", "jit-factored function"])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_follows_the_closed_form_to_second_order(maybe_jit, form):
     def solve(t):

@@ -72,7 +72,7 @@ def assert_near(found, expected, share):
     np.testing.assert_allclose(found, expected, rtol=0, atol=share * np.abs(expected).max())
 
 
-@pytest.mark.slow(but=["fermi-float64", "phase-complex64"])
+@pytest.mark.slow(but=["fermi-float64"])
 @pytest.mark.parametrize("dtype", ["float64", "complex128", "float32", "complex64"])
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_two_orders_at_every_gap(name, dtype):
@@ -88,7 +88,7 @@ def test_two_orders_at_every_gap(name, dtype):
         assert_near(hessian, expected[1], second)
 
 
-@pytest.mark.slow(but=["jacrev-jacrev"])
+@pytest.mark.slow
 @pytest.mark.parametrize("inner", ["jacfwd", "jacrev"])
 @pytest.mark.parametrize("outer", ["jacfwd", "jacrev"])
 def test_every_mix_of_modes_through_a_scan(outer, inner):
@@ -124,6 +124,7 @@ def test_a_step_between_two_clusters():
     assert_near(found, -E * np.kron([[0, 1], [1, 0]], np.ones((2, 2))) / 3, 1e-14)
 
 
+@pytest.mark.slow
 def test_a_pole_between_two_levels():
     def loss(t):
         A = jnp.array([[1, t[0]], [t[0], -1]])

@@ -80,7 +80,7 @@ def test_a_hessian_and_a_jacobian_take_one_factorisation(factorisations):
 
 
 @modes
-@pytest.mark.slow(but=["reverse"])
+@pytest.mark.slow
 def test_a_singular_layer_is_reported_even_if_the_solve_would_converge(mode):
     """The null vectors are orthogonal to the cotangent and to `Bẋ`."""
     null = np.linalg.qr(np.stack([COST, np.ones(N), ROOTS[0]], 1))[0][:, 2]

@@ -70,7 +70,7 @@ def test_a_loss_that_uses_aux_is_warned_of_and_its_gradient_is_unchanged(maybe_j
         assert_close(jax.grad(loss)(np.ones(2)), 1)
 
 
-@pytest.mark.slow(but=["jit"])
+@pytest.mark.slow
 def test_aux_that_no_gradient_reaches_is_not_warned_of(maybe_jit):
     solve = with_value()
 

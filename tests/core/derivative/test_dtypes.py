@@ -43,7 +43,7 @@ def test_leaves_may_differ_in_precision(rule, mode):
     assert_close(jax.jit(mode(solve))(2.0), [4, 12], rtol=1e-6)
 
 
-@pytest.mark.slow(but=["jit-jvp-jacrev"])
+@pytest.mark.slow
 @rules_and_modes
 def test_everything_works_with_x64_off(rule, mode, maybe_jit):
     with jax.enable_x64(False):

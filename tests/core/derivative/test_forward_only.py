@@ -32,7 +32,7 @@ MODES = {
 }
 
 
-@pytest.mark.slow(but=["rev-options0"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "options"),
     [

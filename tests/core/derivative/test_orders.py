@@ -31,7 +31,7 @@ def nest(modes, fn):
     return functools.reduce(lambda fn, mode: mode(fn), modes, fn)
 
 
-@pytest.mark.slow(but=["eager-1", "jit-2", "eager-3"])
+@pytest.mark.slow(but=["eager-1", "jit-2"])
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_every_mix_of_modes_differentiates_a_bisection(order, maybe_jit):
     mixes = [nest(m, cubic_root()) for m in itertools.product([forward, jax.grad], repeat=order)]

@@ -52,7 +52,7 @@ def expected_second_derivative(around):
     return jax.jit(jax.hessian(AROUND[around](lambda x: pair_exact(x).sum())))(0.6)
 
 
-@pytest.mark.slow(but=["jit-hessian", "scan-reverse twice", "cond-reverse rule twice"])
+@pytest.mark.slow(but=["jit-hessian"])
 @pytest.mark.parametrize(
     ("around", "modes"),
     # `scan` is where JAX drops custom rules, so it gets every mix.

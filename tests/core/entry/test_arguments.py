@@ -235,7 +235,7 @@ def test_the_reverse_rule_saves_only_the_root_and_the_arguments():
     assert sum(leaf.size for leaf in jax.tree.leaves(pull)) <= 14
 
 
-@pytest.mark.slow(but=["jit"])
+@pytest.mark.slow
 def test_empty_leaves_and_batches_are_allowed(maybe_jit):
     solve = root_of(lambda y, x: (y[0] - x, y[1] - 2 * x), lambda x: (jnp.zeros(0), 2 * x))
     assert maybe_jit(jax.grad(lambda x: solve(x)[1]))(1.0) == 2

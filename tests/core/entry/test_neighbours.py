@@ -70,6 +70,7 @@ def test_an_optimistix_solver_can_be_decorated(maybe_jit):
     assert_close(found, jax.jit(jax.jacrev(coupled_exact))(POINT, 0.7))
 
 
+@pytest.mark.slow
 def test_an_equinox_model_as_the_root_is_told_to_partition_and_then_works():
     model = eqx.nn.MLP(1, 1, 2, 1, activation=jax.nn.softplus, key=jax.random.key(0))
     arrays, rest = eqx.partition(model, eqx.is_inexact_array)

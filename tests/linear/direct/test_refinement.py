@@ -22,7 +22,7 @@ def mixture(size, decades, dtype):
     return residual, lambda t: jax.nn.softmax(t * slope - energy)
 
 
-@pytest.mark.slow(but=["Auto-3-60-float64"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "size", "decades", "dtype"),
     [

@@ -98,6 +98,7 @@ def test_what_multigrid_cannot_solve_is_a_failure():
         pull(solution_of(matrix[::-1], linear_solver=ij.Multigrid()), v)
 
 
+@pytest.mark.slow
 def test_without_pyamg_auto_iterates_and_multigrid_says_what_to_install(monkeypatch):
     find = importlib.util.find_spec
     monkeypatch.setattr(
@@ -203,7 +204,7 @@ def test_one_stalled_side_leaves_the_others_alone(monkeypatch, factorable):
     assert_close(levels.solve((matrix @ x)[None], False, 1e-3)[0], x, 0.1)
 
 
-@pytest.mark.slow(but=["float64-1e-08"])
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-8), (np.float32, 1e-3)])
 def test_a_conservation_law_borders_multigrid(dtype, error):
     m = 24

@@ -72,7 +72,7 @@ def in_batches(y, edges):
     return edge_by_edge(y, edges, 100)
 
 
-@pytest.mark.slow(but=["network"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "linear", [network, held, padded, in_complex, in_two_hops, edge_by_edge, in_batches]
 )

@@ -74,6 +74,7 @@ def test_only_a_weak_diagonal_or_many_sides_reach_the_host(factorisations):
     assert len(factorisations) == 3
 
 
+@pytest.mark.slow(but=["0.05", "0.7"])
 @pytest.mark.parametrize("radius", [1e-6, 0.05, 0.7])
 def test_entries_far_from_a_point_source_keep_their_digits(radius):
     bands, source = grid(radius), np.eye(N)[0]

@@ -34,7 +34,7 @@ def floating(size, dtype="float64", **options):
     return (lambda t: jnp.sinh(solve(None, t))), shape
 
 
-@pytest.mark.slow(but=["Auto-5-float64"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "size", "dtype"),
     [
@@ -141,7 +141,7 @@ def test_a_free_molecule_has_a_bond_length_and_an_energy():
     assert_close(found, [[bond, 2.4 * energy], [0, 2 * energy]], atol=1e-10)
 
 
-@pytest.mark.slow(but=["Auto-4"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "size"), [(ij.Auto(), 4), (ij.Auto(), 5000), (ij.CG(), 40)], ids=name_of
 )

@@ -31,7 +31,7 @@ def test_every_form_of_a_pattern_gives_the_same_solver(form):
     assert ij.Sparse(form(a)) == ij.Sparse(a != 0) != ij.Sparse(a.T != 0)
 
 
-@pytest.mark.slow(but=["general"])
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["diagonal", "tridiagonal", "blocks", "general"])
 def test_a_supplied_pattern_is_right_and_one_that_misses_entries_is_right_or_fails(kind):
     a = matrix(kind, N)

@@ -85,7 +85,7 @@ def test_the_gradient_of_a_projector_and_a_sum_is_right_at_every_gap(count, size
             assert slope(0.0, w, unit) == pytest.approx(expected, rel=1e-8)
 
 
-@pytest.mark.slow(but=["jacfwd-1-6"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mode", "order", "count"),
     [
@@ -148,6 +148,7 @@ def test_one_vector_of_a_close_pair_keeps_its_derivative(mode):
         assert found(0.0) == pytest.approx(change[0, 1] / (w[0] - w[1]), rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_loss_that_depends_on_the_basis_is_reported():
     eig = lowest(N)
     for loss in (lambda w, V: w[0], lambda w, V: V[0, 0] ** 2, lambda w, V: (V * w)[0] @ V[1]):

@@ -45,7 +45,7 @@ def in_phase(result, weight):
     return result[0], result[1] * np.abs(overlap) / overlap
 
 
-@pytest.mark.slow(but=["jit-jacrev"])
+@pytest.mark.slow
 @MODES
 def test_the_larger_eigenvalue_of_an_unsymmetric_matrix_by_power_iteration(maybe_jit, mode):
     @ij.implicit_eig()

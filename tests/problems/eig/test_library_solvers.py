@@ -34,6 +34,7 @@ def test_the_norm_is_read_from_the_vectors(solver, mass):
     assert found == pytest.approx(central_jacobian(loss(solver), 0.0, 1e-8), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_two_norms_that_agree_warn_only_if_b_is_differentiated():
     eig, A, B = ij.implicit_eig(external=True)(scipy.linalg.eigh), M + M.T, np.eye(6)
     with pytest.warns(ij.ImplicitDiffWarning, match='normalize="B"'):
@@ -54,7 +55,7 @@ def test_the_norm_is_read_under_jit():
     jax.jit(lambda B: eig(A, B))(np.eye(6))[1].block_until_ready()
 
 
-@pytest.mark.slow(but=["1j-eigh-True"])
+@pytest.mark.slow
 @pytest.mark.parametrize(("eigh", "external"), [(jnp.linalg.eigh, False), (np.linalg.eigh, True)])
 @pytest.mark.parametrize("part", [0, 1j])
 def test_eigh_keeps_its_type_and_reads_the_triangle_that_it_is_told_to(eigh, external, part):
@@ -111,6 +112,7 @@ def test_a_simple_pair_is_right_beside_a_defective_one_among_all_pairs():
             assert np.isnan(found[-block:]).all()
 
 
+@pytest.mark.slow
 def test_a_status_and_a_given_pattern_serve_several_pairs():
     def lowest_two(A):
         values, vectors = jnp.linalg.eigh(A)

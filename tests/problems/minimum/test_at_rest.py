@@ -18,7 +18,7 @@ def kinetic(v, free, pose):
     return INERTIA.astype(v.dtype) @ (v - free) ** 2 / 2
 
 
-@pytest.mark.slow(but=["float64-4-kinetic"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "legs", "objective"),
     [

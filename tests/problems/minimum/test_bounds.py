@@ -15,7 +15,7 @@ def distance(y, p):
     return ((y - p) ** 2).sum()
 
 
-@pytest.mark.slow(but=["Auto()-float64"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "dtype"),
     [

@@ -34,7 +34,7 @@ def masses_of(logits):
     return jax.nn.softmax(logits.reshape(2, SIZE)).ravel()
 
 
-@pytest.mark.slow(but=["float64-jacrev-bounds"])
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "mode", "kind"),
     [

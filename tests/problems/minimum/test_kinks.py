@@ -42,7 +42,7 @@ MODES = {
 }
 
 
-@pytest.mark.slow(but=["cone"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", INACTIVE)
 def test_an_inactive_constraint_needs_no_slope(name):
     solve = ij.implicit_minimum(distance, inequality=INACTIVE[name])(opaque(lambda y0, p: p))
@@ -75,7 +75,7 @@ ACTIVE = {
 }
 
 
-@pytest.mark.slow(but=["diamond"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ACTIVE)
 def test_a_kink_at_the_solution_is_named(name):
     inequality, p, answer = ACTIVE[name]

@@ -73,6 +73,7 @@ def misses(found, expected):
     return np.linalg.norm(found - expected, axis=1) / scale
 
 
+@pytest.mark.slow
 def test_clarabel_gives_exact_gradients_of_quadratic_and_linear_programs_in_any_units():
     run = gradients()
     for hessian in (Q, 0 * Q):

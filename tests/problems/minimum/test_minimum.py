@@ -89,7 +89,7 @@ def test_parameters_in_the_constraints_match_differences_of_slsqp(mode):
     chex.assert_trees_all_close(mode(solve, 1)(y0, p), expected, atol=1e-4)
 
 
-@pytest.mark.slow(but=["Cholesky()"])
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.CG(), ij.Cholesky()], ids=repr)
 def test_an_optax_loop_gives_the_ridge_derivatives(solver):
     design = np.random.default_rng(1).normal(size=(8, 3))
@@ -125,7 +125,7 @@ def test_many_bounds_need_no_dense_matrix():
     chex.assert_trees_all_close(compiled(p), (jnp.abs(p) < 1).astype(float), atol=1e-12)
 
 
-@pytest.mark.slow(but=["held by a bound that pulls-1000000000.0"])
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-9, 1.0, 1e9])
 @pytest.mark.parametrize(
     ("answer", "p", "words"),
@@ -146,6 +146,7 @@ def test_a_point_that_is_not_optimal_fails_in_any_units(unit, answer, p, words):
     assert jax.grad(solve, 1)(1.0, 0.5) == pytest.approx(0, abs=1e-15)
 
 
+@pytest.mark.slow
 def test_a_zero_multiplier_holds_the_constraint():
     solve = ij.implicit_minimum(distance, inequality=lambda y, p: y - 1)(
         lambda y0, p: jnp.maximum(p, 1)

@@ -90,6 +90,7 @@ def test_it_copes_with_awkward_scalar_problems(residual, start, root):
     assert_close(ij.newton(residual)(start), root, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_units_do_not_change_the_root():
     solve = ij.newton(lambda y, rows, units: rows * coupled(y / units, POINT, 0.7))
     wild, plain = np.array([1e-15, 1, 1e15]), np.ones(3)

@@ -37,6 +37,7 @@ def test_running_out_of_steps_is_a_failure_whatever_the_other_unknowns():
     assert_close(solve(50)(np.array([1e16, 30]))[1], np.log(2))
 
 
+@pytest.mark.slow
 def test_an_entry_that_is_still_halving_is_not_taken_for_zero():
     solve = ij.newton(lambda y, p: y**2 - p, on_failure="nan")
     assert_close(jax.vmap(solve, (None, 0))(1.0, np.array([1e-40, 0])), [np.nan, 0], atol=0)
