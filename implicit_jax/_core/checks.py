@@ -18,8 +18,8 @@ SINGULAR_ADVICE = FAMILY_ADVICE + " If not, the root is repeated, or an equation
 class IsRoot(Check):
     messages: ClassVar[Messages] = {
         Cause.NOT_A_ROOT: (
-            "the solver's answer is not a root. A Newton step would move it by {miss:.3g} of "
-            "1 + max|y|, and root_tol is {root_tol}. Tighten the solver's tolerance, or pass "
+            "the solver's answer is not a root. A Newton step would move it by {miss:.3g} × "
+            "(1 + max|y|), and root_tol is {root_tol}. Tighten the solver's tolerance, or pass "
             "polish=True.{advice}"
         ),
     }

@@ -191,7 +191,7 @@ class Reporter:
             failed = np.count_nonzero(causes)
             text += f" {failed} of {causes.size} batched solves failed, and this is the worst."
         if self.policy == "raise" and agreed:
-            raise ImplicitDiffError(text + ' To go on, use on_failure="nan" or "skip".')
+            raise ImplicitDiffError(text + ' To go on, use on_failure="nan", or "skip" for zeros.')
         if not agreed:
             text += (
                 " The result is NaN: within a shard_map, a solve inside a loop, a branch or a jit "

@@ -89,6 +89,8 @@ def diagnose(solve: Callable[..., Any], y0: Any, /, *args: Any, **kwargs: Any) -
             "The solver may be too rough, sit at a kink or jump between roots, or the residual may "
             "have a wrong custom derivative."
         )
+    if found.pop("declined", False):
+        found["linear_solver"] += "; the first method was of no use here"
     return Report(problems=tuple(problems), finite_difference_error=float(least), **found)
 
 

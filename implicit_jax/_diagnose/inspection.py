@@ -34,6 +34,8 @@ def measure(system: System, point: Point) -> tuple[dict[str, jax.Array], Verdict
         condition = norm * _largest_gain(backward, forward, start, _INVERSE_STEPS)
         condition = jnp.where(condition > 0, jnp.maximum(condition, 1), jnp.inf)
     scaled = findings.condition if method.traits.direct else unknown
+    if method.traits.screening and factors.usable is not None:
+        figures["declined"] = ~factors.usable
     return {**figures, "condition": condition, "scaled_condition": scaled}, verdict
 
 

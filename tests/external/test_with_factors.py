@@ -270,6 +270,9 @@ def test_status_and_diagnosis(log):
     report = ij.diagnose(solve, START, C)
     assert report.ok and "the solver's factors" in report.linear_solver
     assert report.condition == pytest.approx(np.linalg.cond(K + np.diag(C)), rel=0.3)
+    assert "of no use" not in report.linear_solver
+    useless = ij.diagnose(handing(log, lambda A: np.zeros_like).func, START, C)
+    assert useless.ok and "of no use" in useless.linear_solver
 
 
 @pytest.mark.parametrize("factors", [None, K, sp.csc_array(K), scipy.linalg.lu_factor(K), Watched])

@@ -35,8 +35,9 @@ _OR_TOO_HARD = (
 MESSAGES = {
     Cause.NOT_INVARIANT: (
         "gauge=True, but the loss is not invariant along the family of roots, so it has no "
-        "derivative: {miss:.3g} of its gradient in y cannot be matched. Use only what is the same "
-        "for all roots, such as differences, or fix one root with conserved=." + _OR_TOO_HARD
+        "derivative: a fraction {miss:.3g} of its gradient in y cannot be matched. Use only what "
+        "is the same for all roots, such as differences, or fix one root with conserved=."
+        + _OR_TOO_HARD
     ),
     Cause.NO_TANGENT: (
         "the equations are inconsistent along this tangent: {miss:.3g} of it cannot be balanced by "

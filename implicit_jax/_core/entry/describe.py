@@ -257,7 +257,7 @@ def _trace_residual(
     with explaining_numpy(
         "The residual is traced by JAX, so it cannot use NumPy, math or a Python `if` on y or on "
         "array arguments, even with external=True. Write it with jax.numpy and jnp.where, or wrap "
-        "it in ij.external_function."
+        "it in ij.external_function. Convert a SciPy sparse matrix by BCOO.from_scipy_sparse."
     ):
         return trace(leaves_of_residual, state.avals), state
 
