@@ -30,7 +30,7 @@ from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
 from implicit_jax._linear.solve import Solved, refine, spread
-from implicit_jax._linear.tolerances import beyond_rounding, rounding_level
+from implicit_jax._linear.tolerances import STEP_ROUNDINGS, beyond_rounding, rounding_level
 
 # What each iteration solves for. Iterations 2 to 4 are the power steps.
 _STEP, _RANDOM_START, _FIRST_POWER, _LAST_POWER, _SECOND_STEP = 0, 1, 2, 4, 5
@@ -42,9 +42,9 @@ _SAMPLE_OFFSET, _SLOPE_MATCH = 0.00966, 8
 # A second step over this fraction of the first is not applied: it may come from a kink, and cross
 # it again. One that is not `_MIN_REDUCTION` times shorter than the first fails the test.
 _MAX_CONTRACTION, _MIN_REDUCTION = 0.02, 2
-# To stop after the first iteration, the curvature must pass by a factor of `_STOP_MARGIN`. The
-# residual must also fall by that factor, unless the step is within this many rounding errors.
-_STOP_MARGIN, _STEP_ROUNDINGS = 4, 16
+# To stop after the first iteration, the curvature must pass by this factor. The residual must also
+# fall by that factor, unless the step is only rounding.
+_STOP_MARGIN = 4
 
 
 class Site(NamedTuple):
@@ -213,7 +213,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         if unmeasured := _unmeasured(site, solved):
             # Where `y` is zero, its step is rounding error from the step of the multipliers.
             scale += vectors.largest(unmeasured)
-        noise = _STEP_ROUNDINGS * system.eps * gain * scale
+        noise = STEP_ROUNDINGS * system.eps * gain * scale
         can_stop = (_STOP_MARGIN * gain * curvature < tolerance) & defined & (order > 0)
         can_stop &= system.converged | (after < before / _STOP_MARGIN) | (size <= noise)
         if system.root_tol is not None:

@@ -17,14 +17,19 @@ from implicit_jax._core.system import Findings, System
 from implicit_jax._linear.algebra import Operator, Vector, packed, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.method import Factors, Goal
-from implicit_jax._linear.tolerances import beyond_rounding, is_double, rounding_level
+from implicit_jax._linear.tolerances import (
+    STEP_ROUNDINGS,
+    beyond_rounding,
+    is_double,
+    rounding_level,
+)
 
 # The factor by which the Newton step may exceed its cheap estimate. A factorisation gives a bound
 # or a sample of `A⁻¹`. An iterative solver has only the weights, but fails on any worse matrix.
 _DIRECT_MARGIN, _ITERATIVE_MARGIN = 1e4, 1e9
-# With the latter, an estimate within this many `eps` of `y` needs no solve either, provided that it
-# is `_ROOT_TOL_MARGIN` times below the limit from `root_tol`.
-_STEP_ROUNDINGS, _ROOT_TOL_MARGIN = 16, 100
+# With the latter, an estimate that is only rounding needs no solve either, provided that it is this
+# many times below the limit from `root_tol`.
+_ROOT_TOL_MARGIN = 100
 # The step is computed if its relative estimate, times the condition number, exceeds this.
 _MAX_AMPLIFIED_STEP = 1e-3
 # At a double root `newton` stops at about `rounding_level`. A lower level tells that from rounding.
@@ -77,7 +82,7 @@ def examine(
     if traits.direct and traits.inverts:
         needed = guess > limit / _DIRECT_MARGIN
     else:
-        resolved = jnp.minimum(_STEP_ROUNDINGS * eps * root_size, limit / _ROOT_TOL_MARGIN)
+        resolved = jnp.minimum(STEP_ROUNDINGS * eps * root_size, limit / _ROOT_TOL_MARGIN)
         needed = guess > jnp.maximum(limit / _ITERATIVE_MARGIN, resolved)
     if checks_error:
         # If `A` is nearly singular, even float64 rounding can move the root far enough to matter.

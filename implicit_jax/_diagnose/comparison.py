@@ -17,7 +17,7 @@ Errors = tuple[np.ndarray, np.ndarray]
 def compare(
     fn: Callable[[Any], Any], data: Any, *, forward: bool, eps: float, thorough: bool
 ) -> Errors:
-    """Return steps, and the relative error at each, along one scattered direction in `data`.
+    """Return steps, and the relative error at each, along one pseudo-random direction in `data`.
 
     Reverse mode is taken too, so that its linear solve meets the failure policy.
     """

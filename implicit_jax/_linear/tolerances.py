@@ -5,6 +5,8 @@ import jax.numpy as jnp
 
 # A backward stable solve leaves a residual within this many `eps` of its largest terms.
 ROUNDINGS = 64
+# A Newton step within this many `eps` of `y` is only rounding in the residual.
+STEP_ROUNDINGS = 16
 # `A` is singular to working precision when rounding alone may change a solution by this fraction.
 SINGULAR_SHARE = 0.1
 # If an upper bound on that fraction is this small, the condition number need not be estimated.
