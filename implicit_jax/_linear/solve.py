@@ -312,6 +312,12 @@ def _refine_by(
         if traits.smooth_error:
             change = vectors.largest(correction) / vectors.largest(x)
             moving = (change > eps**0.5) & (first | (change < traits.progress * old.change))
+        elif relaxes and traits.direct:
+            # Factors of a nearby matrix leave a smooth residual that can pass for rounding. If `A`
+            # is ill-conditioned the error is then large, so go on while that residual shrinks.
+            floor = jnp.maximum(jnp.maximum(eps, slack) * others[1], eps**0.5 * size)
+            moving = (error > floor) & (error <= ROUNDINGS * eps * others[1])
+            moving &= first | (error < traits.progress * old.error)
         if others:
             whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * others[1])
             whole |= moving

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 from support import central_jacobian, opaque
 
 import implicit_jax as ij
@@ -102,11 +103,76 @@ def test_every_mix_of_modes_through_a_scan(outer, inner):
     assert_near(found, exact(A)[1], 1e-12)
 
 
+def shifted_log(x):
+    return jnp.log(1 + x)
+
+
+WRAPPED = {
+    "plain": shifted_log,
+    "cond": lambda x: jax.lax.cond(x > -0.5, shifted_log, jnp.sin, x),
+    "loop": lambda x: jax.lax.fori_loop(0, 2, lambda _, y: y + shifted_log(x) / 2, 0 * x),
+}
+
+
 @pytest.mark.parametrize("size", [1e-9, 1e-17])
-def test_cancellation_inside_the_function(size):
+@pytest.mark.parametrize("name", WRAPPED)
+def test_cancellation_inside_the_function(name, size):
     A, E = with_levels(size * np.array([1, 1 + 1e-9, 2, 3]), float), hermitian(1, float)
-    found = jax.jvp(lambda A: ij.matrix_function(lambda x: jnp.log(1 + x), A), (A,), (E,))[1]
+    found = jax.jvp(lambda A: ij.matrix_function(WRAPPED[name], A), (A,), (E,))[1]
     assert_near(found, E - (A @ E + E @ A) / 2, 1e-14)
+
+
+def corner(f, t, low, high):
+    """Its slope at `t = 0` is the divided difference `f[low, high]`."""
+    return ij.matrix_function(f, jnp.array([[low, t], [t, high]]))[0, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "exact", "low"),
+    [
+        (jax.scipy.special.gammaln, mp.loggamma, 1.5),
+        (jax.scipy.special.log_ndtr, lambda x: mp.log(mp.ncdf(x)), 5.0),
+        (lambda x: jax.nn.relu(x - 1) + 1, lambda x: max(x - 1, 0), 1 - 2.0**-30),
+    ],
+    ids=["gammaln", "log_ndtr", "kink"],
+)
+def test_a_function_whose_own_operations_lose_digits(f, exact, low):
+    slope = jax.jit(jax.grad(functools.partial(corner, f)))
+    for high in low + 10.0 ** np.arange(-15, 1):
+        with mp.workdps(60):
+            expected = (exact(mp.mpf(high)) - exact(mp.mpf(low))) / (high - low)
+        assert slope(0.0, low, high) == pytest.approx(float(expected), rel=1e-5, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("f", "p", "order", "by_p"),
+    [
+        (lambda x, p: x**p, 0.0, 1, np.log),
+        (lambda x, p: x**p, 1.0, 1, lambda x: x * np.log(x)),
+        (lambda x, p: x + p * jnp.sin(3 * x), 0.0, 1, lambda x: np.sin(3 * x)),
+        (lambda x, p: x + p * p * jnp.log(x) / 2, 0.0, 2, np.log),
+    ],
+)
+def test_a_parameter_at_which_the_function_is_a_polynomial(f, p, order, by_p):
+    low, high = 0.01, 10.0
+    found = jax.grad(lambda t, p: corner(lambda x: f(x, p), t, low, high))
+    for _ in range(order):
+        found = jax.grad(found, 1)
+    assert found(0.0, p) == pytest.approx((by_p(high) - by_p(low)) / (high - low), rel=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("decorated", [True, False])
+def test_the_function_may_hold_a_solver(decorated):
+    def residual(y, x):
+        return y * jnp.exp(y) - x
+
+    by_scipy = opaque(lambda y0, x: scipy.special.lambertw(x).real)
+    lambert = ij.implicit_root(residual)(by_scipy) if decorated else ij.newton(residual)
+    found = jax.grad(lambda t: corner(lambda x: lambert(1.0, x), t, np.e, np.e))(0.0)
+    assert found == pytest.approx(1 / (2 * np.e), rel=1e-10)
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])

@@ -1,13 +1,17 @@
 """Reading and re-running jaxprs, in ways that hold on every supported JAX."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax import lax
 from jax.extend import core
 from jax.extend.core import primitives
 from jax.interpreters import mlir
+
+from implicit_jax._base.programs.layout import scan_counts
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
 PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
@@ -53,6 +57,30 @@ def interpret(
         results = apply(equation, list(map(read, equation.invars)))
         values.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
+
+
+def entered(
+    equation: core.JaxprEqn, operands: Sequence[Any], run: Callable[..., list[Any]]
+) -> list[Any]:
+    """Apply `equation`. The body of a call, a branch or a `scan` goes to `run(jaxpr, *inputs)`."""
+    name, params = equation.primitive.name, equation.params
+    if name in PLAIN_CALLS:
+        return run(params[PLAIN_CALLS[name]], *operands)
+    if name == "cond" and not params.get("branches_platforms"):
+        branches = [functools.partial(run, each) for each in params["branches"]]
+        return lax.switch(operands[0], branches, *operands[1:])
+    if name != "scan":
+        return bind_equation(equation, operands)
+    fixed, carried = scan_counts(params)
+
+    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = run(params["jaxpr"], *operands[:fixed], *carry, *slices)
+        return results[:carried], results[carried:]
+
+    options = {name: params[name] for name in ("length", "reverse", "unroll")}
+    start, slices = list(operands[fixed : fixed + carried]), list(operands[fixed + carried :])
+    carry, stacked = lax.scan(step, start, slices, **options)
+    return [*carry, *stacked]
 
 
 def opened(jaxpr: core.Jaxpr) -> core.Jaxpr:

@@ -15,14 +15,13 @@ from jax import lax
 from jax.extend import core
 
 from implicit_jax._base import all_equations, bind_equation
-from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, interpret
-from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.programs.jaxprs import entered, interpret
 from implicit_jax._base.programs.program import Program
 
 
 def _is_zero(x: jax.Array) -> jax.Array:
     """Zero, or so near it that a curvature overflows."""
-    limits = jnp.finfo(x.dtype)
+    limits = jnp.finfo(jnp.result_type(x, 1.0))
     return jnp.abs(x) < limits.tiny / limits.eps
 
 
@@ -32,7 +31,10 @@ def _repeats(values: jax.Array) -> jax.Array:
 
 # For each primitive, a function of its operands and results that marks where it is singular.
 _SINGULAR: dict[str, Callable[[Sequence[Any], Sequence[Any]], jax.Array]] = {
-    **dict.fromkeys(("sqrt", "cbrt"), lambda x, _: _is_zero(x[0])),
+    **dict.fromkeys(("sqrt", "rsqrt", "cbrt", "log"), lambda x, _: _is_zero(x[0])),
+    "log1p": lambda x, _: x[0] == -1,
+    "div": lambda x, _: _is_zero(x[1]),
+    "integer_pow": lambda x, results: (x[0] == 0) & jnp.isinf(results[0]),
     **dict.fromkeys(("acos", "acosh", "asin"), lambda x, _: x[0] ** 2 == 1),
     "pow": lambda x, _: _is_zero(x[0]) & (jnp.real(x[1]) < 2) & (x[1] != 1),
     "atan2": lambda x, _: _is_zero(x[0] ** 2 + x[1] ** 2),
@@ -90,29 +92,10 @@ def _run(
             operands = operands if before is None else _treated(before, marks, operands)
             return _treated(after, marks, bind_equation(equation, operands))
         if any(map(_has_singular_points, core.jaxprs_in_params(params))):
-            if name in PLAIN_CALLS:
-                return run(params[PLAIN_CALLS[name]], *operands)
-            if name == "cond" and not params.get("branches_platforms"):
-                branches = [functools.partial(run, each) for each in params["branches"]]
-                return lax.switch(operands[0], branches, *operands[1:])
-            if name == "scan":
-                return _scan(functools.partial(run, params["jaxpr"]), operands, params)
+            return entered(equation, operands, run)
         return bind_equation(equation, operands)
 
     return run(closed, *inputs)
-
-
-def _scan(body: Callable[..., list[Any]], operands: list[Any], params: Any) -> list[Any]:
-    fixed, carried = scan_counts(params)
-
-    def step(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = body(*operands[:fixed], *carry, *slices)
-        return results[:carried], results[carried:]
-
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    start = fixed + carried
-    carry, stacked = lax.scan(step, operands[fixed:start], operands[start:], **options)
-    return [*carry, *stacked]
 
 
 def _treated(treat: _Treatment, marks: jax.Array, arrays: Sequence[Any]) -> list[Any]:

@@ -26,7 +26,6 @@ from implicit_jax._base.programs.program import Program, Traced, merge
 from implicit_jax._core.entry.arguments import explaining_numpy
 from implicit_jax._core.entry.options import require_function
 from implicit_jax._problems.spectral.divided_differences import (
-    Scalar,
     first_differences,
     second_differences,
 )
@@ -43,9 +42,6 @@ class _Site(NamedTuple):
     @classmethod
     def of(cls, leaves: Sequence[Any]) -> "_Site":
         return cls(leaves[0], leaves[1], leaves[2], list(leaves[3:]))
-
-    def scalar(self, f: Program) -> Scalar:
-        return lambda x: f(self.constants, [x])[0]
 
     def to_basis(self, matrix: jax.Array) -> jax.Array:
         return self.basis.conj().T @ matrix @ self.basis
@@ -119,24 +115,26 @@ def _evaluate(f: Program, A: jax.Array, constants: list[Any]) -> jax.Array:
     A, dtype = (A + A.conj().T) / 2, jnp.promote_types(A.dtype, f.out_avals[0].dtype)
     eigenvalues, basis = _eigenpairs_p.bind(lax.stop_gradient(A), count=1, levels=())
     site = _Site(A.astype(dtype), eigenvalues, basis.astype(dtype), constants)
-    value = (site.basis * jax.vmap(site.scalar(f))(eigenvalues)) @ site.basis.conj().T
+    images = jax.vmap(lambda x: f(constants, [x])[0])(eigenvalues)
+    value = (site.basis * images) @ site.basis.conj().T
     return value + _remainder(f, site)
 
 
 def _first(f: Program, site: _Site, change: jax.Array) -> jax.Array:
-    table = first_differences(site.scalar(f), site.eigenvalues)
+    table = first_differences(f, site.constants, site.eigenvalues)
     return site.from_basis(table.values * site.to_basis(change))
 
 
 def _second(f: Program, site: _Site, one: jax.Array, other: jax.Array) -> jax.Array:
     """The sum over `k` is a loop, so that memory stays at `n²`."""
-    scalar, one, other = site.scalar(f), site.to_basis(one), site.to_basis(other)
-    first = first_differences(scalar, site.eigenvalues)
+    one, other = site.to_basis(one), site.to_basis(other)
+    first = first_differences(f, site.constants, site.eigenvalues)
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def add_term(total: jax.Array, k: jax.Array) -> tuple[jax.Array, None]:
         paths = jnp.outer(one[:, k], other[k]) + jnp.outer(other[:, k], one[k])
-        return total + second_differences(scalar, site.eigenvalues, first, k) * paths, None
+        table = second_differences(f, site.constants, site.eigenvalues, first, k)
+        return total + table * paths, None
 
     return site.from_basis(lax.scan(add_term, jnp.zeros_like(one), jnp.arange(len(one)))[0])
 

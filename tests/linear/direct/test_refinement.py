@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from core_problems import assert_close, root_of
 from linear_problems import name_of
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import splu
 
 import implicit_jax as ij
 
@@ -114,3 +116,24 @@ def test_a_tridiagonal_solve_that_does_not_pivot_is_refined_or_reported(mode, mo
         if not np.isnan(x).all():
             expected = np.linalg.solve(matrix if mode == "jvp" else matrix.T, side)
             np.testing.assert_allclose(x, expected, rtol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("given", ["factors", "jacobian"])
+def test_a_small_error_in_the_factors_of_an_ill_conditioned_matrix_is_not_rounding(given):
+    size, below, middle = 400, np.float32(1.01), np.float32(2.01)
+    A = middle * np.eye(size) - below * np.eye(size, k=-1) - np.eye(size, k=1)
+    nearby, ones = A + 1e-5 * np.eye(size), np.ones(size, np.float32)
+
+    def residual(y, x):
+        return middle * y - below * jnp.pad(y[:-1], (1, 0)) - jnp.pad(y[1:], (0, 1)) - x
+
+    def solver(y0, x):
+        y = np.linalg.solve(A, x).astype(np.float32)
+        return ij.with_factors(y, splu(csc_array(nearby))) if given == "factors" else y
+
+    jacobian = None if given == "factors" else lambda y, x: jnp.asarray(nearby, np.float32)
+    solve = ij.implicit_root(residual, external=True, jacobian=jacobian)(solver)
+    found, expected = jax.grad(lambda x: solve(ones, x).sum())(ones), np.linalg.solve(A.T, ones)
+    # Rounding alone may cost `eps` times the condition number. Unrefined, the error is 10%.
+    assert np.abs(found - expected).max() < 1.2e-7 * np.linalg.cond(A) * expected.max()

@@ -32,6 +32,8 @@ INACTIVE = {
     "angle": lambda y, p: 1 - jnp.arccos(y[0] / jnp.linalg.norm(y)) - jnp.arctan2(y[1], y[2]),
     "eigenvalues": lambda y, p: jnp.linalg.eigvalsh(y[0] * jnp.eye(2) + jnp.outer(y[1:], y[1:])),
     "singular values": lambda y, p: 9 - jnp.linalg.norm(jnp.diag(y), 2),
+    "geometric mean": lambda y, p: 1 - jnp.exp(jnp.log(y).mean()),
+    "harmonic mean": lambda y, p: 1 - 1 / jnp.sum(1 / y) - 1 / jnp.sum(y**-2),
     "branch": lambda y, p: lax.cond(p[0] > 0, cone, jnp.sum, y),
 }
 MODES = {
