@@ -308,7 +308,8 @@ def _refine_by(
         pairs = [(now.left, gain), (gain, gain)] if relaxes else []
         (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
         size = jnp.where(first, size, old.size)
-        miss, whole, moving, change = error, jnp.bool_(True), False, old.change
+        moving: Any = False
+        miss, whole, change = error, jnp.bool_(True), old.change
         if traits.smooth_error:
             change = vectors.largest(correction) / vectors.largest(x)
             moving = (change > eps**0.5) & (first | (change < traits.progress * old.change))
