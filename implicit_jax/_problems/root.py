@@ -16,7 +16,7 @@ from implicit_jax._core.entry import (
 from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.solution import describe_call, make_decorator, single
 
-_ADVICE = " If it is far off: the residual takes y first, and a fit needs implicit_minimum."
+_ADVICE = " If far off: the residual is called with y first, and a fit needs implicit_minimum."
 
 
 def implicit_root(
