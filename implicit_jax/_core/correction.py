@@ -48,7 +48,10 @@ _STOP_MARGIN = 4
 
 
 class Site(NamedTuple):
-    """A point under examination. `terms` gives `|A||y|`, and `found.step` estimates `‖δ‖`."""
+    """A point under examination.
+
+    `terms` gives `|A||y|`, `found.step` estimates `‖δ‖`, and `limit` is what `root_tol` allows it.
+    """
 
     system: System
     point: Point
@@ -56,6 +59,7 @@ class Site(NamedTuple):
     factors: Factors
     terms: Callable[[], Vector]
     found: Findings
+    limit: jax.Array
 
 
 class _Expansion(NamedTuple):
@@ -111,10 +115,11 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
 
     last = _LAST_POWER if system.converged else _SECOND_STEP
     start = packed(_Estimates(0, 0, 0, 1, 0, 0, 0), system.state.dtype)
+    rhs = vectors.scale(-1, residual)
     end = lax.while_loop(
         lambda now: (now.number <= last) & any_member(_Estimates(*now.estimates).can_stop == 0),
         functools.partial(_advance, site, None if reporting else tolerance),
-        on_mesh(_State(jnp.int32(_STEP), residual, operator.root, operator.root, residual, start)),
+        on_mesh(_State(jnp.int32(_STEP), rhs, operator.root, operator.root, residual, start)),
     )
     estimates = _Estimates(*end.estimates)
     error = jnp.where(estimates.can_stop > 0, 0, jnp.maximum(estimates.growth, estimates.jump))
@@ -133,10 +138,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     system, operator = site.system, site.operator
     old, order, first = _Estimates(*now.estimates), system.forward_order(), now.number == _STEP
     solved, square = _solve(site, now.rhs), system.codomain is system.state
-    sign = jnp.where(first, -1, 1)
-    v, image = (
-        vectors.scale(sign, each) for each in (solved.x, vectors.subtract(now.rhs, solved.left))
-    )
+    v, image = solved.x, vectors.subtract(now.rhs, solved.left)
     step = vectors.select(first, _finite(v), now.step)
     new_weights = _inverse(vectors.each(lambda s, each: jnp.maximum(abs(s), abs(each)), step, v))
     weights = vectors.select(now.number <= _RANDOM_START, new_weights, now.weights)
@@ -182,7 +184,8 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
             lambda each, ratio: each * jnp.fmax(abs(ratio), 1), curvatures, cancelled
         )
     # The first iteration compares two residuals, and the last compares two steps.
-    of_residuals = [_capped(x, per_term) for x in (vectors.subtract(new_r, solved.left), now.rhs)]
+    nonlinear_part = vectors.add_scaled(new_r, 1, solved.left)
+    of_residuals = [_capped(x, per_term) for x in (nonlinear_part, now.rhs)]
     of_steps = [_capped(x, weights) for x in (v, step)]
     size, curvature, peak, *sums = vectors.together(
         [
@@ -216,8 +219,8 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         noise = STEP_ROUNDINGS * system.eps * gain * scale
         can_stop = (_STOP_MARGIN * gain * curvature < tolerance) & defined & (order > 0)
         can_stop &= system.converged | (after < before / _STOP_MARGIN) | (size <= noise)
-        if system.root_tol is not None:
-            can_stop |= size > system.root_tol * (1 + site.found.root_size)
+        if not system.converged:
+            can_stop |= size > site.limit
     # If the residual has no forward derivative, only the second step can show curvature.
     too_long = second_length > first_length / _MIN_REDUCTION
     jump = jnp.where(too_long, second_length / first_length, 0 if order else 2 * peak)
