@@ -12,7 +12,6 @@ Each of these solves is one iteration of the same loop, so that the solve is com
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -50,14 +49,14 @@ _STOP_MARGIN = 4
 class Site(NamedTuple):
     """A point under examination.
 
-    `terms` gives `|A||y|`, `found.step` estimates `‖δ‖`, and `limit` is what `root_tol` allows it.
+    `terms` is `|A||y|`, `found.step` estimates `‖δ‖`, and `limit` is what `root_tol` allows it.
     """
 
     system: System
     point: Point
     operator: Operator
     factors: Factors
-    terms: Callable[[], Vector]
+    terms: Vector
     found: Findings
     limit: jax.Array
 
@@ -166,11 +165,8 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
 
     rhs = vectors.select(first, vectors.multiply(vectors.probe(terms), terms), change)
     if not system.converged:
-        denoised = functools.partial(_denoised_residual, site, new_r, there)
-        if site.factors.known.terms is None:
-            rhs = lax.cond(now.number == _LAST_POWER, denoised, lambda: rhs)
-        else:
-            rhs = vectors.select(now.number == _LAST_POWER, denoised(), rhs)
+        denoised = _denoised_residual(site, new_r, there)
+        rhs = vectors.select(now.number == _LAST_POWER, denoised, rhs)
         rhs = vectors.select(final, v, rhs) if square else rhs
 
     per_term = _inverse(terms)
@@ -185,6 +181,8 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         )
     # The first iteration compares two residuals, and the last compares two steps.
     nonlinear_part = vectors.add_scaled(new_r, 1, solved.left)
+    if not system.converged:
+        nonlinear_part = _beyond_rounding(site, nonlinear_part)
     of_residuals = [_capped(x, per_term) for x in (nonlinear_part, now.rhs)]
     of_steps = [_capped(x, weights) for x in (v, step)]
     size, curvature, peak, *sums = vectors.together(
@@ -218,8 +216,8 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
             scale += vectors.largest(unmeasured)
         noise = STEP_ROUNDINGS * system.eps * gain * scale
         can_stop = (_STOP_MARGIN * gain * curvature < tolerance) & defined & (order > 0)
-        can_stop &= system.converged | (after < before / _STOP_MARGIN) | (size <= noise)
         if not system.converged:
+            can_stop &= (after < before / _STOP_MARGIN) | (size <= noise)
             can_stop |= size > site.limit
     # If the residual has no forward derivative, only the second step can show curvature.
     too_long = second_length > first_length / _MIN_REDUCTION
@@ -318,14 +316,17 @@ def _step_terms(site: Site, first: jax.Array, step: Vector, like: Vector) -> Vec
 
 def _denoised_residual(site: Site, new_r: Vector, near: _Expansion) -> Vector:
     """`r(y + δ)`, with zeros for the equations in which it is rounding or other noise."""
-    level = rounding_level(site.system.eps)
 
-    def one(new_r: jax.Array, value: jax.Array, slope: jax.Array, terms: jax.Array) -> jax.Array:
+    def if_smooth(new_r: jax.Array, value: jax.Array, slope: jax.Array) -> jax.Array:
         mismatch = jnp.abs(new_r - value - _SAMPLE_OFFSET * slope)
-        smooth = mismatch < _SAMPLE_OFFSET / _SLOPE_MATCH * jnp.abs(new_r)
-        return jnp.where(smooth, beyond_rounding(new_r, terms, level), 0)
+        return jnp.where(mismatch < _SAMPLE_OFFSET / _SLOPE_MATCH * jnp.abs(new_r), new_r, 0)
 
-    return vectors.each(one, new_r, near.value, near.along_step, site.terms())
+    return _beyond_rounding(site, vectors.each(if_smooth, new_r, near.value, near.along_step))
+
+
+def _beyond_rounding(site: Site, residual: Vector) -> Vector:
+    level = rounding_level(site.system.eps)
+    return [beyond_rounding(*pair, level) for pair in zip(residual, site.terms, strict=True)]
 
 
 def _inverse(sizes: Vector) -> Vector:

@@ -105,7 +105,7 @@ def examine(
     corrects = checks_error and not (system.converged or reporting)
 
     def take_step() -> tuple[jax.Array, Vector | None]:
-        site = correction.Site(system, point, operator, factors, terms, found, limit)
+        site = correction.Site(system, point, operator, factors, terms(), found, limit)
         step, figures = correction.find_step(site, reporting)
         if not corrects:
             return figures, None
