@@ -9,12 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
-from implicit_jax._linear.algebra.reductions import (
-    SHORT,
-    computed_once,
-    peaks_and_sums,
-    written_out,
-)
+from implicit_jax._linear.algebra.reductions import SHORT, computed_once
 from implicit_jax._linear.direct import unrolled
 from implicit_jax._linear.direct.direct import MatrixFactors
 
@@ -44,8 +39,8 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
         rows = _row_weights(matrix)
         scaled = rows[:, None] * matrix
         factors: Any = unrolled.invert(scaled)
-        condition = unrolled.condition(scaled, factors)
-        bound = written_out(lax.add, jnp.abs(factors), 1)
+        condition = computed_once(unrolled.condition(scaled, factors))
+        bound = absolute_product(factors, jnp.ones_like(rows))
     else:
         factors, rows = _factor(matrix)
         if size <= MAX_STABLE:
@@ -76,8 +71,9 @@ def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
 
 def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """`|A| v`."""
-    if len(v) <= SHORT:
-        return peaks_and_sums([], [jnp.abs(matrix) * v[None, :]], axis=1)[0]
+    if 0 < len(v) <= SHORT:
+        # Column by column, so that XLA stores no second copy of a batch of matrices.
+        return reduce(jnp.add, (jnp.abs(matrix[:, k]) * v[k] for k in range(len(v))))
     return jnp.matmul(jnp.abs(matrix), v)
 
 

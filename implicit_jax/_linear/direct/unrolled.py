@@ -30,7 +30,8 @@ def invert(matrix: jax.Array) -> jax.Array:
             pivot if i == k else [a - row[0] * b for a, b in zip(row[1:], pivot, strict=True)]
             for i, row in enumerate(rows)
         ]
-    return computed_once(jnp.stack(list(map(jnp.stack, rows))))
+    # Under `vmap`, flattening puts the batch axis first, which saves a copy for each later branch.
+    return computed_once(jnp.stack(list(map(jnp.stack, rows))).ravel()).reshape(size, size)
 
 
 def condition(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
