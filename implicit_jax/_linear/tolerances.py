@@ -41,4 +41,5 @@ def rounding_level(eps: float) -> float:
 
 def beyond_rounding(residual: jax.Array, terms: jax.Array, level: jax.Array | float) -> jax.Array:
     """`residual`, with zeros for the equations that hold to this `level` of their `terms`."""
-    return jnp.where(jnp.abs(residual) <= level * terms, 0, residual)
+    # Inside a loop, XLA would store `level * terms` as a vector of its own.
+    return jnp.where(jnp.abs(residual) * (1 / level) <= terms, 0, residual)
