@@ -9,7 +9,6 @@ import itertools
 import types
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -34,27 +33,6 @@ _WRAPPED = ("fn", "jvp", "fwd", "bwd", "jvp_jaxpr_fun", "fwd_jaxpr_thunk")
 _MAX_DEPTH = 6
 # A rule that could need more traces than this is treated as different from every other.
 _MAX_TRACES = 64
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """An immutable, hashable copy of an array."""
-
-    data: bytes
-    dtype: np.dtype
-    shape: tuple[int, ...]
-
-    @classmethod
-    def of(cls, value: Any) -> "Snapshot":
-        array = np.asarray(value)
-        return cls(array.tobytes(), array.dtype, array.shape)
-
-    @property
-    def array(self) -> np.ndarray:
-        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
-
-    def __repr__(self) -> str:
-        return f"Snapshot({self.dtype}{list(self.shape)})"
 
 
 class Fingerprint(NamedTuple):

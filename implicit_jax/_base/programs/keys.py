@@ -50,6 +50,27 @@ class Static:
         return getattr(self.value, "__name__", type(self.value).__name__)
 
 
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """An immutable, hashable copy of an array."""
+
+    data: bytes
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, value: Any) -> "Snapshot":
+        array = np.asarray(value)
+        return cls(array.tobytes(), array.dtype, array.shape)
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
+
+    def __repr__(self) -> str:
+        return f"Snapshot({self.dtype}{list(self.shape)})"
+
+
 def value_key(value: Any, other: Callable[[Any], Hashable]) -> Hashable:
     """Key the parts of `value` that can never change by value, and the rest by `other`."""
     kind: Any = type(value)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from implicit_jax._base.programs.fingerprint import Snapshot
+from implicit_jax._base.programs.keys import Snapshot
 from implicit_jax._linear.algebra import Pattern
 from implicit_jax._linear.host.backend import (
     HostBackend,

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from implicit_jax._base.programs.fingerprint import Snapshot
-from implicit_jax._base.programs.keys import Static
+from implicit_jax._base.programs.keys import Snapshot, Static
 from implicit_jax._linear.algebra import Structure, require_memory
 from implicit_jax._linear.algebra.pattern import Pattern, over_real_parts, user_pattern
 from implicit_jax._linear.direct.blocks import find_blocks
