@@ -55,7 +55,9 @@ def matrix_function(f: Callable[[Any], Any], A: Any) -> jax.Array:
     """`V f(Λ) Vᴴ` for a Hermitian `A = VΛVᴴ`, differentiable where eigenvalues repeat.
 
     First and second derivatives, in both modes, are right at every gap down to zero. A higher one
-    is right, or raises `NotImplementedError`.
+    is right, or raises `NotImplementedError`, with one exception. One that is taken once in `A` and
+    twice or more in a parameter of `f` can be wrong where `f` and its slope in that parameter are
+    both polynomials, as `x + p x² + p² log(x)` is at `p = 0`.
 
     Args:
         f: JAX code from one real eigenvalue to a real or complex number. It may close over traced
