@@ -182,7 +182,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     # The first iteration compares two residuals, and the last compares two steps.
     nonlinear_part = vectors.add_scaled(new_r, 1, solved.left)
     if not system.converged:
-        nonlinear_part = _beyond_rounding(site, nonlinear_part)
+        nonlinear_part = beyond_rounding(nonlinear_part, site.terms, rounding_level(system.eps))
     of_residuals = [_capped(x, per_term) for x in (nonlinear_part, now.rhs)]
     of_steps = [_capped(x, weights) for x in (v, step)]
     size, curvature, peak, *sums = vectors.together(
@@ -321,12 +321,8 @@ def _denoised_residual(site: Site, new_r: Vector, near: _Expansion) -> Vector:
         mismatch = jnp.abs(new_r - value - _SAMPLE_OFFSET * slope)
         return jnp.where(mismatch < _SAMPLE_OFFSET / _SLOPE_MATCH * jnp.abs(new_r), new_r, 0)
 
-    return _beyond_rounding(site, vectors.each(if_smooth, new_r, near.value, near.along_step))
-
-
-def _beyond_rounding(site: Site, residual: Vector) -> Vector:
-    level = rounding_level(site.system.eps)
-    return [beyond_rounding(*pair, level) for pair in zip(residual, site.terms, strict=True)]
+    smooth = vectors.each(if_smooth, new_r, near.value, near.along_step)
+    return beyond_rounding(smooth, site.terms, rounding_level(site.system.eps))
 
 
 def _inverse(sizes: Vector) -> Vector:

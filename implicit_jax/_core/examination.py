@@ -63,9 +63,7 @@ def examine(
     unexplained = residual
     if checks_error and is_double(eps) and operator.supports(False):
         level = rounding_level(eps) * (_LEVEL_AFTER_NEWTON if system.converged else 1)
-        unexplained = [
-            beyond_rounding(*pair, level) for pair in zip(residual, terms(), strict=True)
-        ]
+        unexplained = beyond_rounding(residual, terms(), level)
     weights = rows if traits.direct else rows + factors.column_weights
     root_size, residual_size, weighted, unexplained_size, unweighted = vectors.together(
         [

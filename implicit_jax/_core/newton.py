@@ -344,7 +344,7 @@ def _unconverged_equations(system: System, now: _State, tried: _Trial) -> Vector
 def _residual_beyond(here: Operator, level: float) -> Vector:
     """The residual, with zeros for the equations that hold to this `level` of their terms."""
     terms = vectors.term_sizes(here.product(False), here.root)
-    return [beyond_rounding(*pair, level) for pair in zip(here.residual(), terms, strict=True)]
+    return beyond_rounding(here.residual(), terms, level)
 
 
 def _as_floats(flags: Vector, now: _State) -> Vector:

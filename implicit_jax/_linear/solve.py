@@ -302,7 +302,7 @@ def _refine_by(
         else:
             left, terms = residual_and_terms(product, x, b)
             level = jnp.maximum(rounding_level(eps), slack)
-            unexplained = [beyond_rounding(*pair, level) for pair in zip(left, terms, strict=True)]
+            unexplained = beyond_rounding(left, terms, level)
             seen = [unexplained, terms]
         gain = vectors.subtract(now.left, unexplained)
         pairs = [(now.left, gain), (gain, gain)] if relaxes else []

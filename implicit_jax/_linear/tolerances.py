@@ -3,6 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from implicit_jax._linear.algebra import Vector
+
 # A backward stable solve leaves a residual within this many `eps` of its largest terms.
 ROUNDINGS = 64
 # A Newton step within this many `eps` of `y` is only rounding in the residual.
@@ -39,7 +41,10 @@ def rounding_level(eps: float) -> float:
     return max(eps**0.75, 8 * eps)
 
 
-def beyond_rounding(residual: jax.Array, terms: jax.Array, level: jax.Array | float) -> jax.Array:
+def beyond_rounding(residual: Vector, terms: Vector, level: jax.Array | float) -> Vector:
     """`residual`, with zeros for the equations that hold to this `level` of their `terms`."""
     # Inside a loop, XLA would store `level * terms` as a vector of its own.
-    return jnp.where(jnp.abs(residual) * (1 / level) <= terms, 0, residual)
+    return [
+        jnp.where(jnp.abs(part) * (1 / level) <= sizes, 0, part)
+        for part, sizes in zip(residual, terms, strict=True)
+    ]
