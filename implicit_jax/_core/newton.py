@@ -99,17 +99,15 @@ class _Trial(NamedTuple):
     """`A` at the trial point, and the right-hand side and result of the solve made there.
 
     Attributes:
-        small: Whether the step that led here is within the attainable tolerance.
-        may_end: Whether this is the last trial, and near enough to count as a root.
+        y_size, step_size: The norms of the iterate and the step that led here.
     """
 
     here: Operator
     rhs: Vector
     step: Vector
     factors: Factors
-    accepted: jax.Array
-    small: jax.Array
-    may_end: jax.Array
+    y_size: jax.Array
+    step_size: jax.Array
 
 
 class _Limits(NamedTuple):
@@ -119,6 +117,10 @@ class _Limits(NamedTuple):
     attainable: float
     max_steps: int
     guess_size: jax.Array
+
+    def allowed(self, taken: jax.Array) -> jax.Array:
+        """The tolerance of the last trial. Running out of steps is not down to rounding."""
+        return jnp.where(taken < self.max_steps, self.attainable, self.tol)
 
 
 def polish(system: System, point: Point) -> Point:
@@ -176,10 +178,9 @@ def _evaluate(system: System, operator: Operator) -> tuple[Vector, Factors]:
 def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _State:
     traits, tol, eps = system.method.traits, limits.tol, system.state.eps
     searching, last = now.phase < _TRYING_ZERO, now.phase == _TRYING_ZERO
-    allowed = jnp.where(now.taken < limits.max_steps, limits.attainable, tol)
 
     def moved(y: jax.Array, step: jax.Array) -> jax.Array:
-        vanishing = ~(jnp.abs(step) <= allowed * jnp.abs(y))
+        vanishing = ~(jnp.abs(step) <= limits.allowed(now.taken) * jnp.abs(y))
         return jnp.where(last, jnp.where(vanishing, 0, y), y - now.damping * step)
 
     trial = vectors.each(moved, now.y, now.step)
@@ -205,12 +206,10 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
     y = vectors.select(accepted, trial, now.y)
     step = _solve(system, here, y, factors, rhs, searching, accepted)
     step = vectors.fill(lengths[0] == 0, 0, step)
-    small = (step_size <= limits.attainable * (1 + y_size)) & (now.taken >= 0)
-    scale = y_size + jnp.minimum(1, limits.guess_size)
-    tried = _Trial(here, rhs, step, factors, accepted, small, last & (step_size <= allowed * scale))
+    tried = _Trial(here, rhs, step, factors, y_size, step_size)
     settled, stop = _progress(traits.entrywise, tol, now, tried, jnp.isfinite(lengths[0]))
 
-    doubtful = (now.phase < _CONVERGED) & (small | ~accepted)
+    doubtful = (now.phase < _CONVERGED) & (_is_small(limits, now, tried) | ~accepted)
     outcome = only_where(
         doubtful, lambda: _test_trial(system, limits, now, tried), on_mesh(jnp.int8(0))
     )
@@ -278,6 +277,11 @@ def _progress(
     return any_unsettled == 0, jnp.where(usable, 0, cause)
 
 
+def _is_small(limits: _Limits, now: _State, tried: _Trial) -> jax.Array:
+    """Whether the step that led to the trial is within the attainable tolerance."""
+    return (tried.step_size <= limits.attainable * (1 + tried.y_size)) & (now.taken >= 0)
+
+
 def _test_trial(system: System, limits: _Limits, now: _State, tried: _Trial) -> jax.Array:
     """Test a trial that was rejected, or whose step was small. Returns the flags as bits."""
     trial, new, old = tried.here.root, tried.step, now.step
@@ -304,16 +308,18 @@ def _test_trial(system: System, limits: _Limits, now: _State, tried: _Trial) -> 
     )
     # The norm of a small step may be dominated by noise in the large entries. So the test is then
     # also made with each entry scaled by its own size.
-    ratio, finite = 1 - now.damping / 2, jnp.isfinite(size)
-    shorter = _is_shorter(lengths[:4], ratio) | (tried.small & _is_shorter(lengths[4:], ratio))
+    ratio, finite, small = 1 - now.damping / 2, jnp.isfinite(size), _is_small(limits, now, tried)
+    shorter = _is_shorter(lengths[:4], ratio) | (small & _is_shorter(lengths[4:], ratio))
     stalled_at_root = (now.taken < limits.max_steps) & (moved == 0)
+    scale = tried.y_size + jnp.minimum(1, limits.guess_size)
+    may_end = (now.phase == _TRYING_ZERO) & (tried.step_size <= limits.allowed(now.taken) * scale)
     bits = {
         _IS_SHORTER: shorter & finite & (size > 0),
-        _IS_STEADY: tried.small & (unconverged == 0) & finite & (now.damping == 1),
+        _IS_STEADY: small & (unconverged == 0) & finite & (now.damping == 1),
         _CONTRACTS: any_contracts > 0,
         _IS_FINITE: finite,
         _HAS_MOVED: moved > 0,
-        _IS_ROOT: tried.may_end & ((unconverged == 0) | stalled_at_root),
+        _IS_ROOT: may_end & ((unconverged == 0) | stalled_at_root),
     }
     return sum(jnp.where(flag, jnp.int8(bit), 0) for bit, flag in bits.items())  # type: ignore[return-value]
 

@@ -121,7 +121,7 @@ def checked_solve(
         x = method.apply(operator, factors, b, transpose, Goal(rough=True))[0]
         eps, unsure = operator.domain.eps, jnp.bool_(factors.usable is not None and ~factors.usable)
         if not (traits.entrywise or traits.normwise or operator.domain.size == 1):
-            moved |= vectors.is_spread(x, eps) | vectors.is_spread(b, eps, zeros_count=False)
+            moved |= vectors.is_spread(x, b, eps)
         elif step is None and factors.usable is None:
             return x, zero
 
@@ -135,7 +135,8 @@ def checked_solve(
                     for new, old in zip(better, x, strict=True)
                 ], None
             better, miss = attempt()
-            kept = vectors.select((miss > 0) & ~unsure, x, better)
+            # Without a step, the first round is `x` itself, and the others only improve on it.
+            kept = better if step is None else vectors.select((miss > 0) & ~unsure, x, better)
             return kept, None if factors.usable is None else jnp.where(unsure, miss, 0)
 
         passed = None if factors.usable is None else zero
@@ -269,8 +270,10 @@ def _refine_by(
         x = method.apply(operator, factors, b, transpose, goal)[0]
         return Solved(x, vectors.zeros_like(b), vectors.each(jnp.abs, b), miss.miss)
     differentiable = transpose or operator.supports(False)
-    product = (operator.true_product if differentiable else operator.product)(transpose)
-    weights, dtype = factors.weights(transpose), operator.domain.dtype
+    on_parts = (operator.true_product if differentiable else operator.product)(transpose)
+    checks_each_round = traits.direct and not traits.pseudo_inverse
+    join, split = operator.joining(checks_each_round)
+    b, weights, dtype = join(b), join(factors.weights(transpose)), operator.domain.dtype
     norm = _Norm(weights) if traits.direct else _Norm.euclidean(weights, b)
     aim = jnp.maximum(
         traits.aim(eps) if factors.rtol is None else factors.rtol, eps**_SMALLEST_POWER
@@ -281,6 +284,9 @@ def _refine_by(
     allowed = jnp.maximum(traits.allowed(eps), 2 * goal.rtol)
     relaxes = traits.inverts and not (traits.krylov or traits.shifted)
     relaxes &= goal.moved or not traits.stable
+
+    def product(x: Vector) -> Vector:
+        return join(on_parts(split(x)))
 
     def miss_of(left: Any, terms: Any, size: Any, allowed: Any = allowed) -> jax.Array:
         rounding = jnp.minimum(jnp.maximum(ROUNDINGS * eps, slack) * terms, max_rounding * size)
@@ -294,7 +300,8 @@ def _refine_by(
         if not traits.direct:
             rhs = vectors.fill(old.going == 0, 0, rhs)
             asked = goal._replace(rtol=target / old.error, spent=old.spent.astype(jnp.int32))
-        correction, steps = method.apply(operator, factors, rhs, transpose, asked)
+        correction, steps = method.apply(operator, factors, split(rhs), transpose, asked)
+        correction = join(correction)
         x = vectors.add_scaled(vectors.fill(first, 0, now.x), old.length, correction)
         if traits.matrix_free:
             left, terms = vectors.subtract(b, product(x)), now.terms
@@ -344,7 +351,6 @@ def _refine_by(
         x, left, terms = map(functools.partial(vectors.select, taken), found, now)
         return _Round(x, left, terms, scalars)
 
-    checks_each_round = traits.direct and not traits.pseudo_inverse
     like = b if operator.domain is operator.codomain else factors.weights(not transpose)
     start = _Round(like, b, b, np.array(_Scalars(1, 1), dtype))  # type: ignore[arg-type]
     if guess is not None:
@@ -357,7 +363,7 @@ def _refine_by(
     end = lax.while_loop(
         lambda now: any_member(_Scalars(*now.scalars).going > 0), advance, on_mesh(start)
     )
-    solved = Solved(end.x, end.left, end.terms, _Scalars(*end.scalars).miss)
+    solved = Solved(split(end.x), split(end.left), split(end.terms), _Scalars(*end.scalars).miss)
     if checks_each_round:
         return solved
 

@@ -15,6 +15,8 @@ from implicit_jax._base.programs.layout import scan_counts
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
 PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+# The JAX code behind each primitive from `new_primitive`.
+BODIES: dict[core.Primitive, Callable[..., Any]] = {}
 
 
 def new_primitive(
@@ -24,6 +26,7 @@ def new_primitive(
     primitive = core.Primitive(name)
     primitive.multiple_results = True
     primitive.def_impl(run)
+    BODIES[primitive] = run
     primitive.def_abstract_eval(abstract_eval)
     # Newer JAX asks for this if a parameter holds a jaxpr with its own high-level primitives.
     setattr(primitive, "to_lojax", run)  # noqa: B010

@@ -12,6 +12,7 @@ from jax.extend import core
 from jax.interpreters import batching, partial_eval
 
 from implicit_jax._base.devices import per_device
+from implicit_jax._base.lowering import lower_for_cpu
 from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
@@ -73,5 +74,15 @@ def _batch(
     return results, [0 if each else None for each in batched]
 
 
+def _prune(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+    if not any(used):
+        return [False] * len(equation.invars), None
+    jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)
+    inputs, outputs = select(equation.invars, needed), select(equation.outvars, used)
+    return needed, equation.replace(invars=inputs, outvars=outputs, params={"jaxpr": jaxpr})
+
+
 _sealed_p = new_primitive("sealed", _run, lambda *_, jaxpr: [atom.aval for atom in jaxpr.outvars])
 batching.fancy_primitive_batchers[_sealed_p] = _batch
+partial_eval.dce_rules[_sealed_p] = _prune
+lower_for_cpu(_sealed_p, _run)

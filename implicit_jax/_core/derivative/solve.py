@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax.extend import core
 from jax.interpreters import ad
 
-from implicit_jax._base import is_tracer, own_settings, select, shape_of, stopped
+from implicit_jax._base import compiled, is_tracer, own_settings, select, shape_of, stopped
 from implicit_jax._base.batching.members import Levels, jvp_over_levels, over_levels, record_levels
 from implicit_jax._base.devices import per_device, vary
 from implicit_jax._base.programs.jaxprs import new_primitive
@@ -200,12 +200,12 @@ def probe_for_singular(method: Method, operator: Operator, factors: Factors) -> 
     return Verdict.of(miss > 0, Cause.SINGULAR_BY_PROBE, miss)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiled(static=2)
 def _solve_all(task: Task, levels: Levels, *operands: Any) -> tuple[Vector, Verdict | None]:
     def one(*operands: Any) -> tuple[Vector, Verdict | None]:
         return solve_member(task, *task.split(operands))
 
-    return per_device(over_levels(one, levels))(*operands)
+    return over_levels(one, levels)(*operands)
 
 
 @own_settings()

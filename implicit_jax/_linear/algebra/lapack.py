@@ -6,7 +6,7 @@ check are enough for that. Small chunks in a loop are no slower.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from itertools import compress
 from typing import Any
 
@@ -20,28 +20,25 @@ from implicit_jax._base import is_split, merge
 _MAX_WORK = 100_000
 
 
-def in_chunks(
-    work: Callable[..., int], for_stacks: Callable[..., Any] | None = None
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def in_chunks(work: Callable[..., int]) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Decorate `fn(matrix, *rhs)`, a LAPACK call that takes `work(matrix, *rhs)` operations.
 
-    `fn` must not close over arrays, and is not to be differentiated. `for_stacks` takes its place
-    under a `vmap` over matrices.
+    `fn` must not close over arrays, and is not to be differentiated.
     """
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(fn)
         def guarded(*args: Any) -> Any:
-            return _guard((fn, for_stacks or fn), max(work(*args), 1), stacked=False)(*args)
+            return _guard(fn, max(work(*args), 1), stacked=False)(*args)
 
         return jax.jit(guarded)
 
     return decorate
 
 
-def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Callable[..., Any]:
+def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[..., Any]:
     """`stacked` means several matrices. One matrix with many right-hand sides is never split."""
-    guarded = jax.custom_batching.custom_vmap(fns[stacked])
+    guarded = jax.custom_batching.custom_vmap(fn)
 
     @guarded.def_vmap
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
@@ -52,7 +49,7 @@ def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Ca
         axes = tree.unflatten([0 if each else None for each in mapped])
 
         def over(count: int) -> Callable[..., Any]:
-            return _guard([jax.vmap(fn, axes) for fn in fns], work * count, stacked=stacks)
+            return _guard(jax.vmap(fn, axes), work * count, stacked=stacks)
 
         sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
         symbolic = jax.export.is_symbolic_dim(size * work)
@@ -76,7 +73,7 @@ def _guard(fns: Sequence[Callable[..., Any]], work: int, *, stacked: bool) -> Ca
             results = over(size)(*args)
         else:
             results = lax.platform_dependent(
-                cpu=chunked, default=lambda: jax.vmap(fns[0], axes)(*args)
+                cpu=chunked, default=lambda: jax.vmap(fn, axes)(*args)
             )
         return results, jax.tree.map(lambda _: True, results)
 

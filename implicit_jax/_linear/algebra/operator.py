@@ -118,6 +118,17 @@ class Operator:
             true_product=lambda flip: self.true_product(flip) if flip or not forward else forward,
         )
 
+    def joining(self, wanted: bool) -> tuple[LinearMap, LinearMap]:
+        """Functions that join the parts of a vector into one, if `wanted`, and split them again.
+
+        XLA compiles a loop's work part by part. A factorisation joins the parts anyway.
+        """
+        space = self.domain
+        unsharded = all(aval.sharding.mesh.empty for aval in space.avals)
+        if not (wanted and unsharded and len(space.parts) > 1 and space is self.codomain):
+            return list, list
+        return lambda vector: [space.flatten(vector)], lambda joined: space.unflatten(joined[0])
+
     def flat_product(self, transpose: bool) -> Callable[[jax.Array], jax.Array]:
         source, target = self.spaces(transpose)
         product = self.product(transpose)

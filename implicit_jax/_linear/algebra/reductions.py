@@ -1,7 +1,7 @@
 """Reductions of whole, unsharded arrays, in as few kernels as XLA allows.
 
 XLA's CPU backend compiles three or more kernels for each plain reduction, and one for any number
-of reductions taken together. A short axis needs none, if it is unrolled.
+of reductions taken together.
 """
 
 import functools
@@ -14,22 +14,23 @@ from jax import lax
 
 from implicit_jax._base import nominal
 
-SHORT = 8
+# XLA splits a reduction of more entries than this into several kernels.
+ONE_KERNEL = 32
 # Up to this many entries, one kernel that reduces two copies of an array beats three kernels.
 _MAX_DUPLICATED = 10_000
 
 
 def peaks_and_sums(
-    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0, short: int = SHORT
+    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0
 ) -> list[jax.Array]:
     """The maximum norms of `peaks`, then the totals of `sums`. NaN counts as an infinite peak."""
     arrays = [*map(magnitude, peaks), *sums]
     operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
-    if 0 < nominal(arrays[0].shape[axis]) <= short:
-        return [written_out(op, array, axis) for op, array in zip(operations, arrays, strict=True)]
-
-    if len(arrays) == 1 and nominal(arrays[0].size) <= _MAX_DUPLICATED:
-        return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis, short))]
+    length = nominal(arrays[0].shape[axis])
+    if length == 1:
+        return [array.squeeze(axis) for array in arrays]
+    if len(arrays) == 1 and length > ONE_KERNEL and nominal(arrays[0].size) <= _MAX_DUPLICATED:
+        return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
         return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]

@@ -12,7 +12,7 @@ from jax import lax
 
 from implicit_jax._base import is_split, nominal
 from implicit_jax._linear.algebra.reductions import (
-    SHORT,
+    ONE_KERNEL,
     in_one_kernel,
     magnitude,
     peaks_and_sums,
@@ -20,8 +20,8 @@ from implicit_jax._linear.algebra.reductions import (
 )
 from implicit_jax._linear.algebra.space import Vector
 
-# XLA splits a reduction above the first size into several kernels. That pays only above the second.
-_ONE_KERNEL, _FEW_KERNELS = 32, 1024
+# Splitting a reduction into several kernels pays only above this size.
+_FEW_KERNELS = 1024
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
@@ -106,8 +106,6 @@ def together(peaks: list[Vector], sums: list[Vector] | None = None) -> list[jax.
         found = peaks_and_sums(
             [part for k, part in alike if k < len(peaks)],
             [part for k, part in alike if k >= len(peaks)],
-            # If unrolled, each array of a longer vector would need its own kernels.
-            short=SHORT if count(every_vector[0]) <= SHORT else 1,
         )
         for (k, _), each in zip(alike, found, strict=True):
             results[k].append(each)
@@ -137,12 +135,9 @@ def _reduce(
     pairwise: Callable[..., Any], whole: Callable[..., Any], vector: Vector, start: Any = 0
 ) -> jax.Array:
     def one(part: jax.Array) -> jax.Array:
-        # In a large batch of short vectors, a reduction costs far more than its arithmetic.
-        size = 0 if is_split(jax.typeof(part)) else nominal(part.size)
-        if 0 < size <= SHORT:
-            return written_out(pairwise, part.ravel())
+        size = nominal(part.size)
         # Across devices, only a plain reduction combines its parts with no gather.
-        if _ONE_KERNEL < size <= _FEW_KERNELS and jax.typeof(part).sharding.mesh.empty:
+        if ONE_KERNEL < size <= _FEW_KERNELS and jax.typeof(part).sharding.mesh.empty:
             return in_one_kernel(pairwise, part, start)
         return whole(part)
 
@@ -219,10 +214,14 @@ def term_sizes(product: Callable[[Vector], Vector], x: Vector, probes: int = 2) 
     return [written_out(lax.add, jnp.abs(image)) for image in images]
 
 
-def is_spread(vector: Vector, eps: float, *, zeros_count: bool = True) -> jax.Array:
-    """Whether some entry is so far below the largest that rounding may take half of its digits."""
-    floor = eps**0.5 * largest(vector)
-    return some([(jnp.abs(part) < floor) & (zeros_count | (part != 0)) for part in vector])
+def is_spread(x: Vector, b: Vector, eps: float) -> jax.Array:
+    """Whether rounding in the largest entry of `x`, or of `b`, may take half the digits of another.
+
+    A zero counts in the solution `x`, where it may be all that is left, but not in `b`.
+    """
+    inverses = [1 / part for part in x], [jnp.where(part == 0, 0, 1 / part) for part in b]
+    x_size, b_size, x_inverse, b_inverse = together([x, b, *inverses])
+    return (x_size * x_inverse > eps**-0.5) | (b_size * b_inverse > eps**-0.5)
 
 
 def not_finite(*vectors: Vector) -> Vector:

@@ -64,7 +64,7 @@ class Blocks(DirectMethod):
         if any(each is None for each in conditions):
             return found
         return found._replace(
-            condition=jnp.concatenate(conditions), inverse_bound=self.columns.join(bounds)
+            condition=jnp.concatenate(conditions), inverse_bound=jnp.concatenate(bounds)
         )
 
     def solve_flat(self, data: Any, b: jax.Array, transpose: bool) -> jax.Array:

@@ -15,11 +15,13 @@ from jax.extend import core
 
 from implicit_jax._base import shape_of
 from implicit_jax._base.programs.jaxprs import bind_equation, interpret
-from implicit_jax._linear.algebra.reductions import SHORT
 
 _ELEMENTWISE = frozenset(
     {"add", "add_any", "sub", "neg", "mul", "div", "select_n", "convert_element_type", "copy"}
 )
+
+# Up to this size the identity is a constant, which takes no kernel.
+_MAX_CONSTANT = 64
 
 
 class _Diagonal(NamedTuple):
@@ -29,8 +31,7 @@ class _Diagonal(NamedTuple):
 
     def columns(self) -> jax.Array:
         size, shape = self.values.size, self.values.shape
-        # A small constant takes no kernel.
-        on_diagonal = (np if size <= SHORT else jnp).eye(size, dtype=bool).reshape(size, *shape)
+        on_diagonal = (np if size <= _MAX_CONSTANT else jnp).eye(size, dtype=bool).reshape(size, *shape)
         return jnp.where(on_diagonal, self.values[None], 0)
 
 

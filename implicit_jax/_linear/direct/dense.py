@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from implicit_jax._linear.algebra import Operator
 from implicit_jax._linear.algebra.matrix import to_dense
-from implicit_jax._linear.direct import lu, unrolled
+from implicit_jax._linear.direct import inverse, lu
 from implicit_jax._linear.direct.columns import all_columns
 from implicit_jax._linear.direct.direct import DirectMethod, MatrixFactors
 from implicit_jax._linear.method import Traits
@@ -31,8 +31,8 @@ class DenseLU(DirectMethod):
     def traits(self) -> Traits:
         return Traits(
             "Dense",
-            cheap=self.size <= unrolled.MAX_SIZE,
-            stable=self.trusted and self.size <= lu.MAX_STABLE,
+            cheap=self.size <= inverse.MAX_SIZE,
+            stable=self.trusted and self.size <= inverse.MAX_SIZE,
             tolerance=_NOISY_PRODUCTS * self.trusted,
         )
 

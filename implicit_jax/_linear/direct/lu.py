@@ -1,22 +1,19 @@
 """LU with partial pivoting (LAPACK's `dgetrf`), after row equilibration to remove units."""
 
-import math
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
-from implicit_jax._linear.algebra.reductions import SHORT, computed_once
-from implicit_jax._linear.direct import unrolled
+from implicit_jax._linear.direct import inverse
 from implicit_jax._linear.direct.direct import MatrixFactors
 
 # Up to this size, the row permutation is computed by unrolled code.
 _MAX_UNROLLED = 12
-# Up to this size, pivot growth is at most 128, which costs two digits.
-MAX_STABLE = 8
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
     "unique_indices": True,
@@ -35,25 +32,18 @@ class Pivoted(NamedTuple):
 def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactors:
     """Factor `matrix`. With `sizes`, also return `terms = |A| sizes`."""
     size, condition, bound = len(matrix), None, None
-    if size <= unrolled.MAX_SIZE:
+    if size <= inverse.MAX_SIZE:
         rows = _row_weights(matrix)
         scaled = rows[:, None] * matrix
-        factors: Any = unrolled.invert(scaled)
-        condition = computed_once(unrolled.condition(scaled, factors))
-        bound = absolute_product(factors, jnp.ones_like(rows))
+        factors: Any = inverse.invert(scaled)
+        condition, bound = inverse.condition(scaled, factors)
     else:
         factors, rows = _factor(matrix)
-        if size <= MAX_STABLE:
-            # An entry of the inverse is a minor over the determinant, so use Hadamard's bound.
-            determinant = math.prod(factors.lu[k, k] for k in range(size))
-            bound = size * (size - 1) ** ((size - 1) / 2) / jnp.abs(determinant)
         if size > _MAX_UNROLLED:
             # This is a loop of its own, so a batch should take it once and not in chunks.
             order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
-            places = lax.sort_key_val(order, jnp.arange(size, dtype=order.dtype), is_stable=False)[
-                1
-            ]
-            factors = Pivoted(factors.lu, order, places)
+            places = lax.sort_key_val(order, np.arange(size, dtype=order.dtype), is_stable=False)
+            factors = Pivoted(factors.lu, order, places[1])
     columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
     terms = None if sizes is None else absolute_product(matrix, sizes)
     return MatrixFactors((factors, rows), rows, columns, terms, condition, bound)
@@ -65,15 +55,15 @@ def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
     if isinstance(factors, Pivoted):
         x = _SOLVES[transpose](factors, b)
     else:
-        x = sum((factors[k] if transpose else factors[:, k]) * b[k] for k in range(len(b)))
+        x = jnp.sum((factors.T if transpose else factors) * b, axis=1)
     return rows * x if transpose else x
 
 
 def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """`|A| v`."""
-    if 0 < len(v) <= SHORT:
-        # Column by column, so that XLA stores no second copy of a batch of matrices.
-        return reduce(jnp.add, (jnp.abs(matrix[:, k]) * v[k] for k in range(len(v))))
+    if len(v) <= inverse.MAX_SIZE:
+        # For a product, XLA would store a second copy of a batch of matrices.
+        return jnp.sum(jnp.abs(matrix) * v, axis=1)
     return jnp.matmul(jnp.abs(matrix), v)
 
 
@@ -99,37 +89,16 @@ def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
     return Pivoted(lu, order, places), rows
 
 
-def _solve_with(substitute: Any, transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
-    if not transpose:
-        b = b.at[factors.rows].get(**_PERMUTATION)
-    x = substitute(factors.lu, b, lower=not transpose, transpose=transpose)
-    x = substitute(factors.lu, x, lower=transpose, transpose=transpose)
-    return x.at[factors.places].get(**_PERMUTATION) if transpose else x
-
-
-def _by_lapack(lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool) -> jax.Array:
-    """Solve with `L`, whose diagonal is one, or with `U`."""
-    return lax.linalg.triangular_solve(
-        lu, b[:, None], left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
-    )[:, 0]
-
-
-def _unrolled_substitution(
-    lu: jax.Array, b: jax.Array, *, lower: bool, transpose: bool
-) -> jax.Array:
-    """`_by_lapack`, entry by entry: quicker on a stack of small matrices, slower to compile."""
-    if len(b) > SHORT:
-        return _by_lapack(lu, b, lower=lower, transpose=transpose)
-    x: dict[int, jax.Array] = {}
-    for k in range(len(b)) if lower != transpose else reversed(range(len(b))):
-        left = b[k] - sum(lu[(j, k) if transpose else (k, j)] * x[j] for j in x)
-        x[k] = computed_once(left) if lower else left / lu[k, k]
-    return jnp.stack([x[k] for k in range(len(b))])
+def _substitute(transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
+    x = (b if transpose else b.at[factors.rows].get(**_PERMUTATION))[:, None]
+    for lower in (not transpose, transpose):
+        x = lax.linalg.triangular_solve(
+            factors.lu, x, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+        )
+    return x[:, 0].at[factors.places].get(**_PERMUTATION) if transpose else x[:, 0]
 
 
 _SOLVES = {
-    transpose: in_chunks(
-        lambda _, b: len(b) ** 2, partial(_solve_with, _unrolled_substitution, transpose)
-    )(partial(_solve_with, _by_lapack, transpose))
+    transpose: in_chunks(lambda _, b: len(b) ** 2)(partial(_substitute, transpose))
     for transpose in (False, True)
 }

@@ -1,13 +1,10 @@
-"""The inverse of a matrix that is too small for LAPACK to pay, by Gauss–Jordan elimination.
-
-With it a solve is one product, and the condition number has a closed form.
-"""
+"""Gauss–Jordan elimination entry by entry, which is the quickest for a stack of tiny matrices."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._linear.algebra.reductions import computed_once, magnitude
+from implicit_jax._linear.algebra.reductions import computed_once
 
 MAX_SIZE = 4
 
@@ -32,14 +29,3 @@ def invert(matrix: jax.Array) -> jax.Array:
         ]
     # Under `vmap`, flattening puts the batch axis first, which saves a copy for each later branch.
     return computed_once(jnp.stack(list(map(jnp.stack, rows))).ravel()).reshape(size, size)
-
-
-def condition(matrix: jax.Array, inverse: jax.Array) -> jax.Array:
-    """The componentwise condition number of the determinant, `Σ |Aᵢⱼ A⁻¹ⱼᵢ| / n`.
-
-    With their signs the terms sum to `n`. If they do not, rounding has hidden a singular matrix.
-    """
-    size = len(matrix)
-    terms = [matrix[i, j] * inverse[j, i] for i in range(size) for j in range(size)]
-    error = jnp.abs(sum(terms) - size) * (1 / jnp.finfo(matrix.dtype).eps)
-    return magnitude(jnp.maximum(sum(map(jnp.abs, terms)), error)) * (1 / size)
