@@ -23,8 +23,7 @@ from implicit_jax._base import any_member, on_mesh
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, computed_once, magnitude, packed, vectors
-from implicit_jax._linear.direct import unrolled
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -289,13 +288,7 @@ def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _E
         (value, along_v), (along_step, change) = jax.jvp(
             lambda y: jax.jvp(residual, (y,), (v,)), (y,), (step,)
         )
-        if system.state.nominal_size > unrolled.MAX_SIZE:
-            return _Expansion(value, along_step, along_v, change)
-        # Here the residual is most of the work, and XLA would repeat it in every kernel.
-        once = vectors.each(
-            lambda *parts: computed_once(jnp.stack(parts)), value, along_step, along_v, change
-        )
-        return _Expansion(*([part[k] for part in once] for k in range(4)))
+        return _Expansion(value, along_step, along_v, change)
     value = residual(y)
     if system.forward_order() == 0:
         return _Expansion(

@@ -20,6 +20,7 @@ from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
 from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
 from implicit_jax._linear.solve import checked_solve
@@ -172,7 +173,12 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
 
 
 def _evaluate(system: System, operator: Operator) -> tuple[Vector, Factors]:
-    return operator.residual(), system.method.factor(operator).for_solves()
+    method = system.method
+    factors = method.factor(operator).for_solves()
+    if is_plain(method) and method.traits.inverts and operator.supports(False):
+        # Only a transposed solve needs these, but XLA would compute them to carry them.
+        factors = factors._replace(column_weights=[])
+    return operator.residual(), factors
 
 
 def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _State:
@@ -184,7 +190,7 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
         return jnp.where(last, jnp.where(vanishing, 0, y), y - now.damping * step)
 
     trial = vectors.each(moved, now.y, now.step)
-    here = system.operator_at(point, trial).linearised()
+    here = system.operator_at(point, trial).linearised(traits.is_diagonal(system.state.size))
     rhs = here.residual()
     y_size, step_size, *lengths = vectors.together(
         [now.y, now.step], _norm_terms(rhs, now.residual)

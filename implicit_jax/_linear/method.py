@@ -123,6 +123,10 @@ class Traits:
     tolerance: float = 0.0
     plain_tolerance: float | None = None
 
+    def is_diagonal(self, size: int) -> bool:
+        """Whether the residual's own Jacobian is sure to be diagonal."""
+        return self.stable and not self.normwise and (self.entrywise or size == 1)
+
     def aim(self, eps: float) -> float:
         return 0.0 if self.direct else self.rtol or iterative_rtol(eps)
 
@@ -141,6 +145,7 @@ class Goal(NamedTuple):
             take long to compile.
         refining: Whether further rounds may follow.
         moved: Whether `A` is taken at another point than its factors.
+        terms: Whether `Solved.terms` is wanted.
     """
 
     rtol: Any = 0.0
@@ -148,6 +153,7 @@ class Goal(NamedTuple):
     rough: bool = False
     refining: Any = True
     moved: bool = False
+    terms: bool = True
 
 
 class Method(abc.ABC):

@@ -109,7 +109,7 @@ def checked_solve(
         there = operator
         if step is not None:
             there = operator.at(vectors.add_scaled(operator.root, fraction, step))
-        goal = Goal(rtol, refining=refining, moved=step is not None)
+        goal = Goal(rtol, refining=refining, moved=step is not None, terms=False)
         solved = refine_to(goal, method, there, factors, b, transpose)
         return solved.x, solved.miss
 
@@ -347,9 +347,15 @@ def _refine_by(
         going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
         spent = old.spent + jnp.maximum(steps, 1)
         scalars = packed(_Scalars(error, miss, size, length, spent, going, retry, change), dtype)
-        found = x, vectors.select(whole, left, unexplained), terms
-        x, left, terms = map(functools.partial(vectors.select, taken), found, now)
-        return _Round(x, left, terms, scalars)
+        x, left = map(
+            functools.partial(vectors.select, taken),
+            (x, vectors.select(whole, left, unexplained)),
+            now,
+        )
+        unused = checks_each_round and not goal.terms
+        return _Round(
+            x, left, now.terms if unused else vectors.select(taken, terms, now.terms), scalars
+        )
 
     like = b if operator.domain is operator.codomain else factors.weights(not transpose)
     start = _Round(like, b, b, np.array(_Scalars(1, 1), dtype))  # type: ignore[arg-type]

@@ -50,13 +50,13 @@ def rewritten(fn: Callable[..., Any], avals: Sequence[Any]) -> core.ClosedJaxpr:
         call = jax.make_jaxpr(form)(*avals).eqns[0]
         return equation.replace(primitive=call.primitive, params=call.params)
 
-    rewrite = editor(edit)
+    rewrite = editor(lambda jaxpr, inside: [edit(each) or inside(each) for each in jaxpr.eqns])
     return rewrite(stage(fn, avals)[0])
 
 
 def _better_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
     name, params = equation.primitive.name, equation.params
-    if name not in ("dot_general", "reduce", *_PAIRWISE):
+    if name not in ("dot_general", *_PAIRWISE):
         return None
     result: Any = equation.outvars[0].aval
     if not result.sharding.mesh.empty:
@@ -70,10 +70,10 @@ def _better_form(equation: core.JaxprEqn) -> Callable[..., Any] | None:
         wide = result.dtype.kind in "fc" and result.dtype.itemsize >= 4
         small = terms <= _MAX_TERMS and terms * result.size <= _MAX_MULTIPLICATIONS
         return functools.partial(_sum_of_products, axes) if alike and wide and small else None
-    axes = tuple(params["dimensions" if name == "reduce" else "axes"])
+    axes = tuple(params["axes"])
     if not 0 < math.prod(shape[k] for k in axes) <= _MAX_WRITTEN_OUT or result.size < _MIN_RESULTS:
         return None
-    return functools.partial(_written_out, _PAIRWISE.get(name) or params["jaxpr"], axes)
+    return functools.partial(_written_out, name, axes)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -91,21 +91,6 @@ def _sum_of_products(axes: Any, left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _written_out(combine: Any, axes: tuple[int, ...], *operands: jax.Array) -> list[jax.Array]:
-    """`combine` is a function of two arrays, or the jaxpr of a `lax.reduce` with its starts."""
-    general = not callable(combine)
-    arrays = operands[: len(operands) // 2] if general else operands
-    shape = arrays[0].shape
-
-    def term(position: tuple[int, ...]) -> list[jax.Array]:
-        places = dict(zip(axes, position, strict=True))
-        return [x[tuple(places.get(k, slice(None)) for k in range(len(shape)))] for x in arrays]
-
-    terms = map(term, itertools.product(*(range(shape[k]) for k in axes)))
-    if not general:
-        return [functools.reduce(combine, (each for (each,) in terms))]
-    pairwise = core.jaxpr_as_fun(combine)
-    for _ in range(len(shape) - len(axes)):
-        pairwise = jax.vmap(pairwise)
-    # The starts are left out: XLA, too, takes them to be identities.
-    return functools.reduce(lambda left, right: pairwise(*left, *right), terms)
+def _written_out(name: str, axes: tuple[int, ...], array: jax.Array) -> jax.Array:
+    lines = (range(size) if k in axes else [slice(None)] for k, size in enumerate(array.shape))
+    return functools.reduce(_PAIRWISE[name], (array[at] for at in itertools.product(*lines)))

@@ -13,21 +13,22 @@ from implicit_jax._base.programs.jaxprs import PLAIN_CALLS
 CALLS = frozenset({*PLAIN_CALLS, "custom_jvp_call", "custom_vjp_call", "custom_vmap_call"})
 CONTROL_FLOW = frozenset({"while", "cond", "scan"})
 
-Edit = Callable[[core.JaxprEqn], core.JaxprEqn | None]
+Equations = list[core.JaxprEqn]
+Edit = Callable[[core.Jaxpr, Callable[[core.JaxprEqn], core.JaxprEqn]], Equations]
 
 
 def editor(edit: Edit) -> Callable[[Any], Any]:
-    """A function that edits each equation of a jaxpr, open or closed.
+    """A function that gives a jaxpr, open or closed, the equations `edit(jaxpr, inside)`.
 
-    Where `edit` gives `None`, it goes on inside the call, loop or branch. A jaxpr that does not
-    change keeps its identity, by which JAX knows that it has lowered it before.
+    `inside(equation)` does the same to the bodies of a call, a loop or a branch. A jaxpr that does
+    not change keeps its identity, by which JAX knows that it has lowered it before.
     """
 
     @functools.cache
     def whole(held: Any) -> Any:
         jaxpr = getattr(held, "jaxpr", held)
-        equations = [edit(each) or inside(each) for each in jaxpr.eqns]
-        if all(map(operator.is_, equations, jaxpr.eqns)):
+        equations = edit(jaxpr, inside)
+        if len(equations) == len(jaxpr.eqns) and all(map(operator.is_, equations, jaxpr.eqns)):
             return held
         edited = jaxpr.replace(eqns=equations)
         return edited if held is jaxpr else held.replace(jaxpr=edited)

@@ -7,24 +7,28 @@ threads, and fails to compile if it needs one. So only what is known to need non
 
 import functools
 import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import mlir
 
-from implicit_jax._base.lowering.editing import CALLS, CONTROL_FLOW, editor
+from implicit_jax._base.lowering.editing import CALLS, CONTROL_FLOW, Equations, editor
 
 # Later versions compile each kernel of a marked call apart, and gain nothing.
 _GAINS = jax.__version_info__ < (0, 11)
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA gives a library any reduction of 4,096 entries. It gives threads to a kernel if its operations
 # outnumber its bytes, and they and ten times the bytes reach 200,000.
-_MAX_ENTRIES, _MAX_OPERATIONS = 2048, 200_000 // 11
+_MAX_ENTRIES, _MAX_OPERATIONS = 4095, 200_000 // 11
 # Fewer equations make about one kernel anyway.
 _MIN_EQUATIONS = 40
+# What a loop or a product counts for, as it adds nothing to other kernels. Less is free to repeat.
+_OWN_KERNEL = 2
 
 _DTYPES = frozenset(map(np.dtype, ("?", "i1", "i4", "i8", "u1", "u4", "f4", "f8", "c8", "c16")))
 # The most operations that XLA makes of each primitive, for each entry.
@@ -51,68 +55,119 @@ class _Size(NamedTuple):
     operations: float
     equations: int
 
+    @property
+    def fits(self) -> bool:
+        return self.operations <= _MAX_OPERATIONS
+
+
+_Measure = Callable[[core.JaxprEqn], _Size]
+
 
 def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """`closed`, with each outermost small stage, loop or branch in a marked call.
+    """`closed`, with its small parts in marked calls.
 
-    Other calls are left, since XLA fuses their equations with those around them.
+    Nothing is fused across the edge of a call. So one holds a whole stage, loop or branch, or the
+    tail of a body, whose inputs and results are stored anyway.
     """
 
     @functools.cache
-    def of_body(jaxpr: core.Jaxpr) -> _Size:
-        sizes = list(map(of_equation, jaxpr.eqns))
-        return _Size(sum(each.operations for each in sizes), sum(each.equations for each in sizes))
+    def measure(equation: core.JaxprEqn) -> _Size:
+        return _size(equation, measure)
 
-    def of_equation(equation: core.JaxprEqn) -> _Size:
-        name, avals = equation.primitive.name, _avals(equation)
-        if equation.effects or not all(map(_is_small, avals)):
-            return _Size(math.inf, 1)
-        entries = max((aval.size for aval in avals), default=0)
-        if name not in (*CALLS, *CONTROL_FLOW, "reduce"):
-            return _Size(_OPERATIONS.get(name, math.inf) * max(entries, 1), 1)
-        bodies = list(map(of_body, core.jaxprs_in_params(equation.params)))
-        operations = max((each.operations for each in bodies), default=math.inf)
-        if name in CONTROL_FLOW and operations <= _MAX_OPERATIONS:
-            operations = 0  # No kernel reaches into a loop or a branch.
-        repeats = max(entries, 1) if name == "reduce" else 1
-        return _Size(repeats * operations, sum(each.equations for each in bodies))
+    def edit(jaxpr: core.Jaxpr, inside: Callable[[core.JaxprEqn], core.JaxprEqn]) -> Equations:
+        def in_call(equations: Equations, wanted: Sequence[Any]) -> core.JaxprEqn | None:
+            size = _total(map(measure, equations))
+            pays = size.fits and size.equations >= _MIN_EQUATIONS
+            return _call(equations, wanted, jaxpr) if pays else None
 
-    def edit(equation: core.JaxprEqn) -> core.JaxprEqn | None:
-        if equation.primitive.name not in ("closed_call", *CONTROL_FLOW):
-            return None
-        size = of_equation(equation)
-        if size.operations > _MAX_OPERATIONS:
-            return None
-        return equation if size.equations < _MIN_EQUATIONS else _in_call(equation, closed.jaxpr)
+        def alone(equation: core.JaxprEqn) -> core.JaxprEqn:
+            if not measure(equation).fits:
+                return inside(equation)
+            whole = equation.primitive.name in ("closed_call", *CONTROL_FLOW)
+            return (whole and in_call([equation], equation.outvars)) or equation
+
+        head, tail = _head_and_tail(jaxpr, measure)
+        made = set(_variables(atom for each in head for atom in each.outvars))
+        ending = in_call(tail, [x for x in _variables(jaxpr.outvars) if x not in made])
+        return list(map(alone, jaxpr.eqns)) if ending is None else [*map(alone, head), ending]
 
     return editor(edit)(closed) if _GAINS else closed
 
 
-def _avals(equation: core.JaxprEqn) -> list[Any]:
-    return [atom.aval for atom in (*equation.invars, *equation.outvars)]
+def _head_and_tail(jaxpr: core.Jaxpr, measure: _Measure) -> tuple[Equations, Equations]:
+    """The equations that do not fit, with all that they need; and the others.
+
+    The tail repeats the slices and scalar arithmetic that it needs, which would else be stored.
+    """
+    head, tail, for_head, for_tail = [], [], set[core.Var](), set[core.Var]()
+    for equation in reversed(jaxpr.eqns):
+        size = measure(equation)
+        if early := not (size.fits and for_head.isdisjoint(equation.outvars)):
+            head.append(equation)
+            for_head.update(_variables(equation.invars))
+        repeated = size.operations < _OWN_KERNEL and not for_tail.isdisjoint(equation.outvars)
+        if repeated or not early:
+            tail.append(equation)
+            for_tail.update(_variables(equation.invars))
+    return head[::-1], tail[::-1]
+
+
+def _size(equation: core.JaxprEqn, measure: _Measure) -> _Size:
+    name = equation.primitive.name
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if equation.effects or not all(map(_is_small, avals)):
+        return _Size(math.inf, 1)
+    entries = max([1, *(aval.size for aval in avals)])
+    if name == "dot_general":
+        # XLA itself compiles the product of a matrix with a vector.
+        by_vector = sorted(x.ndim for x in avals) == [1, 1, 2] and avals[2].ndim == 1
+        alike = len({x.dtype for x in avals}) == 1 and avals[2].dtype.kind == "f"
+        plain = by_vector and alike and not equation.params["dimension_numbers"][1][0]
+        return _Size(_OWN_KERNEL if plain else math.inf, 1)
+    if name not in (*CALLS, *CONTROL_FLOW, "reduce"):
+        # Threads also go to a kernel that reads half a megabyte, so moving a long array counts.
+        return _Size(max(_OPERATIONS.get(name, math.inf) * entries, entries // 64 * 64), 1)
+    bodies = [_total(map(measure, each.eqns)) for each in core.jaxprs_in_params(equation.params)]
+    operations = max((each.operations for each in bodies), default=math.inf)
+    if name in CONTROL_FLOW and operations <= _MAX_OPERATIONS:
+        operations = _OWN_KERNEL
+    return _Size(operations * (entries if name == "reduce" else 1), _total(bodies).equations)
+
+
+def _total(sizes: Iterable[_Size]) -> _Size:
+    return _Size(*map(sum, zip(_Size(0, 0), *sizes, strict=True)))  # type: ignore[arg-type]
 
 
 def _is_small(aval: Any) -> bool:
     return getattr(aval, "dtype", None) in _DTYPES and aval.size <= _MAX_ENTRIES
 
 
-def _in_call(equation: core.JaxprEqn, parent: core.Jaxpr) -> core.JaxprEqn:
-    inputs = list(dict.fromkeys(atom for atom in equation.invars if isinstance(atom, core.Var)))
-    outputs = [atom for atom in equation.outvars if not isinstance(atom, core.DropVar)]
-    if not outputs:
-        return equation
+def _variables(atoms: Iterable[Any]) -> list[core.Var]:
+    real = (x for x in atoms if isinstance(x, core.Var) and not isinstance(x, core.DropVar))
+    return list(dict.fromkeys(real))
+
+
+def _call(equations: Equations, wanted: Sequence[Any], parent: core.Jaxpr) -> core.JaxprEqn | None:
+    made = set(_variables(atom for each in equations for atom in each.outvars))
+    inputs = [x for x in _variables(x for each in equations for x in each.invars) if x not in made]
+    if not (outputs := [x for x in _variables(wanted) if x in made]):
+        return None
     # XLA aborts on an input that nothing uses, and may simplify any use away. So all are returned.
-    body = core.Jaxpr(
-        [], inputs, outputs + inputs, [equation], debug_info=parent.debug_info.with_unknown_names()
+    names = parent.debug_info.with_unknown_names()
+    body = core.ClosedJaxpr(
+        core.Jaxpr([], inputs, outputs + inputs, equations, debug_info=names), ()
     )
-    params = {"jaxpr": core.ClosedJaxpr(body, ())}
-    return equation.replace(primitive=_call_p, invars=inputs, outvars=outputs, params=params)
+    return equations[-1].replace(
+        primitive=_call_p, invars=[*inputs], outvars=outputs, params={"jaxpr": body}
+    )
 
 
 def _lower(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: core.ClosedJaxpr) -> Any:
+    # XLA would move a constant into the call, and so leave an input unused.
+    operands = tuple(stablehlo.OptimizationBarrierOp(operands).results) if operands else ()
     whole = context.replace(avals_out=jaxpr.out_avals)
     results = mlir.core_call_lowering(whole, *operands, name="small", call_jaxpr=jaxpr)
-    mark = {key: ir.StringAttr.get(value) for key, value in _MARK.items()}
+    mark: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _MARK.items()}
     results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
     return results[: len(context.avals_out)]
 

@@ -62,7 +62,9 @@ def run_checks(
     if system.method.traits.entrywise and not reporting:
         unchecked: Any = None
         point = point._replace(prepared=CheckedFactors(unchecked, None, _broken(system, point)))
-    operator = system.operator(point).linearised()
+    operator = system.operator(point).linearised(
+        system.method.traits.is_diagonal(system.state.size)
+    )
     factors = system.method.factor(operator)
     findings = examine(system, point, operator, factors, reporting=reporting, postponing=postponing)
     evidence = Evidence(system, point, active, operator, factors, findings)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import is_split, merge
+from implicit_jax._linear.algebra.reductions import computed_once
 
 # jaxlib starts to split at 200,000 operations.
 _MAX_WORK = 100_000
@@ -72,9 +73,7 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
         if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
             results = over(size)(*args)
         else:
-            results = lax.platform_dependent(
-                cpu=chunked, default=lambda: jax.vmap(fn, axes)(*args)
-            )
+            results = lax.platform_dependent(cpu=chunked, default=lambda: jax.vmap(fn, axes)(*args))
         return results, jax.tree.map(lambda _: True, results)
 
     return guarded
@@ -90,7 +89,9 @@ def _map_in_place(fn: Callable[[list[jax.Array]], Any], arrays: list[jax.Array])
 
     def step(store: jax.Array, each: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, Any]:
         k, others = each
-        first, *rest = jax.tree.leaves(fn([lax.dynamic_index_in_dim(store, k, 0, False), *others]))
+        # If a late kernel read from the store itself, XLA would copy all of it.
+        chunk = computed_once(lax.dynamic_index_in_dim(store, k, 0, False))
+        first, *rest = jax.tree.leaves(fn([chunk, *others]))
         return lax.dynamic_update_index_in_dim(store, first, k, 0), rest
 
     store, rest = lax.scan(step, arrays[0], (jnp.arange(len(arrays[0])), arrays[1:]))

@@ -1,15 +1,17 @@
 """What a linear solver is told about `A`: its structure while tracing, and its action."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 import scipy.sparse
 
-from implicit_jax._linear.algebra import matrix as matrices
-from implicit_jax._linear.algebra.reductions import computed_once
+from implicit_jax._linear.algebra import matrix as matrices, vectors
+from implicit_jax._linear.algebra.reductions import computed_once, computed_together
 from implicit_jax._linear.algebra.space import Space, Vector
 
 LinearMap = Callable[[Vector], Vector]
@@ -108,10 +110,19 @@ class Operator:
             matrices.multiply(matrix, source.flatten(vector), target.size, transpose=transpose)
         )
 
-    def linearised(self) -> "Operator":
-        """This operator, with the residual and the product with `A` worked out once, now."""
-        residual = list(map(computed_once, self.residual()))
+    def linearised(self, diagonal: bool = False) -> "Operator":
+        """This operator, with the residual and the product with `A` worked out once, now.
+
+        If `A` is sure to be `diagonal`, that is all there is to keep.
+        """
         forward = self.true_product(False) if self.supports(False) else None
+        if diagonal and forward:
+            # They share work, such as a sine and its cosine.
+            pairs = zip(self.residual(), forward(list(map(jnp.ones_like, self.root))), strict=True)
+            residual, slopes = map(list, zip(*map(computed_together, pairs), strict=True))
+            forward = functools.partial(vectors.multiply, slopes)
+        else:
+            residual = list(map(computed_once, self.residual()))
         return dataclasses.replace(
             self,
             residual=lambda: residual,

@@ -5,6 +5,7 @@ of reductions taken together.
 """
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,21 +22,24 @@ _MAX_DUPLICATED = 10_000
 
 
 def peaks_and_sums(
-    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int = 0
+    peaks: Sequence[jax.Array], sums: Sequence[jax.Array] = (), axis: int | tuple[int, ...] = 0
 ) -> list[jax.Array]:
     """The maximum norms of `peaks`, then the totals of `sums`. NaN counts as an infinite peak."""
     arrays = [*map(magnitude, peaks), *sums]
     operations = [lax.max] * len(peaks) + [lax.add] * len(sums)
-    length = nominal(arrays[0].shape[axis])
+    axes = axis if isinstance(axis, tuple) else (axis,)
+    length = nominal(math.prod(arrays[0].shape[k] for k in axes))
     if length == 1:
         return [array.squeeze(axis) for array in arrays]
-    if len(arrays) == 1 and length > ONE_KERNEL and nominal(arrays[0].size) <= _MAX_DUPLICATED:
+    if len(arrays) == 1 and 0 < length <= ONE_KERNEL:
+        return [(lax.reduce_max if peaks else lax.reduce_sum)(arrays[0], axes)]
+    if len(arrays) == 1 and nominal(arrays[0].size) <= _MAX_DUPLICATED:
         return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
         return [op(*pair) for op, *pair in zip(operations, left, right, strict=True)]
 
-    return lax.reduce(arrays, [jnp.zeros((), array.dtype) for array in arrays], combine, (axis,))
+    return lax.reduce(arrays, [jnp.zeros((), array.dtype) for array in arrays], combine, axes)
 
 
 def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: Any) -> jax.Array:
@@ -79,3 +83,20 @@ def computed_once(array: jax.Array) -> jax.Array:
     never recomputes a division, so divide by a one that it cannot fold away.
     """
     return lax.optimization_barrier(array / jnp.where(jnp.isnan(array), array, 1))
+
+
+def computed_together(arrays: Sequence[jax.Array]) -> list[jax.Array]:
+    """`computed_once` for arrays of one shape, by one kernel that does their shared work once.
+
+    On a CPU only a reduction has several results. This one picks the last of two copies.
+    """
+    if not jax.typeof(arrays[0]).sharding.mesh.empty:
+        return list(map(computed_once, arrays))
+    copies = [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in arrays]
+    places = lax.broadcasted_iota(jnp.int32, copies[0].shape, copies[0].ndim - 1)
+
+    def later(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
+        return [lax.select(left[0] > right[0], *pair) for pair in zip(left, right, strict=True)]
+
+    starts = [jnp.int32(-1), *(jnp.zeros((), x.dtype) for x in arrays)]
+    return lax.reduce([places, *copies], starts, later, (places.ndim - 1,))[1:]

@@ -31,7 +31,9 @@ class _Diagonal(NamedTuple):
 
     def columns(self) -> jax.Array:
         size, shape = self.values.size, self.values.shape
-        on_diagonal = (np if size <= _MAX_CONSTANT else jnp).eye(size, dtype=bool).reshape(size, *shape)
+        on_diagonal = (
+            (np if size <= _MAX_CONSTANT else jnp).eye(size, dtype=bool).reshape(size, *shape)
+        )
         return jnp.where(on_diagonal, self.values[None], 0)
 
 

@@ -1,75 +1,122 @@
 """The inverse of a matrix that is too small for LAPACK to pay, by Gauss–Jordan elimination.
 
-With it a solve is one product, and the condition number has a closed form. Its forward error is
-that of a solve by LU (Higham, Accuracy and Stability of Numerical Algorithms, section 14.4).
+With it a solve is one product, and the condition number has a closed form. Rows are equilibrated
+and pivoted, and the forward error of a solve is about that of LU.
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from implicit_jax._linear.algebra import in_chunks
-from implicit_jax._linear.algebra.reductions import magnitude, peaks_and_sums
-from implicit_jax._linear.direct import unrolled
+from implicit_jax._linear.algebra import in_chunks, vectors
+from implicit_jax._linear.algebra.reductions import computed_together, magnitude, peaks_and_sums
 
 # Up to this size, pivot growth is at most 128, which costs two digits.
 MAX_SIZE = 8
+# Up to this size, a stack of matrices is quicker to eliminate entry by entry.
+MAX_UNROLLED = 4
 
 
-def invert(matrix: jax.Array) -> jax.Array:
-    """With partial pivoting. A singular matrix gives entries that are huge or not finite."""
-    if len(matrix) <= 1:
-        return 1 / matrix
-    return (_tiny if len(matrix) <= unrolled.MAX_SIZE else _in_cache)(matrix)
+class Inverse(NamedTuple):
+    """`X = (RA)⁻¹`, for the row weights `R`. If `A` is singular, it is huge or not finite.
 
-
-def condition(matrix: jax.Array, inverse: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The componentwise condition number of the determinant, `Σ |Aᵢⱼ A⁻¹ⱼᵢ| / n`, and `‖A⁻¹‖∞`.
-
-    With their signs the terms sum to `n`. If they do not, rounding has hidden a singular matrix.
+    Attributes:
+        condition: That of the determinant, componentwise: `Σ |(RA)ᵢⱼ Xⱼᵢ| / n`.
+        bound: An upper bound on `‖X‖∞`.
     """
-    size, terms = len(matrix), matrix.T * inverse
-    row_sums = peaks_and_sums([], [jnp.abs(inverse), terms, jnp.abs(terms)], axis=1)
-    norm, signed, absolute = peaks_and_sums(row_sums[:1], row_sums[1:])
-    error = jnp.abs(signed - size) * (1 / jnp.finfo(matrix.dtype).eps)
-    return magnitude(jnp.maximum(absolute, error)) * (1 / size), norm
+
+    matrix: jax.Array
+    rows: jax.Array
+    condition: jax.Array
+    bound: jax.Array
 
 
-def _eliminate(matrix: jax.Array) -> jax.Array:
-    """A loop over the columns, so that the time to compile does not grow with their number."""
-    size = len(matrix)
-    rows = np.arange(size, dtype=np.int32)[:, None]
+def invert(matrix: jax.Array) -> Inverse:
+    if len(matrix) <= 1:
+        return _unrolled(matrix)
+    return (_tiny if len(matrix) <= MAX_UNROLLED else _in_cache)(matrix)
+
+
+def row_weights(matrix: jax.Array) -> jax.Array:
+    return vectors.reciprocal(vectors.largest_along(matrix, 1))
+
+
+def _in_a_loop(matrix: jax.Array) -> Inverse:
+    """The time to compile this does not grow with the size."""
+    size, rows = len(matrix), row_weights(matrix)
+    scaled, places = rows[:, None] * matrix, np.arange(size, dtype=np.int32)[:, None]
     line = functools.partial(lax.dynamic_index_in_dim, allow_negative_indices=False)
-    starts = np.array(-1, matrix.dtype), np.int32(size), np.zeros((), matrix.dtype)
+    none = np.array(-1, matrix.dtype), np.int32(size), np.zeros((), matrix.dtype)
 
     def clear_column(k: jax.Array, both: jax.Array) -> jax.Array:
         column = line(both, k, 1)
-        _, best, reciprocal = lax.reduce(
-            (jnp.where(rows >= k, magnitude(column), -1), rows, 1 / column), starts, _larger, (0, 1)
-        )
+        candidates = jnp.where(places >= k, magnitude(column), -1), places, 1 / column
+        _, best, reciprocal = lax.reduce(candidates, none, _better_pivot, (0, 1))
         pivot = reciprocal * line(both, best, 0)
-        swapped = jnp.where(rows == best, line(both, k, 0), both)
-        return jnp.where(rows == k, pivot, swapped - line(swapped, k, 1) * pivot)
+        swapped = jnp.where(places == best, line(both, k, 0), both)
+        return jnp.where(places == k, pivot, swapped - line(swapped, k, 1) * pivot)
 
-    start = jnp.concatenate([matrix, np.eye(size, dtype=matrix.dtype)], axis=1)
-    return lax.fori_loop(np.int32(0), np.int32(size), clear_column, start)[:, size:]
+    start = jnp.concatenate([scaled, np.eye(size, dtype=matrix.dtype)], axis=1)
+    inverse = lax.fori_loop(np.int32(0), np.int32(size), clear_column, start)[:, size:]
+    terms = scaled.T * inverse
+    return _measured(inverse, rows, *peaks_and_sums([inverse], [terms, abs(terms)], (0, 1)))
 
 
-def _larger(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
-    """Of two candidates `(size, row, ...)` for the pivot, the larger, or else the upper."""
+def _better_pivot(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Of two candidates `(magnitude, row, ...)`, the larger, or else the upper."""
     wins = (left[0] > right[0]) | ((left[0] == right[0]) & (left[1] < right[1]))
     return tuple(lax.select(wins, *pair) for pair in zip(left, right, strict=True))
 
 
-_in_cache = in_chunks(lambda matrix: len(matrix) ** 3)(_eliminate)
-_unrolled_if_stacked = jax.custom_batching.custom_vmap(_eliminate)
+def _unrolled(matrix: jax.Array) -> Inverse:
+    size, weights = len(matrix), row_weights(matrix)
+    scaled = [[weights[i] * matrix[i, j] for j in range(size)] for i in range(size)]
+    rows: list[list[Any]] = [[*row, *np.eye(size)[i].tolist()] for i, row in enumerate(scaled)]
+    for k in range(size):
+        for i in range(k + 1, size):
+            swap = jnp.abs(rows[i][0]) > jnp.abs(rows[k][0])
+            rows[k], rows[i] = (
+                [jnp.where(swap, a, b) for a, b in zip(rows[first], rows[second], strict=True)]
+                for first, second in ((i, k), (k, i))
+            )
+        # The pivot's column is done with, so each step drops it.
+        reciprocal = 1 / rows[k][0]
+        pivot = [reciprocal * entry for entry in rows[k][1:]]
+        rows = [
+            pivot if i == k else [a - row[0] * b for a, b in zip(row[1:], pivot, strict=True)]
+            for i, row in enumerate(rows)
+        ]
+    entries = computed_together([entry for row in rows for entry in row])
+    terms: list[Any] = [scaled[k % size][k // size] * entry for k, entry in enumerate(entries)]
+    largest = functools.reduce(lax.max, map(magnitude, entries))
+    # Unlike `stack`, this leaves the axis of a `vmap` in front, which saves a copy.
+    inverse = jnp.concatenate([entry[None] for entry in entries]).reshape(size, size)
+    return _measured(
+        inverse, weights, *computed_together([largest, sum(terms), sum(map(abs, terms))])
+    )
+
+
+def _measured(
+    inverse: jax.Array, rows: jax.Array, largest: Any, signed: Any, absolute: Any
+) -> Inverse:
+    # With their signs the terms sum to `n`. If they do not, rounding has hidden a singular matrix.
+    size = len(inverse)
+    error = jnp.abs(signed - size) * (1 / jnp.finfo(inverse.dtype).eps)
+    return Inverse(
+        inverse, rows, magnitude(jnp.maximum(absolute, error)) * (1 / size), size * largest
+    )
+
+
+_in_cache = in_chunks(lambda matrix: len(matrix) ** 3)(_in_a_loop)
+_unrolled_if_stacked = jax.custom_batching.custom_vmap(_in_a_loop)
 _tiny = jax.jit(_unrolled_if_stacked)
 
 
 @_unrolled_if_stacked.def_vmap
-def _invert_stack(size: int, batched: list[Any], stack: jax.Array) -> tuple[jax.Array, bool]:
-    return jax.vmap(unrolled.invert)(stack), True
+def _invert_stack(size: int, batched: list[bool], stack: jax.Array) -> tuple[Inverse, Any]:
+    found = jax.vmap(_unrolled)(stack)
+    return found, jax.tree.map(lambda _: True, found)

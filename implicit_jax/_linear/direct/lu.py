@@ -31,12 +31,10 @@ class Pivoted(NamedTuple):
 
 def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactors:
     """Factor `matrix`. With `sizes`, also return `terms = |A| sizes`."""
+    factors: Any
     size, condition, bound = len(matrix), None, None
     if size <= inverse.MAX_SIZE:
-        rows = _row_weights(matrix)
-        scaled = rows[:, None] * matrix
-        factors: Any = inverse.invert(scaled)
-        condition, bound = inverse.condition(scaled, factors)
+        factors, rows, condition, bound = inverse.invert(matrix)
     else:
         factors, rows = _factor(matrix)
         if size > _MAX_UNROLLED:
@@ -67,13 +65,9 @@ def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
     return jnp.matmul(jnp.abs(matrix), v)
 
 
-def _row_weights(matrix: jax.Array) -> jax.Array:
-    return vectors.reciprocal(vectors.largest_along(matrix, 1))
-
-
 @in_chunks(lambda matrix: len(matrix) ** 3)
 def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
-    size, rows = len(matrix), _row_weights(matrix)
+    size, rows = len(matrix), inverse.row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
     if size > _MAX_UNROLLED:
         return Pivoted(lu, swaps, swaps), rows

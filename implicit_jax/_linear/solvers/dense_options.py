@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from implicit_jax._linear.algebra import Structure, require_memory
-from implicit_jax._linear.direct import unrolled
+from implicit_jax._linear.direct import inverse
 from implicit_jax._linear.direct.cholesky import CholeskyMethod
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.direct.diagonal import Division
@@ -48,7 +48,7 @@ class Dense(BuiltIn):
         if size == 1 and structure.trusted:
             return Choice(Division(), "division")
         method = DenseLU(self.chunk_size or _chunk_size(structure), size, structure.trusted)
-        return Choice(method, "unrolled LU" if size <= unrolled.MAX_SIZE else "LU")
+        return Choice(method, "unrolled LU" if size <= inverse.MAX_UNROLLED else "LU")
 
 
 @dataclass(frozen=True)
