@@ -1,4 +1,4 @@
-"""Compiled stages that `checkify` does not look into.
+"""Compiled stages, which are lowered as a whole and which `checkify` does not look into.
 
 They divide by zero and make NaN in values that they then discard, which it would report.
 """
@@ -74,7 +74,9 @@ def _batch(
     return results, [0 if each else None for each in batched]
 
 
-def _prune(used: list[bool], equation: core.JaxprEqn) -> tuple[list[bool], core.JaxprEqn | None]:
+def _prune(used: list[bool], *arguments: Any) -> tuple[list[bool], core.JaxprEqn | None]:
+    """Drop unused results, which XLA cannot do for a marked call."""
+    equation = arguments[-1]  # Newer JAX passes another list before it.
     if not any(used):
         return [False] * len(equation.invars), None
     jaxpr, needed = partial_eval.dce_jaxpr(equation.params["jaxpr"], used)

@@ -91,13 +91,12 @@ def _unrolled(matrix: jax.Array) -> Inverse:
             for i, row in enumerate(rows)
         ]
     entries = computed_together([entry for row in rows for entry in row])
-    terms: list[Any] = [scaled[k % size][k // size] * entry for k, entry in enumerate(entries)]
+    terms = [scaled[k % size][k // size] * entry for k, entry in enumerate(entries)]
     largest = functools.reduce(lax.max, map(magnitude, entries))
+    sums = (functools.reduce(lax.add, each) for each in (terms, map(jnp.abs, terms)))
     # Unlike `stack`, this leaves the axis of a `vmap` in front, which saves a copy.
     inverse = jnp.concatenate([entry[None] for entry in entries]).reshape(size, size)
-    return _measured(
-        inverse, weights, *computed_together([largest, sum(terms), sum(map(abs, terms))])
-    )
+    return _measured(inverse, weights, *computed_together([largest, *sums]))
 
 
 def _measured(
