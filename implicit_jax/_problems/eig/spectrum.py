@@ -3,16 +3,13 @@
 A solve is then two products, so all pairs take O(n³) time and O(n²) memory.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from implicit_jax._base import compiled, only_where
-from implicit_jax._base.batching.chunks import one_by_one
 from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
@@ -20,6 +17,7 @@ from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.solvers.protocol import BuiltIn
 from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
+from implicit_jax._problems.eig.turns import in_turn
 
 _LU = DenseLU()
 _ORTHOGONAL_ULPS = 64  # Vectors that are `B`-orthogonal to this many `eps` need no inversion.
@@ -72,7 +70,7 @@ class _Diagonalised(Method):
 
     Defective or inaccurate pairs make the diagonal form unusable for others too. Each of those then
     takes an LU for every solve, one pair at a time, or gets zero if the goal is only `rough`.
-    `Factors.data` is the eigenvalue's `sensitivity`.
+    `Factors.data` is the eigenvalue's `sensitivity`, and `A⁻¹r` from the LU of such a pair.
     """
 
     traits = Traits("the eigenvectors", stable=True, normwise=True, tolerance=1e-3)
@@ -84,7 +82,7 @@ class _Diagonalised(Method):
         inaccurate = ~(spectrum.error * inverse_gaps.max() <= _tolerance(epsilon(gaps)))
         inverse_norm = jnp.max(inverse_gaps * spectrum.sensitivities)
 
-        def by_lu() -> tuple[jax.Array, ...]:
+        def by_lu() -> tuple[Any, ...]:
             factors, residual = _LU.factor(operator), operator.residual()
             step = _LU.apply(operator, factors, residual, False, Goal())[0]
             return (
@@ -92,6 +90,7 @@ class _Diagonalised(Method):
                 vectors.largest(step) * vectors.reciprocal(vectors.largest(residual)),
                 sensitivity(_LU, operator, factors, own),
                 vectors.every([part > 0 for part in factors.row_weights]),
+                step,
             )
 
         known = (
@@ -99,12 +98,13 @@ class _Diagonalised(Method):
             inverse_norm,
             jnp.where(own, spectrum.sensitivities, 0).sum(),
             ~inaccurate,
+            vectors.zeros_like(operator.root),
         )
-        inverse_norm, gain, condition, finite = _in_turn(inaccurate, by_lu, known)
+        inverse_norm, gain, condition, finite, step = in_turn(inaccurate, by_lu, known)
         # In a pair's units, the weights and the terms of every equation are about one.
         ones = vectors.each(jnp.ones_like, operator.root)
         found = Known(ones, inverse_norm, gain, inverse_norm, finite)
-        return Factors(condition, ones, ones, found, usable=~inaccurate)
+        return Factors((condition, step), ones, ones, found, usable=~inaccurate)
 
     def apply(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal
@@ -121,7 +121,9 @@ class _Diagonalised(Method):
         inaccurate = ~factors.usable
         if goal.rough:
             return vectors.fill(inaccurate, 0, x), 0
-        return _in_turn(inaccurate & ~vectors.is_zero(b), by_lu, vectors.fill(inaccurate, 0, x)), 0
+        if not transpose and b is operator.residual():
+            return vectors.select(inaccurate, factors.data[1], x), 0
+        return in_turn(inaccurate & ~vectors.is_zero(b), by_lu, vectors.fill(inaccurate, 0, x)), 0
 
 
 def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.Array) -> jax.Array:
@@ -130,7 +132,7 @@ def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.A
     The row of the inverse Jacobian that gives the eigenvalue is the left eigenvector.
     """
     if isinstance(method, _Diagonalised):
-        return factors.data
+        return factors.data[0]
     if not method.traits.direct:
         return jnp.ones(())
     zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
@@ -151,12 +153,3 @@ def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
     coordinates = jnp.where(near, pinned, parts / jnp.where(near, 1, gaps))
     couplings = jnp.where(near, gaps * pinned - parts, pinned)
     return operator.domain.pack([matmul(coordinates, rows), couplings])
-
-
-def _in_turn(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """`only_where`, but the members of a `vmap` take turns, so memory is needed for only one."""
-
-    def member(_: Any) -> Any:
-        return lax.cond(needed, compute, lambda: otherwise)
-
-    return only_where(needed, lambda: one_by_one(member, []), otherwise)
