@@ -19,6 +19,8 @@ from jax.interpreters import ad, batching
 
 from implicit_jax._base import per_device, stopped
 from implicit_jax._base.programs.jaxprs import new_primitive
+from implicit_jax._base.programs.order import derivative_order
+from implicit_jax._base.programs.program import recomputed
 from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
@@ -68,23 +70,23 @@ def _pairs_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Rep
     results = pairs_p.bind(*primals, reporter=reporter)
     dots = map(ad.instantiate_zeros, tangents[:3])
     value_dots, row_dots = _tangents_p.bind(*dots, rows, *clusters, reporter=reporter)
-    return results, [value_dots, _in_basis(results[1], rows, row_dots, clusters)]
+    return results, [value_dots, *recomputed(_in_basis, results[1], rows, row_dots, clusters)]
 
 
 @jax.jit
-def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Clusters) -> jax.Array:
+def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Clusters) -> list[Any]:
     """Returns `dots` unchanged. Its derivative adds the rotation from `old` to `new` in a cluster.
 
     A second backward pass checks `new`, and must see that the tangents rotate with the basis.
     """
     mask = clusters.close & in_cluster(clusters.close)[..., None]
-    inside = mask.any(axis=-1, keepdims=True)
+    inside = mask.any(axis=-1, keepdims=True) & (derivative_order(new) > 0)
     mixing, gram = (
         jnp.where(mask, overlaps(clusters.duals, jnp.where(inside, x, 0)), 0)
         for x in (new - old, old)
     )
     mixing = 2 * mixing - matmul(gram, mixing)
-    return dots + jnp.where(inside, matmul(mixing.mT, jnp.where(inside, dots, 0)), 0)
+    return [dots + jnp.where(inside, matmul(mixing.mT, jnp.where(inside, dots, 0)), 0)]
 
 
 def _tangents_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Reporter) -> Any:

@@ -11,6 +11,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from implicit_jax._base import stopped
+from implicit_jax._base.programs.order import derivative_order
 from implicit_jax._core import Policy
 from implicit_jax._core.derivative.rules import attach
 from implicit_jax._core.entry import Options
@@ -22,19 +24,14 @@ from implicit_jax._problems.eig.lengths import Norm, normalised
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, matmul, overlaps
 
 _Arrays = tuple[jax.Array, jax.Array]
+_Product = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def resolve(
-    name: str,
-    policy: Policy,
-    norm: Norm,
-    pairs: Pairs,
-    groups: Groups,
-    order: jax.Array,
-    state: _Arrays,
+    name: str, policy: Policy, norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays
 ) -> _Arrays:
     """The values and normalised vectors, in the units of `pairs`, from the subspaces' `state`."""
-    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, order, state)
+    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, state)
     values, rows = require_invariance(name, policy, values, rows, span_only, clusters)
     return values * scales, rows * groups.lengths[:, None]
 
@@ -43,11 +40,11 @@ def resolve(
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _candidates(
-    norm: Norm, pairs: Pairs, groups: Groups, order: jax.Array, state: _Arrays
+    norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays
 ) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:
     """The values, the vectors, and vectors that follow a close cluster's span without rotating."""
     (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths
-    grouped = in_cluster(groups.near)
+    grouped, order = in_cluster(groups.near), derivative_order(rows)
     # A pair that is alone stays out of the products, where the NaN of a failed one would spread.
     basis = jnp.where(grouped[:, None], rows, 0) / lengths[:, None]
     small = jnp.where(grouped[:, None], couplings, 0).T * units * (lengths[:, None] / lengths)
@@ -62,9 +59,15 @@ def _candidates(
     )
     G = jnp.where(hermitian, projected(norm.pencil.times_b(basis)), 0)
 
+    product = functools.partial(_product, order > 1)
+
+    def turned(turn: jax.Array, rows: jax.Array) -> jax.Array:
+        return rows + change_in(matmul(turn.T, stopped(basis))) + product(turn.T, change_in(rows))
+
     def solve(blocks: jax.Array) -> _Arrays:
-        Z, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G))
-        rotated = _transported(norm.pencil, groups, blocks, matmul(Z.T, basis))
+        turn, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G), product)
+        rotated = turned(turn, basis)
+        rotated = turned(_transport(norm.pencil, groups, blocks, rotated, product), rotated)
         new = jnp.where(
             grouped[:, None], pairs.safe_rows + change_in(rotated) * lengths[:, None], rows
         )
@@ -84,39 +87,47 @@ def _candidates(
 
 
 def _diagonalise(
-    pairs: Pairs, near: jax.Array, blocks: jax.Array, H: jax.Array, G: jax.Array
+    pairs: Pairs, near: jax.Array, blocks: jax.Array, H: jax.Array, G: jax.Array, product: _Product
 ) -> _Arrays:
-    """`Z`, and the change in `Λ`, which is full on `blocks`. `H` and `G` are changes too."""
-    identity = jnp.eye(len(H), dtype=H.dtype)
-    values, gaps = jnp.diag(pairs.safe_values * pairs.value_units), pairs.differences
+    """The changes in `Z`, and in `Λ`, which is full on `blocks`. `H` and `G` are changes too."""
+    values = pairs.safe_values * pairs.value_units
+    pivots = jnp.where(near & ~blocks, -pairs.differences, 1)
 
     def split(unknown: jax.Array) -> _Arrays:
-        return identity + jnp.where(near & ~blocks, unknown, 0), jnp.where(blocks, unknown, 0)
+        return jnp.where(blocks, 0, unknown), jnp.where(blocks, unknown, 0)
 
-    def residual(unknown: jax.Array) -> jax.Array:
-        Z, moved = split(unknown)
-        rest = matmul(H, Z) - matmul(Z, moved) - matmul(G, matmul(Z, values + moved))
-        return jnp.where(near, gaps * Z + rest, unknown)
+    def step(unknown: jax.Array) -> jax.Array:
+        turn, moved = split(unknown)
+        both = product(turn, moved)
+        rest = product(H, turn) - both - product(G, turn * values + moved + both)
+        return jnp.where(near, H - G * values + rest, 0) / pivots
 
-    return split(_zero_of(residual, H))
+    return split(_fixed_at_zero(step, H))
 
 
-def _transported(pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Array) -> jax.Array:
-    """The basis of each block that is nearest to the solver's, and orthonormal if that was."""
-    identity = jnp.eye(len(rows), dtype=rows.dtype)
+def _transport(
+    pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Array, product: _Product
+) -> jax.Array:
+    """The change of basis in each block that stays nearest to the solver's, and orthonormal if that
+    was."""
     gram, onto = (
-        identity + change_in(jnp.where(blocks, overlaps(*each), 0).astype(rows.dtype))
+        change_in(jnp.where(blocks, overlaps(*each), 0).astype(rows.dtype))
         for each in ((rows, pencil.times_b(rows)), (groups.duals, rows))
     )
 
-    def residual(unknown: jax.Array) -> jax.Array:
-        T = identity + jnp.where(blocks, unknown, 0)
-        stretch = matmul(T.conj().T, matmul(gram, T)) - identity
-        drift = matmul(onto, T) - identity
+    def step(turn: jax.Array) -> jax.Array:
+        stretch = gram + product(gram, turn)
+        stretch += product(turn.conj().T, turn + stretch)
+        drift = onto + product(onto, turn)
         rigid = (stretch + stretch.conj().T) / 4 + (drift - drift.conj().T) / 2
-        return jnp.where(blocks, jnp.where(groups.orthogonal, rigid, drift), unknown)
+        return -jnp.where(blocks, jnp.where(groups.orthogonal, rigid, drift), 0)
 
-    return matmul((identity + _zero_of(residual, gram)).T, rows)
+    return _fixed_at_zero(step, gram)
+
+
+def _product(higher: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+    """A product of two changes has no first derivative, so XLA may drop it unless `higher`."""
+    return jnp.where(higher, matmul(jnp.where(higher, left, 0), jnp.where(higher, right, 0)), 0)
 
 
 def _split_trace(moved: jax.Array) -> jax.Array:
@@ -131,11 +142,12 @@ def _split_trace(moved: jax.Array) -> jax.Array:
     return jnp.diagonal(moved) + (mixed.sum(axis=1) - mixed.sum(axis=0)) / 4
 
 
-def _zero_of(residual: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
-    """Zeros, as the root of equations whose Jacobian is diagonal and regular."""
-    options = Options(linear_solver=_divide, on_failure="ignore", root_tol=None)
-    return attach(*describe("implicit_eig", options, jnp.zeros_like(like), residual))[0]
+def _fixed_at_zero(step: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
+    """Zeros, as the fixed point of a `step` whose Jacobian vanishes there."""
+    options = Options(linear_solver=_identity, on_failure="ignore", root_tol=None)
+    zeros = jnp.zeros_like(like)
+    return attach(*describe("implicit_eig", options, zeros, lambda x: x - step(x)))[0]
 
 
-def _divide(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
-    return b / matvec(jnp.ones_like(b))
+def _identity(matvec: Callable[[jax.Array], jax.Array], b: jax.Array) -> jax.Array:
+    return b

@@ -119,17 +119,16 @@ class _Problem:
         norm = choose_norm(name, policy, self.normalize, shared.pencil, pairs)
         start = pairs.safe_rows, jnp.diag(pairs.safe_values)
         state = track_subspaces(name, self.options, shared, each, start)
-        order = derivative_order(state[0])
 
         def clustered() -> tuple[jax.Array, jax.Array]:
-            return resolve(name, policy, norm, pairs, groups, order, state)
+            return resolve(name, policy, norm, pairs, groups, state)
 
         def simple() -> tuple[jax.Array, jax.Array]:
             return jnp.diagonal(state[1]), normalised(norm, pairs, state[0])
 
-        needed = any_member(in_cluster(groups.near)) & (order > 0)
+        needed = any_member(in_cluster(groups.near)) & (derivative_order(state[0]) > 0)
         if len(self.rows) > 1 and is_tracer(needed):
-            moving = lax.cond(needed, clustered, simple)
+            moving = lax.cond(needed, clustered, jax.checkpoint(simple, prevent_cse=False))
         else:
             moving = clustered() if len(self.rows) > 1 and needed else simple()
         return self.tree.unflatten(_with_derivatives(self.own, pairs, *moving))

@@ -7,9 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import is_array, stopped
 from implicit_jax._linear.algebra import in_chunks, matrix as matrices, vectors
+from implicit_jax._structure import primitives as patterns
 
 
 class Pencil(NamedTuple):
@@ -93,13 +97,16 @@ def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
 
 
 def change_in(value: jax.Array) -> jax.Array:
-    """Zero, with the derivatives of `value`."""
-    return value - jax.lax.stop_gradient(value)
+    """Zero, with the derivatives of `value`. XLA sees a constant, and does not compute `value`."""
+    return _change_p.bind(value)
 
 
-@in_chunks(lambda matrix: len(matrix) ** 3)
+@in_chunks(lambda matrix: 2 * len(matrix) ** 3)
 def invert(matrix: jax.Array) -> jax.Array:
-    return jnp.linalg.inv(matrix)
+    """Eliminating in `[A | I]` swaps the rows of `I` too, which spares a loop over the pivots."""
+    size = len(matrix)
+    reduced = lax.linalg.lu(jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))[0]
+    return lax.linalg.triangular_solve(reduced[:, :size], reduced[:, size:], left_side=True)
 
 
 def _times(matrix: Any, rows: jax.Array, adjoint: bool) -> jax.Array:
@@ -119,3 +126,12 @@ def _size(matrix: Any) -> jax.Array:
 def _power_of_two(size: jax.Array) -> jax.Array:
     """A scale near `size`, by which dividing and multiplying are exact."""
     return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])
+
+
+_change_p = core.Primitive("change_in")
+_change_p.def_impl(jnp.zeros_like)
+_change_p.def_abstract_eval(lambda value: value)
+mlir.register_lowering(_change_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+batching.defvectorized(_change_p)
+ad.defjvp(_change_p, lambda tangent, _: tangent)
+patterns.declare(_change_p, lambda _, operand: [operand])
