@@ -26,7 +26,7 @@ from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._problems.eig.groups import in_cluster
-from implicit_jax._problems.eig.pencil import epsilon, matmul, overlaps
+from implicit_jax._problems.eig.pencil import diagonal, epsilon, matmul, overlaps
 
 _MESSAGE = (
     "the eigenvalue is repeated, or nearly so, and the loss depends on the basis within its "
@@ -38,13 +38,13 @@ _MAX_IMBALANCE = 5e-3  # The most by which a gap can excuse unequal cotangents o
 
 
 class Clusters(NamedTuple):
-    """As in `Groups`. `spreads` are relative gaps, and `order` is that of the derivative."""
+    """As in `Groups`. `values` are in the user's units, and `order` is that of the derivative."""
 
     close: jax.Array
     unresolved: jax.Array
     orthogonal: jax.Array
     duals: jax.Array
-    spreads: jax.Array
+    values: jax.Array
     order: jax.Array
 
 
@@ -136,9 +136,6 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
     def pair_gaps(each: jax.Array) -> jax.Array:
         return jnp.abs(each[..., None] - each[..., None, :])
 
-    def diagonal(square: jax.Array) -> jax.Array:
-        return jnp.diagonal(square, axis1=-2, axis2=-1)
-
     peaks = jnp.abs(row_bars).max(axis=-1, keepdims=True)
     squares = jnp.abs(row_bars / jnp.where(peaks > 0, peaks, 1)) ** 2
     terms = peaks * jnp.sqrt(matmul(squares, jnp.abs(rows.mT) ** 2))
@@ -153,7 +150,9 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
 
     # A smooth function of the values has cotangents that differ with the gap.
     weights, imbalance = pair_sums(jnp.abs(value_bars)), pair_gaps(value_bars)
-    allowed = (eps ** (1 / 3) + jnp.minimum(10 * clusters.spreads, _MAX_IMBALANCE)) * weights
+    sizes = jnp.abs(clusters.values)[..., None, :]
+    spreads = pair_gaps(clusters.values) / jnp.where(sizes > 0, sizes, 1)
+    allowed = (eps ** (1 / 3) + jnp.minimum(10 * spreads, _MAX_IMBALANCE)) * weights
     floor = significant * size + 64 * eps * weights.max(axis=(-2, -1), keepdims=True)
     unequal = imbalance > allowed + floor
     if uses_values:

@@ -26,7 +26,7 @@ from implicit_jax._linear.algebra import Entries, Matrix, matrix as matrices
 from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.eig.groups import GAP_MARGIN, Groups, in_cluster
-from implicit_jax._problems.eig.pencil import Pairs, Pencil, matmul
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, matmul, times
 from implicit_jax._problems.eig.spectrum import BySpectrum, Spectrum, sensitivity
 
 State = tuple[jax.Array, jax.Array]
@@ -119,7 +119,7 @@ class Bordered(NamedTuple):
         others = matmul(jnp.where(pair.near & ~pair.own, couplings, 0), self.rows)
         mixture = jnp.where(pair.own, couplings, 0).sum() * vector + others
         mismatch = self.pencil.times_a(vector) / pair.unit - self.pencil.times_b(mixture)
-        pinned = matrices.multiply(self.gauge, vector - pair.vector, len(couplings))
+        pinned = times(self.gauge, vector - pair.vector, len(couplings))
         return mismatch, jnp.where(pair.near, pinned, couplings)
 
     @jax.jit

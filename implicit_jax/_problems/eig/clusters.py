@@ -21,17 +21,23 @@ from implicit_jax._linear.algebra import vectors
 from implicit_jax._problems.eig.basis import Clusters, require_invariance
 from implicit_jax._problems.eig.groups import Groups, in_cluster
 from implicit_jax._problems.eig.lengths import Norm, normalised
-from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, matmul, overlaps
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, diagonal, matmul, overlaps
 
 _Arrays = tuple[jax.Array, jax.Array]
 _Product = Callable[[jax.Array, jax.Array], jax.Array]
 
 
 def resolve(
-    name: str, policy: Policy, norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays
+    name: str,
+    policy: Policy,
+    norm: Norm,
+    pairs: Pairs,
+    groups: Groups,
+    state: _Arrays,
+    simple: _Arrays,
 ) -> _Arrays:
-    """The values and normalised vectors, in the units of `pairs`, from the subspaces' `state`."""
-    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, state)
+    """The `simple` values and normalised vectors, with those of each group from its `state`."""
+    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, state, simple)
     values, rows = require_invariance(name, policy, values, rows, span_only, clusters)
     return values * scales, rows * groups.lengths[:, None]
 
@@ -40,14 +46,15 @@ def resolve(
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _candidates(
-    norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays
+    norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays, simple: _Arrays
 ) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:
     """The values, the vectors, and vectors that follow a close cluster's span without rotating."""
-    (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths
-    grouped, order = in_cluster(groups.near), derivative_order(rows)
+    (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths[:, None]
+    grouped, order = in_cluster(groups.near)[:, None], derivative_order(rows)
+    product = functools.partial(_product, order > 1)
     # A pair that is alone stays out of the products, where the NaN of a failed one would spread.
-    basis = jnp.where(grouped[:, None], rows, 0) / lengths[:, None]
-    small = jnp.where(grouped[:, None], couplings, 0).T * units * (lengths[:, None] / lengths)
+    basis = jnp.where(grouped, rows, 0) / lengths
+    small = jnp.where(grouped, couplings, 0).T * units * (lengths / lengths.T)
 
     def projected(images: jax.Array) -> jax.Array:
         return overlaps(basis, images).astype(basis.dtype)
@@ -59,8 +66,6 @@ def _candidates(
     )
     G = jnp.where(hermitian, projected(norm.pencil.times_b(basis)), 0)
 
-    product = functools.partial(_product, order > 1)
-
     def turned(turn: jax.Array, rows: jax.Array) -> jax.Array:
         return rows + change_in(matmul(turn.T, stopped(basis))) + product(turn.T, change_in(rows))
 
@@ -68,19 +73,21 @@ def _candidates(
         turn, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G), product)
         rotated = turned(turn, basis)
         rotated = turned(_transport(norm.pencil, groups, blocks, rotated, product), rotated)
-        new = jnp.where(
-            grouped[:, None], pairs.safe_rows + change_in(rotated) * lengths[:, None], rows
-        )
-        return _split_trace(moved), normalised(norm, pairs, new) / lengths[:, None]
+        new = normalised(norm, pairs, pairs.safe_rows + change_in(rotated) * lengths, unmoved=True)
+        return moved, jnp.where(grouped, new, simple[1]) / lengths
 
-    (moved, _), (exact, span_only) = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
-    values = jnp.where(grouped, pairs.safe_values + moved / units, jnp.diagonal(couplings))
+    both = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
+    (moved, _), (exact, span_only) = map(jnp.unstack, both)
+    values = jnp.where(grouped[:, 0], pairs.safe_values + _split_trace(moved) / units, simple[0])
     # The values of a cluster need one unit, so that their cotangents can be compared.
     scales = jnp.where(groups.close, units, 0).max(axis=1) / units
-    sizes = jnp.abs(pairs.safe_values) * units
-    spreads = jnp.abs(pairs.differences) / jnp.where(sizes > 0, sizes, 1)
     clusters = Clusters(
-        groups.close, groups.unresolved, groups.orthogonal, groups.duals, spreads, order
+        groups.close,
+        groups.unresolved,
+        groups.orthogonal,
+        groups.duals,
+        pairs.safe_values * units,
+        order,
     )
     chosen = jnp.where((order > 1) & in_cluster(groups.close)[:, None], span_only, exact)
     return values / scales, chosen, span_only, clusters, scales
@@ -139,7 +146,7 @@ def _split_trace(moved: jax.Array) -> jax.Array:
     real = jnp.real(moved)
     mixed = vectors.probe([real])[0] * real + vectors.probe([real], 1)[0] * jnp.imag(moved)
     mixed = jnp.where(jnp.eye(len(moved), dtype=bool), 0, mixed)
-    return jnp.diagonal(moved) + (mixed.sum(axis=1) - mixed.sum(axis=0)) / 4
+    return diagonal(moved) + (mixed.sum(axis=1) - mixed.sum(axis=0)) / 4
 
 
 def _fixed_at_zero(step: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:

@@ -24,6 +24,7 @@ from implicit_jax._problems.eig.pencil import (
     Pairs,
     Pencil,
     change_in,
+    diagonal,
     in_units,
     invert,
     matmul,
@@ -119,18 +120,13 @@ class _Problem:
         norm = choose_norm(name, policy, self.normalize, shared.pencil, pairs)
         start = pairs.safe_rows, jnp.diag(pairs.safe_values)
         state = track_subspaces(name, self.options, shared, each, start)
-
-        def clustered() -> tuple[jax.Array, jax.Array]:
-            return resolve(name, policy, norm, pairs, groups, state)
-
-        def simple() -> tuple[jax.Array, jax.Array]:
-            return jnp.diagonal(state[1]), normalised(norm, pairs, state[0])
-
+        simple = diagonal(state[1]), normalised(norm, pairs, state[0])
+        clustered = functools.partial(resolve, name, policy, norm, pairs, groups, state, simple)
         needed = any_member(in_cluster(groups.near)) & (derivative_order(state[0]) > 0)
         if len(self.rows) > 1 and is_tracer(needed):
-            moving = lax.cond(needed, clustered, jax.checkpoint(simple, prevent_cse=False))
+            moving = lax.cond(needed, clustered, lambda: simple)
         else:
-            moving = clustered() if len(self.rows) > 1 and needed else simple()
+            moving = clustered() if len(self.rows) > 1 and needed else simple
         return self.tree.unflatten(_with_derivatives(self.own, pairs, *moving))
 
     def each(self, fn: Callable[[System, Point], Any]) -> Any:

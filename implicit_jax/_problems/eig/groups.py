@@ -84,10 +84,11 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
         # Defective eigenvalues have dependent vectors, and a poor solver mixes them. Such pairs
         # stay ungrouped, so that their own checks report them.
         coupling = jnp.where(group & ~alone, jnp.abs(overlaps(rows, mismatch)), 0)
-        mixed = (coupling > jnp.maximum(eps**0.5, (root_tol or jnp.inf) * gaps)).any(axis=0)
-        dependent = ~(jnp.abs(jnp.diagonal(inverse)) < eps**-0.5)
-        group = (group & ~(group & (mixed | dependent)).any(axis=1)) | alone
-        gram, inverse = (jnp.where(group & in_cluster(group), x, alone) for x in (gram, inverse))
+        mixed = coupling > jnp.maximum(eps**0.5, (root_tol or jnp.inf) * gaps)
+        dependent = alone & ~(jnp.abs(inverse) < eps**-0.5)
+        kept = group & ~(group & (mixed | dependent).any(axis=0)).any(axis=1)
+        gram, inverse = (jnp.where(kept, x, alone) for x in (gram, inverse))
+        group = kept | alone
         inverse = 2 * inverse - matmul(inverse, matmul(gram, inverse))
         skew = (jnp.abs(jnp.where(alone, 0, gram)) > orthogonal_tol).any(axis=1)
 
@@ -98,10 +99,12 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
         # keeps a few huge values from making all the rest `close`.
         sizes = jnp.abs(pairs.safe_values) * units
         isolation = jnp.where(group, jnp.inf, jnp.abs(pairs.differences)).min(axis=1)
-        sizes = _pairwise_max(jnp.maximum(sizes, jnp.minimum(isolation, jnp.median(sizes))))
+        ordered = lax.sort(sizes)
+        median = (ordered[(len(sizes) - 1) // 2] + ordered[len(sizes) // 2]) / 2
+        sizes = _pairwise_max(jnp.maximum(sizes, jnp.minimum(isolation, median)))
         close = unresolved | (jnp.abs(pairs.differences) <= close_tol * sizes)
         links = jnp.stack([close, unresolved, repeated]) & group
-        close, unresolved, repeated = jax.vmap(_connected)(links)
+        close, unresolved, repeated = _connected(links)
         return Groups(
             group,
             close,
@@ -123,12 +126,18 @@ def _pairwise_max(each: jax.Array) -> jax.Array:
 
 def _connected(linked: jax.Array) -> jax.Array:
     """Whether two pairs are in one connected component of `linked`, by label propagation."""
-    count = len(linked)
+    count = linked.shape[-1]
 
-    def spread(labels: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        least = jnp.minimum(labels[0], jnp.where(linked, labels[0], count).min(axis=1))
-        return least[least], labels[0]
+    def unsettled(labels: jax.Array) -> jax.Array:
+        return (linked & ~_alike(labels)).any()
 
-    start = jnp.arange(count)
-    labels = lax.while_loop(lambda both: (both[0] != both[1]).any(), spread, (start, start - 1))[0]
-    return labels[:, None] == labels
+    def spread(labels: jax.Array) -> jax.Array:
+        least = jnp.minimum(labels, jnp.where(linked, labels[..., None, :], count).min(axis=-1))
+        return jnp.take_along_axis(least, least, -1, mode="promise_in_bounds")
+
+    start = lax.broadcasted_iota(jnp.int32, linked.shape[:-1], linked.ndim - 2)
+    return _alike(lax.while_loop(unsettled, spread, start))
+
+
+def _alike(labels: jax.Array) -> jax.Array:
+    return labels[..., None] == labels[..., None, :]

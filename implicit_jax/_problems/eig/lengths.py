@@ -1,15 +1,17 @@
 """Keeping the length and the phase that the solver gave each vector."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from implicit_jax._base import is_tracer, stopped
 from implicit_jax._base.programs.order import derivative_order
 from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.failures import Reporter
-from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon
+from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, epsilon
 
 # A vector whose squared length is further than this from one was not normalised in that norm.
 _UNIT_TOL = 1e-2
@@ -68,9 +70,12 @@ def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
     return is_weighted & ~is_plain, is_weighted & is_plain & pairs.valid.any()
 
 
-@jax.jit
-def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
-    """`rows`, with the lengths and the phases of the vectors of `pairs`."""
+@functools.partial(jax.jit, static_argnames="unmoved")
+def normalised(norm: Norm, pairs: Pairs, rows: jax.Array, *, unmoved: bool = False) -> jax.Array:
+    """`rows`, with the lengths and the phases of the vectors of `pairs`.
+
+    If they are `unmoved`, they differ from those only in their derivatives.
+    """
     # A pair that has failed must not turn a zero cotangent into NaN.
     valid = pairs.valid[:, None]
     safe, start = jnp.where(valid, rows, 0), stopped(norm.duals(pairs.safe_rows))
@@ -79,8 +84,12 @@ def normalised(norm: Norm, pairs: Pairs, rows: jax.Array) -> jax.Array:
         return jnp.where(valid, jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True), 1)
 
     square = product(start, pairs.safe_rows).real
-    scale = jnp.sqrt(square / product(norm.duals(safe), safe).real)
+
+    def relative(value: jax.Array) -> jax.Array:
+        return 1 + change_in(value / square) if unmoved else value / square
+
+    scale = lax.rsqrt(relative(product(norm.duals(safe), safe).real))
     if jnp.iscomplexobj(rows):
-        overlap = product(start, safe) / square
+        overlap = relative(product(start, safe))
         scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)
     return jnp.where(valid, scale * safe, rows).astype(rows.dtype)

@@ -3,6 +3,7 @@
 Throughout this package, vectors lie in the rows of an array.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,15 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from implicit_jax._base import is_array, stopped
-from implicit_jax._linear.algebra import in_chunks, matrix as matrices, vectors
+from implicit_jax._linear.algebra import (
+    Entries,
+    Matrix,
+    in_chunks,
+    magnitude,
+    matrix as matrices,
+    peaks_and_sums,
+    vectors,
+)
 from implicit_jax._structure import primitives as patterns
 
 
@@ -28,21 +37,24 @@ class Pencil(NamedTuple):
         return cls(A, B, jnp.ones((), real) if B is None else _size(B).astype(real))
 
     def times_a(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
-        return _times(self.A, rows, adjoint) / self.b_size
+        images = times(matrices.read(self.A), rows, adjoint=adjoint)
+        return images if self.B is None else images / self.b_size
 
     def times_b(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
-        return rows if self.B is None else _times(self.B, rows, adjoint) / self.b_size
+        if self.B is None:
+            return rows
+        return times(matrices.read(self.B), rows, adjoint=adjoint) / self.b_size
 
     def is_hermitian(self, like: jax.Array) -> jax.Array:
         """Whether both matrices are Hermitian, to half the precision of the vector `like`."""
         probe = vectors.probe([jnp.real(like)])[0].astype(like.dtype)
 
-        def test(times: Any) -> jax.Array:
-            image = times(probe)
-            asymmetry = jnp.abs(image - times(probe, adjoint=True)).max()
-            return asymmetry <= epsilon(like) ** 0.5 * jnp.abs(image).max()
+        def test(product: Any) -> jax.Array:
+            image = product(probe)
+            asymmetry, size = peaks_and_sums([image - product(probe, adjoint=True), image], short=0)
+            return (asymmetry <= epsilon(like) ** 0.5 * size) & jnp.isfinite(size)
 
-        return test(self.times_a) & test(self.times_b)
+        return test(self.times_a) & (self.B is None or test(self.times_b))
 
 
 class Pairs(NamedTuple):
@@ -75,8 +87,8 @@ class Pairs(NamedTuple):
 
 @jax.jit
 def in_units(pencil: Pencil, values: jax.Array, rows: jax.Array) -> Pairs:
-    peaks = jnp.abs(rows).max(axis=1)
-    valid = jnp.isfinite(values) & jnp.isfinite(rows).all(axis=1) & (peaks > 0)
+    peaks = magnitude(rows).max(axis=1)
+    valid = jnp.isfinite(values) & jnp.isfinite(peaks) & (peaks > 0)
     size = _size(pencil.A).astype(peaks.dtype) / pencil.b_size + jnp.abs(values)
     value_units, vector_units = (_power_of_two(jnp.where(valid, x, 1)) for x in (size, peaks))
     rows = rows / vector_units[:, None]
@@ -91,9 +103,29 @@ def matmul(left: jax.Array, right: jax.Array) -> jax.Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def times(matrix: Matrix, rows: jax.Array, size: int = 0, *, adjoint: bool = False) -> jax.Array:
+    """The product with one vector or several. It has length `size` if `matrix` is not square."""
+    if adjoint:
+        rows = jnp.conj(rows)
+    if isinstance(matrix, Entries):
+        one = functools.partial(
+            matrices.multiply, matrix, size=size or rows.shape[-1], transpose=adjoint
+        )
+        images = jax.vmap(one)(rows) if rows.ndim > 1 else one(rows)
+    else:
+        # With the vector on the left, a `vmap` gives rows, which need no transposed copy.
+        images = matmul(rows, matrix if adjoint else matrix.T)
+    return jnp.conj(images) if adjoint else images
+
+
 def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
     """`uᵢᴴvⱼ`, for all rows `u` of `left` and `v` of `right`."""
     return matmul(jnp.conj(left), right.mT)
+
+
+def diagonal(square: jax.Array) -> jax.Array:
+    """`jnp.diagonal` of the last two axes, without its gather and its scatter."""
+    return jnp.where(jnp.eye(square.shape[-1], dtype=bool), square, 0).sum(axis=-1)
 
 
 def change_in(value: jax.Array) -> jax.Array:
@@ -109,23 +141,17 @@ def invert(matrix: jax.Array) -> jax.Array:
     return lax.linalg.triangular_solve(reduced[:, :size], reduced[:, size:], left_side=True)
 
 
-def _times(matrix: Any, rows: jax.Array, adjoint: bool) -> jax.Array:
-    if rows.ndim > 1:
-        return jax.vmap(lambda row: _times(matrix, row, adjoint))(rows)
-    if adjoint:
-        image = matrices.multiply(matrices.read(matrix), jnp.conj(rows), len(rows), transpose=True)
-        return jnp.conj(image)
-    return matrices.multiply(matrices.read(matrix), rows, len(rows))
-
-
 def _size(matrix: Any) -> jax.Array:
     values = matrix if is_array(matrix) else matrix.data
     return jnp.max(jnp.abs(stopped(values)), initial=0)
 
 
 def _power_of_two(size: jax.Array) -> jax.Array:
-    """A scale near `size`, by which dividing and multiplying are exact."""
-    return jnp.ldexp(jnp.ones_like(size), jnp.frexp(size)[1])
+    """The next power of two, by which scaling is exact. `jnp.ldexp` compiles far more slowly."""
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(size, f"int{info.bits}")
+    above = lax.bitcast_convert_type(((bits >> info.nmant) + 1) << info.nmant, size.dtype)
+    return jnp.where(jnp.isfinite(size) & (size >= info.tiny), above, 1)
 
 
 _change_p = core.Primitive("change_in")

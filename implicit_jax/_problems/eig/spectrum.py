@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, only_where
-from implicit_jax._linear.algebra import Operator, Structure, Vector, vectors
+from implicit_jax._linear.algebra import Operator, Structure, Vector, peaks_and_sums, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.solvers.protocol import BuiltIn
-from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps
+from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps, times
 from implicit_jax._problems.eig.turns import in_turn
 
 _LU = DenseLU()
@@ -79,8 +79,15 @@ class _Diagonalised(Method):
         own, near, gaps, *rest = operator.solver_constants
         spectrum = Spectrum(*rest)
         inverse_gaps = jnp.where(near, 1, 1 / jnp.abs(gaps))
-        inaccurate = ~(spectrum.error * inverse_gaps.max() <= _tolerance(epsilon(gaps)))
-        inverse_norm = jnp.max(inverse_gaps * spectrum.sensitivities)
+        gain, inverse_norm, condition = peaks_and_sums(
+            [
+                inverse_gaps,
+                inverse_gaps * spectrum.sensitivities,
+                jnp.where(own, spectrum.sensitivities, 0),
+            ],
+            short=0,
+        )
+        inaccurate = ~(spectrum.error * gain <= _tolerance(epsilon(gaps)))
 
         def by_lu() -> tuple[Any, ...]:
             factors, residual = _LU.factor(operator), operator.residual()
@@ -96,7 +103,7 @@ class _Diagonalised(Method):
         known = (
             inverse_norm,
             inverse_norm,
-            jnp.where(own, spectrum.sensitivities, 0).sum(),
+            condition,
             ~inaccurate,
             vectors.zeros_like(operator.root),
         )
@@ -149,7 +156,7 @@ def _tolerance(eps: float) -> float:
 def _diagonal_solve(operator: Operator, b: Vector) -> Vector:
     _, near, gaps, rows, inverse, *_ = operator.solver_constants
     mismatch, pinned = operator.domain.unpack(b)
-    parts = matmul(inverse, mismatch)
+    parts = times(inverse, mismatch)
     coordinates = jnp.where(near, pinned, parts / jnp.where(near, 1, gaps))
     couplings = jnp.where(near, gaps * pinned - parts, pinned)
     return operator.domain.pack([matmul(coordinates, rows), couplings])

@@ -56,20 +56,22 @@ def _loop(
 ) -> list[Any]:
     """There is no branch in the body, so XLA fuses the slices into the work."""
     flags = needed.any(axis=range(1, needed.ndim))
-    queue = jnp.argsort(~flags)
+    flags, queue = lax.sort_key_val(flags, jnp.arange(flags.size, dtype=jnp.int32))
+
+    def unfinished(now: tuple[jax.Array, list[Any]]) -> jax.Array:
+        return (now[0] >= 0) & _entry(flags, now[0])
 
     def advance(now: tuple[jax.Array, list[Any]]) -> tuple[jax.Array, list[Any]]:
         turn, results = now
         k = _entry(queue, turn)
         own = merge(mapped, [_entry(x, k) for x in select(operands, mapped)], operands)
         found = update(_entry(needed, k), [_entry(x, k) for x in results], own)
-        return turn + 1, [
+        return turn - 1, [
             lax.dynamic_update_index_in_dim(*pair, k, 0, allow_negative_indices=False)
             for pair in zip(results, found, strict=True)
         ]
 
-    count = flags.sum()
-    return lax.while_loop(lambda now: now[0] < count, advance, on_mesh((jnp.int32(0), old)))[1]
+    return lax.while_loop(unfinished, advance, on_mesh((jnp.int32(flags.size - 1), old)))[1]
 
 
 def _entry(array: jax.Array, k: jax.Array) -> jax.Array:
