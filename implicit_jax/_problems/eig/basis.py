@@ -25,7 +25,7 @@ from implicit_jax._core import Cause, Policy, Verdict
 from implicit_jax._core.derivative.levels import VERIFIED_IN_REVERSE
 from implicit_jax._core.failures import Reporter
 from implicit_jax._linear.algebra import vectors
-from implicit_jax._problems.eig.groups import in_cluster
+from implicit_jax._problems.eig.groups import alike, in_cluster
 from implicit_jax._problems.eig.pencil import diagonal, epsilon, matmul, overlaps
 
 _MESSAGE = (
@@ -40,12 +40,19 @@ _MAX_IMBALANCE = 5e-3  # The most by which a gap can excuse unequal cotangents o
 class Clusters(NamedTuple):
     """As in `Groups`. `values` are in the user's units, and `order` is that of the derivative."""
 
-    close: jax.Array
-    unresolved: jax.Array
+    labels: jax.Array
     orthogonal: jax.Array
     duals: jax.Array
     values: jax.Array
     order: jax.Array
+
+    @property
+    def close(self) -> jax.Array:
+        return alike(self.labels[..., 0, :])
+
+    @property
+    def unresolved(self) -> jax.Array:
+        return alike(self.labels[..., 1, :])
 
 
 def require_invariance(
@@ -92,8 +99,11 @@ def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Cluster
 def _tangents_jvp(primals: Sequence[Any], tangents: Sequence[Any], *, reporter: Reporter) -> Any:
     rows, clusters = primals[3], Clusters(*primals[4:])
     # Past second order, the cotangent of a tangent is not that of any loss on the pairs.
-    known = (clusters.order <= 2)[..., None, None]
-    clusters = clusters._replace(close=clusters.close & known)
+    known, alone = (
+        (clusters.order <= 2)[..., None, None],
+        jnp.arange(rows.shape[-2], dtype=jnp.int32),
+    )
+    clusters = clusters._replace(labels=jnp.where(known, clusters.labels, alone))
     dots = map(ad.instantiate_zeros, tangents[:3])
     return (
         _tangents_p.bind(*primals, reporter=reporter),

@@ -124,7 +124,8 @@ class Bordered(NamedTuple):
 
     @jax.jit
     def _jacobian(self, pair: Pair, state: State) -> Matrix:
-        (vector, couplings), (k, n), (A, B, b_size) = state, self.rows.shape, self.pencil
+        (vector, couplings), (k, n), (A, B, _) = state, self.rows.shape, self.pencil
+        b_size = self.pencil.b_size
         diagonal, border = np.arange(n, dtype=np.int32), np.arange(n, n + k, dtype=np.int32)
         identity = Entries(jnp.ones(n, vector.dtype), diagonal, diagonal)  # type: ignore[arg-type]
         left, right = matrices.read(A), identity if B is None else matrices.read(B)
@@ -140,7 +141,7 @@ class Bordered(NamedTuple):
                 for f, m in zip(factors, (left, right), strict=True)
             )
             pinned = jnp.where(pair.near[:, None], matrices.to_dense(gauge, (k, n)), 0)
-            corner = jnp.diag(~pair.near).astype(vector.dtype)
+            corner = (jnp.where(pair.near, -1, border)[:, None] == border).astype(vector.dtype)
             return jnp.block([[jnp.asarray(shifted), columns.T], [pinned, corner]])
 
         def inside(index: jax.Array) -> jax.Array:

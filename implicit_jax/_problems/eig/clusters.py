@@ -37,8 +37,18 @@ def resolve(
     simple: _Arrays,
 ) -> _Arrays:
     """The `simple` values and normalised vectors, with those of each group from its `state`."""
-    values, rows, span_only, clusters, scales = _candidates(norm, pairs, groups, state, simple)
-    values, rows = require_invariance(name, policy, values, rows, span_only, clusters)
+    # The values of a cluster need one unit, so that their cotangents can be compared.
+    units = pairs.value_units
+    scales = jnp.where(groups.close, units, 0).max(axis=1) / units
+    clusters = Clusters(
+        groups.labels,
+        groups.orthogonal,
+        groups.duals,
+        pairs.safe_values * units,
+        derivative_order(state[0]),
+    )
+    values, rows, span_only = _candidates(norm, pairs, groups, state, simple)
+    values, rows = require_invariance(name, policy, values / scales, rows, span_only, clusters)
     return values * scales, rows * groups.lengths[:, None]
 
 
@@ -47,7 +57,7 @@ def resolve(
 @functools.partial(jax.checkpoint, prevent_cse=False)
 def _candidates(
     norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays, simple: _Arrays
-) -> tuple[jax.Array, jax.Array, jax.Array, Clusters, jax.Array]:
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The values, the vectors, and vectors that follow a close cluster's span without rotating."""
     (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths[:, None]
     grouped, order = in_cluster(groups.near)[:, None], derivative_order(rows)
@@ -73,24 +83,14 @@ def _candidates(
         turn, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G), product)
         rotated = turned(turn, basis)
         rotated = turned(_transport(norm.pencil, groups, blocks, rotated, product), rotated)
-        new = normalised(norm, pairs, pairs.safe_rows + change_in(rotated) * lengths, unmoved=True)
+        new = normalised(norm, pairs, pairs.rows + change_in(rotated) * lengths, unmoved=True)
         return moved, jnp.where(grouped, new, simple[1]) / lengths
 
     both = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
     (moved, _), (exact, span_only) = map(jnp.unstack, both)
     values = jnp.where(grouped[:, 0], pairs.safe_values + _split_trace(moved) / units, simple[0])
-    # The values of a cluster need one unit, so that their cotangents can be compared.
-    scales = jnp.where(groups.close, units, 0).max(axis=1) / units
-    clusters = Clusters(
-        groups.close,
-        groups.unresolved,
-        groups.orthogonal,
-        groups.duals,
-        pairs.safe_values * units,
-        order,
-    )
     chosen = jnp.where((order > 1) & in_cluster(groups.close)[:, None], span_only, exact)
-    return values / scales, chosen, span_only, clusters, scales
+    return values, chosen, span_only
 
 
 def _diagonalise(

@@ -118,7 +118,7 @@ class _Problem:
         name, policy = self.name, self.options.on_failure
         pairs, groups, shared, each = self._posed
         norm = choose_norm(name, policy, self.normalize, shared.pencil, pairs)
-        start = pairs.safe_rows, jnp.diag(pairs.safe_values)
+        start = pairs.rows, jnp.diag(pairs.safe_values)
         state = track_subspaces(name, self.options, shared, each, start)
         simple = diagonal(state[1]), normalised(norm, pairs, state[0])
         clustered = functools.partial(resolve, name, policy, norm, pairs, groups, state, simple)
@@ -150,9 +150,7 @@ class _Problem:
         pencil, pairs, groups = self._scale_and_group()
         # Pairs that can be told apart must not share a border, or they would stay mixed.
         pencil, groups = stopped(pencil), groups._replace(near=groups.unresolved)
-        shared = Bordered(
-            pencil, pairs.safe_rows, pinned_entries(pairs.safe_rows, groups.near), None
-        )
+        shared = Bordered(pencil, pairs.rows, pinned_entries(pairs.rows, groups.near), None)
 
         def one(pair: Pair) -> list[jax.Array]:
             system, point = shared.describe(self.name, self.options, pair)
@@ -168,7 +166,8 @@ class _Problem:
         rows = jnp.where(grouped, matmul(invert(skew).T, inside), rows)
         norm = choose_norm(self.name, "ignore", self.normalize, pencil, pairs)
         rows = normalised(norm, pairs, rows) * pairs.vector_units[:, None]
-        return jnp.diagonal(couplings) * pairs.value_units, rows
+        values = jnp.where(pairs.valid, diagonal(couplings) * pairs.value_units, self.values)
+        return values, jnp.where(pairs.valid[:, None], rows, self.rows)
 
     def _scale_and_group(self) -> tuple[Pencil, Pairs, Groups]:
         A, B = self.matrices
@@ -179,7 +178,7 @@ class _Problem:
     @functools.cached_property
     def _posed(self) -> tuple[Pairs, Groups, Bordered, Pair]:
         pencil, pairs, groups = self._scale_and_group()
-        rows = pairs.safe_rows
+        rows = pairs.rows
         if self.has_all_pairs:
             shared = Bordered(pencil, rows, *diagonalise(stopped(pencil), rows, groups.residuals))
         else:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import compiled, only_where
+from implicit_jax._linear.algebra import peaks_and_sums
 from implicit_jax._linear.tolerances import SINGULAR_SHARE
 from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon, invert, matmul, overlaps
 
@@ -21,9 +22,7 @@ class Groups(NamedTuple):
 
     Attributes:
         near: A bordered solve would lose digits to the gap, so these share one border.
-        close: At second order, the rotation of these vectors would swamp the motion of their span.
-        unresolved: The gap is within the error of the pairs.
-        repeated: The gap is only rounding error.
+        labels: A row for each of the other three, in which the pairs of a cluster have one number.
         residuals: The norm of each pair's residual, in its units and for a vector of length one.
         errors: The part of the residual that may pass the root check. Gaps are compared with it.
         orthogonal: Whether the pencil is Hermitian, and the vectors `near` this one `B`-orthogonal.
@@ -32,14 +31,32 @@ class Groups(NamedTuple):
     """
 
     near: jax.Array
-    close: jax.Array
-    unresolved: jax.Array
-    repeated: jax.Array
+    labels: jax.Array
     residuals: jax.Array
     errors: jax.Array
     orthogonal: jax.Array
     lengths: jax.Array
     duals: jax.Array
+
+    @property
+    def close(self) -> jax.Array:
+        """At second order, the rotation of these vectors would swamp the motion of their span."""
+        return alike(self.labels[0])
+
+    @property
+    def unresolved(self) -> jax.Array:
+        """The gap is within the error of the pairs."""
+        return alike(self.labels[1])
+
+    @property
+    def repeated(self) -> jax.Array:
+        """The gap is only rounding error."""
+        return alike(self.labels[2])
+
+
+def alike(labels: jax.Array) -> jax.Array:
+    """The mask of a partition."""
+    return labels[..., None] == labels[..., None, :]
 
 
 def in_cluster(mask: jax.Array) -> jax.Array:
@@ -49,42 +66,46 @@ def in_cluster(mask: jax.Array) -> jax.Array:
 
 @compiled(static=1)
 def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
-    rows, units = pairs.safe_rows, pairs.value_units
-    lengths = jnp.where(pairs.valid, jnp.linalg.norm(rows, axis=1), 1)
-    rows = rows / lengths[:, None]
+    rows, units = pairs.rows, pairs.value_units
     images = pencil.times_b(rows)
     mismatch = pencil.times_a(rows) / units[:, None] - pairs.safe_values[:, None] * images
     eps = epsilon(rows, mismatch)
     images, mismatch = images.astype(rows.dtype), mismatch.astype(rows.dtype)
-    residuals = jnp.where(pairs.valid, jnp.linalg.norm(mismatch, axis=1), jnp.inf)
-    errors = jnp.minimum(residuals, eps**0.5)
+    products = [jnp.conj(rows) * rows, jnp.conj(mismatch) * mismatch, jnp.conj(rows) * mismatch]
+    squares, misses, shifts = map(jnp.abs, peaks_and_sums([], products, axis=1, short=0))
+    lengths = jnp.where(pairs.valid, jnp.sqrt(squares), 1)
+    residuals = jnp.where(pairs.valid, jnp.sqrt(misses / squares), jnp.inf)
     # The root check accepts an error in the value that is small beside `A`. It may still be large
     # beside the gap, so it counts here.
-    shifts = jnp.abs(jnp.sum(jnp.conj(rows) * mismatch, axis=1))
-    errors = eps + jnp.maximum(errors, jnp.where(shifts <= 2 * (root_tol or 0), shifts, 0))
+    shifts = jnp.where(shifts <= 2 * (root_tol or 0) * squares, shifts / lengths**2, 0)
+    errors = eps + jnp.maximum(jnp.minimum(residuals, eps**0.5), shifts)
 
-    gaps = jnp.abs(pairs.differences) / _pairwise_max(units)
+    def within(gap: jax.Array) -> jax.Array:
+        return jnp.abs(pairs.differences) <= gap * _pairwise_max(units)
+
     alone = jnp.eye(len(rows), dtype=bool)
-    near = gaps <= jnp.maximum(eps**0.25, GAP_MARGIN * _pairwise_max(errors))
+    near = within(jnp.maximum(eps**0.25, GAP_MARGIN * _pairwise_max(errors)))
     near &= ~_pairwise_max(~pairs.valid)
     never, zeros = jnp.zeros_like(pairs.valid), jnp.zeros_like(rows)
-    apart = Groups(alone, alone, alone, alone, residuals, errors, never, lengths, zeros)
+    apart = Groups(alone, _own_labels((3, len(rows))), residuals, errors, never, lengths, zeros)
 
     def together() -> Groups:
         orthogonal_tol, close_tol = min(eps**0.25, 1e-3), min(16 * eps**0.5, 1e-3)
-        weights = jnp.where(pairs.valid, jnp.sum(jnp.conj(rows) * images, axis=1).real, 1)
+        weights = jnp.where(pairs.valid, jnp.sum(jnp.conj(rows) * images, axis=1).real / squares, 1)
         hermitian = pencil.is_hermitian(rows[0]) & (weights > 0).all()
         weights = jnp.where(hermitian, weights, 1)
-        scale = lax.rsqrt(weights)[:, None]
+        norms = lengths * jnp.sqrt(weights)
+        scale = 1 / norms[:, None]
         metric = scale * jnp.where(hermitian, images, rows)
-        group = _connected(near)
+        group = alike(_components(near))
         gram = jnp.where(group & ~alone, overlaps(metric, scale * rows), alone)
         inverse = invert(gram + _STABLE_ULPS * eps * alone.astype(gram.dtype))
 
         # Defective eigenvalues have dependent vectors, and a poor solver mixes them. Such pairs
         # stay ungrouped, so that their own checks report them.
-        coupling = jnp.where(group & ~alone, jnp.abs(overlaps(rows, mismatch)), 0)
-        mixed = coupling > jnp.maximum(eps**0.5, (root_tol or jnp.inf) * gaps)
+        coupling = jnp.abs(overlaps(rows, mismatch)) / (lengths[:, None] * lengths)
+        gaps = jnp.abs(pairs.differences) / _pairwise_max(units)
+        mixed = group & ~alone & (coupling > jnp.maximum(eps**0.5, (root_tol or jnp.inf) * gaps))
         dependent = alone & ~(jnp.abs(inverse) < eps**-0.5)
         kept = group & ~(group & (mixed | dependent).any(axis=0)).any(axis=1)
         gram, inverse = (jnp.where(kept, x, alone) for x in (gram, inverse))
@@ -92,9 +113,9 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
         inverse = 2 * inverse - matmul(inverse, matmul(gram, inverse))
         skew = (jnp.abs(jnp.where(alone, 0, gram)) > orthogonal_tol).any(axis=1)
 
-        repeated = gaps <= GAP_MARGIN * _pairwise_max(jnp.minimum(errors, _STABLE_ULPS * eps))
+        repeated = within(GAP_MARGIN * _pairwise_max(jnp.minimum(errors, _STABLE_ULPS * eps)))
         # A small `vᴴBv` magnifies the error of the eigenvalue.
-        unresolved = gaps <= GAP_MARGIN * _pairwise_max(errors / jnp.minimum(weights, 1))
+        unresolved = within(GAP_MARGIN * _pairwise_max(errors / jnp.minimum(weights, 1)))
         # The scale of a value near zero is its distance to other groups. Capping that at the median
         # keeps a few huge values from making all the rest `close`.
         sizes = jnp.abs(pairs.safe_values) * units
@@ -103,17 +124,13 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
         median = (ordered[(len(sizes) - 1) // 2] + ordered[len(sizes) // 2]) / 2
         sizes = _pairwise_max(jnp.maximum(sizes, jnp.minimum(isolation, median)))
         close = unresolved | (jnp.abs(pairs.differences) <= close_tol * sizes)
-        links = jnp.stack([close, unresolved, repeated]) & group
-        close, unresolved, repeated = _connected(links)
         return Groups(
             group,
-            close,
-            unresolved,
-            repeated,
+            _components(jnp.stack([close, unresolved, repeated]) & group),
             residuals,
             errors,
             hermitian & ~(group & skew).any(axis=1),
-            lengths / scale[:, 0],
+            norms,
             matmul(jnp.conj(inverse), metric),
         )
 
@@ -124,20 +141,19 @@ def _pairwise_max(each: jax.Array) -> jax.Array:
     return jnp.maximum(each[:, None], each)
 
 
-def _connected(linked: jax.Array) -> jax.Array:
-    """Whether two pairs are in one connected component of `linked`, by label propagation."""
+def _components(linked: jax.Array) -> jax.Array:
+    """The first pair in each one's connected component of `linked`, by label propagation."""
     count = linked.shape[-1]
 
     def unsettled(labels: jax.Array) -> jax.Array:
-        return (linked & ~_alike(labels)).any()
+        return (linked & ~alike(labels)).any()
 
     def spread(labels: jax.Array) -> jax.Array:
         least = jnp.minimum(labels, jnp.where(linked, labels[..., None, :], count).min(axis=-1))
         return jnp.take_along_axis(least, least, -1, mode="promise_in_bounds")
 
-    start = lax.broadcasted_iota(jnp.int32, linked.shape[:-1], linked.ndim - 2)
-    return _alike(lax.while_loop(unsettled, spread, start))
+    return lax.while_loop(unsettled, spread, _own_labels(linked.shape[:-1]))
 
 
-def _alike(labels: jax.Array) -> jax.Array:
-    return labels[..., None] == labels[..., None, :]
+def _own_labels(shape: tuple[int, ...]) -> jax.Array:
+    return lax.broadcasted_iota(jnp.int32, shape, len(shape) - 1)

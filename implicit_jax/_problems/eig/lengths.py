@@ -55,7 +55,7 @@ def choose_norm(name: str, policy: Policy, normalize: str, pencil: Pencil, pairs
 @jax.jit
 def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
     """Whether `vᴴBv` alone is one, and whether both norms are."""
-    rows = pairs.safe_rows * pairs.vector_units[:, None]
+    rows = pairs.rows * pairs.vector_units[:, None]
 
     def deviation(images: jax.Array) -> jax.Array:
         squares = jnp.sum(jnp.conj(rows) * images, axis=1).real
@@ -78,12 +78,12 @@ def normalised(norm: Norm, pairs: Pairs, rows: jax.Array, *, unmoved: bool = Fal
     """
     # A pair that has failed must not turn a zero cotangent into NaN.
     valid = pairs.valid[:, None]
-    safe, start = jnp.where(valid, rows, 0), stopped(norm.duals(pairs.safe_rows))
+    safe, start = jnp.where(valid, rows, 0), stopped(norm.duals(pairs.rows))
 
     def product(duals: jax.Array, rows: jax.Array) -> jax.Array:
         return jnp.where(valid, jnp.sum(jnp.conj(duals) * rows, axis=1, keepdims=True), 1)
 
-    square = product(start, pairs.safe_rows).real
+    square = product(start, pairs.rows).real
 
     def relative(value: jax.Array) -> jax.Array:
         return 1 + change_in(value / square) if unmoved else value / square

@@ -30,15 +30,18 @@ class Pencil(NamedTuple):
 
     A: Any
     B: Any
-    b_size: Any
+    b_peak: Any
 
     @classmethod
     def of(cls, A: Any, B: Any, real: Any) -> "Pencil":
-        return cls(A, B, jnp.ones((), real) if B is None else _size(B).astype(real))
+        return cls(A, B, None if B is None else _size(B).astype(real))
+
+    @property
+    def b_size(self) -> Any:
+        return 1 if self.B is None else self.b_peak
 
     def times_a(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
-        images = times(matrices.read(self.A), rows, adjoint=adjoint)
-        return images if self.B is None else images / self.b_size
+        return times(matrices.read(self.A), rows, adjoint=adjoint) / self.b_size
 
     def times_b(self, rows: jax.Array, *, adjoint: bool = False) -> jax.Array:
         if self.B is None:
@@ -60,7 +63,8 @@ class Pencil(NamedTuple):
 class Pairs(NamedTuple):
     """The solver's pairs as constants, with each value and each vector divided by its unit.
 
-    A pair is `valid` if it is finite and its vector is not zero.
+    A pair is `valid` if it is finite and its vector is not zero. Any other has a zero vector, since
+    NaN would spread to the rest, and its value is not finite unless the whole pair was.
     """
 
     values: jax.Array
@@ -75,10 +79,6 @@ class Pairs(NamedTuple):
         return jnp.where(self.valid, self.values, 0)
 
     @property
-    def safe_rows(self) -> jax.Array:
-        return jnp.where(self.valid[:, None], self.rows, 0)
-
-    @property
     def differences(self) -> jax.Array:
         """`λᵢ - λⱼ`, in the user's units."""
         values = self.safe_values * self.value_units
@@ -91,7 +91,8 @@ def in_units(pencil: Pencil, values: jax.Array, rows: jax.Array) -> Pairs:
     valid = jnp.isfinite(values) & jnp.isfinite(peaks) & (peaks > 0)
     size = _size(pencil.A).astype(peaks.dtype) / pencil.b_size + jnp.abs(values)
     value_units, vector_units = (_power_of_two(jnp.where(valid, x, 1)) for x in (size, peaks))
-    rows = rows / vector_units[:, None]
+    rows = jnp.where(valid[:, None], rows / vector_units[:, None], 0)
+    values = jnp.where(jnp.isfinite(peaks), values, jnp.nan)
     return Pairs(values / value_units, rows, value_units, vector_units, valid)
 
 
@@ -114,7 +115,7 @@ def times(matrix: Matrix, rows: jax.Array, size: int = 0, *, adjoint: bool = Fal
         images = jax.vmap(one)(rows) if rows.ndim > 1 else one(rows)
     else:
         # With the vector on the left, a `vmap` gives rows, which need no transposed copy.
-        images = matmul(rows, matrix if adjoint else matrix.T)
+        images = jnp.tensordot(rows, matrix, (-1, 0 if adjoint else 1), precision="highest")
     return jnp.conj(images) if adjoint else images
 
 

@@ -47,7 +47,7 @@ def diagonalise(
         overlaps(rows, images) / squares[:, None] - jnp.eye(len(rows), dtype=bool)
     ).max()
     inverse = only_where(
-        ~(off_diagonal <= _ORTHOGONAL_ULPS * eps), lambda: invert(images.T), adjoint
+        ~(off_diagonal <= _ORTHOGONAL_ULPS * eps), lambda: invert(images).T, adjoint
     )
     sensitivities = jnp.linalg.norm(inverse, axis=1) * jnp.linalg.norm(rows, axis=1)
     error = jnp.max(sensitivities * (residuals + eps))
