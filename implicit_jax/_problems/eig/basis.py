@@ -38,12 +38,14 @@ _MAX_IMBALANCE = 5e-3  # The most by which a gap can excuse unequal cotangents o
 
 
 class Clusters(NamedTuple):
-    """As in `Groups`. `values` are in the user's units, and `order` is that of the derivative."""
+    """As in `Groups` and `Pairs`. `order` is that of the derivative."""
 
     labels: jax.Array
     orthogonal: jax.Array
+    lengths: jax.Array
     duals: jax.Array
     values: jax.Array
+    units: jax.Array
     order: jax.Array
 
     @property
@@ -88,9 +90,9 @@ def _in_basis(new: jax.Array, old: jax.Array, dots: jax.Array, clusters: Cluster
     """
     mask = clusters.close & in_cluster(clusters.close)[..., None]
     inside = mask.any(axis=-1, keepdims=True) & (derivative_order(new) > 0)
+    duals = clusters.duals / clusters.lengths[..., None]
     mixing, gram = (
-        jnp.where(mask, overlaps(clusters.duals, jnp.where(inside, x, 0)), 0)
-        for x in (new - old, old)
+        jnp.where(mask, overlaps(duals, jnp.where(inside, x, 0)), 0) for x in (new - old, old)
     )
     mixing = 2 * mixing - matmul(gram, mixing)
     return [dots + jnp.where(inside, matmul(mixing.mT, jnp.where(inside, dots, 0)), 0)]
@@ -115,7 +117,7 @@ def _tangents_transpose(bars: Sequence[Any], *operands: Any, reporter: Reporter)
     rows, clusters = operands[3], Clusters(*operands[4:])
     uses_values, uses_rows = (not isinstance(bar, ad.Zero) for bar in bars)
     bars = list(map(ad.instantiate_zeros, bars))
-    measured = (*bars, *_measure(bars[1], rows), stopped(rows), *clusters)
+    measured = (*bars, *_measure(bars[1], rows, clusters.lengths), stopped(rows), *clusters)
     invariant = _judge(uses_values, *stopped(measured))[0][..., None]
     if reporter.policy != "ignore":
         bars = _cotangents_p.bind(*measured, reporter=reporter, uses_values=uses_values)
@@ -126,10 +128,18 @@ def _tangents_transpose(bars: Sequence[Any], *operands: Any, reporter: Reporter)
 
 
 @jax.jit
-def _measure(row_bars: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _measure(
+    row_bars: jax.Array, rows: jax.Array, lengths: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """`V̄ᵀV`, and the same with random signs, whose derivatives show the size of the terms."""
     signs = vectors.probe([jnp.zeros(rows.shape[-2:], rows.real.dtype)])[0]
-    return matmul(row_bars, rows.mT), matmul(row_bars, (signs * rows).mT)
+    ratios = _length_ratios(lengths)
+    return ratios * matmul(row_bars, rows.mT), ratios * matmul(row_bars, (signs * rows).mT)
+
+
+def _length_ratios(lengths: jax.Array) -> jax.Array:
+    """Turns `V̄ᵀV` into that for vectors of unit length."""
+    return lengths[..., None] / lengths[..., None, :]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -149,7 +159,7 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
     peaks = jnp.abs(row_bars).max(axis=-1, keepdims=True)
     squares = jnp.abs(row_bars / jnp.where(peaks > 0, peaks, 1)) ** 2
     terms = peaks * jnp.sqrt(matmul(squares, jnp.abs(rows.mT) ** 2))
-    terms += jnp.abs(mixing) + jnp.abs(randomised)
+    terms = terms * _length_ratios(clusters.lengths) + jnp.abs(mixing) + jnp.abs(randomised)
     size = terms + terms.mT + pair_sums(diagonal(terms))
     significant = eps**0.4  # Relative to `size`, a smaller dependence on the basis is no failure.
     rounding, coupled = _ROUNDING_ULPS * eps * size, jnp.abs(mixing) + jnp.abs(mixing.mT)
@@ -159,9 +169,12 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
     rotates = rotation > significant * size
 
     # A smooth function of the values has cotangents that differ with the gap.
+    # They can be compared only in one unit for each cluster.
+    common = jnp.where(clusters.close, clusters.units[..., None, :], 0).max(axis=-1)
+    value_bars, values = value_bars * (common / clusters.units), clusters.values * clusters.units
     weights, imbalance = pair_sums(jnp.abs(value_bars)), pair_gaps(value_bars)
-    sizes = jnp.abs(clusters.values)[..., None, :]
-    spreads = pair_gaps(clusters.values) / jnp.where(sizes > 0, sizes, 1)
+    sizes = jnp.abs(values)[..., None, :]
+    spreads = pair_gaps(values) / jnp.where(sizes > 0, sizes, 1)
     allowed = (eps ** (1 / 3) + jnp.minimum(10 * spreads, _MAX_IMBALANCE)) * weights
     floor = significant * size + 64 * eps * weights.max(axis=(-2, -1), keepdims=True)
     unequal = imbalance > allowed + floor
@@ -173,12 +186,13 @@ def _judge(uses_values: bool, *operands: jax.Array) -> tuple[jax.Array, jax.Arra
         rotates |= hidden & unresolved
 
     varies = links & (unequal | jnp.where(unresolved, rotates, rotation > rounding))
-    invariant = ~(clusters.close & varies.any(axis=-1)[..., None, :]).any(axis=-1)
     # Past first order, the vectors of a close cluster only follow their span.
     spanned = links & (clusters.order > 1)[..., None, None] & (size > 0)
     fails = (unresolved | spanned) & (rotates | unequal)
-    misses = jnp.where(fails, jnp.where(rotates, rotation / size, imbalance / weights), 0)
-    return invariant & links.any(axis=-1), misses.max(axis=-1)
+    misses = jnp.where(rotates, rotation / size, imbalance / weights)
+    # Both results come from one reduction, which is negative where the loss does not vary at all.
+    worst = jnp.where(fails, misses, jnp.where(varies, 0, -1)).max(axis=-1)
+    return ~(clusters.close & (worst >= 0)[..., None, :]).any(axis=-1), jnp.maximum(worst, 0)
 
 
 def _enforce(*operands: Any, reporter: Reporter, uses_values: bool) -> list[jax.Array]:

@@ -40,7 +40,8 @@ class Pair(NamedTuple):
     """The data of one pair, or of all pairs along a leading axis.
 
     Attributes:
-        own, near: Masks over the pairs, for this one and for its group.
+        number: Its position among the pairs.
+        near: The mask of its group.
         gaps: The other values minus this one, in its unit.
         error: As in `Groups`.
         inner_gap: The gap to the nearest resolved value in its group. Infinite for orthogonal
@@ -50,11 +51,15 @@ class Pair(NamedTuple):
     vector: jax.Array
     value: jax.Array
     unit: jax.Array
-    own: jax.Array
+    number: jax.Array
     near: jax.Array
     gaps: jax.Array
     error: jax.Array
     inner_gap: jax.Array
+
+    @property
+    def own(self) -> jax.Array:
+        return jnp.arange(len(self.near), dtype=jnp.int32) == self.number
 
     @property
     def root(self) -> State:
@@ -66,12 +71,11 @@ def each_pair(pairs: Pairs, groups: Groups) -> Pair:
     gaps = -pairs.differences / pairs.value_units[:, None]
     apart = groups.near & ~groups.unresolved & ~groups.orthogonal
     inner_gaps = jnp.where(apart, jnp.abs(gaps), jnp.inf).min(axis=1)
-    own = jnp.eye(len(gaps), dtype=bool)
     return Pair(
         pairs.rows,
         pairs.values,
         pairs.value_units,
-        own,
+        jnp.arange(len(gaps), dtype=jnp.int32),
         groups.near,
         gaps,
         groups.errors,
@@ -97,7 +101,7 @@ class Bordered(NamedTuple):
             options = dataclasses.replace(options, linear_solver=Sparse(factorize=solver.factorize))
         if self.spectrum is not None:
             options = dataclasses.replace(options, linear_solver=BySpectrum())
-        checks[_IsIsolated()] = (pair.own, pair.error, pair.inner_gap)
+        checks[_IsIsolated()] = (pair.number, pair.error, pair.inner_gap)
         system, point = describe(
             name,
             options,
@@ -109,7 +113,7 @@ class Bordered(NamedTuple):
             advice=_ADVICE,
         )
         if self.spectrum is not None:
-            constants = [pair.own, pair.near, pair.gaps, *self.spectrum]
+            constants = [pair.number, pair.near, pair.gaps, *self.spectrum]
             point = point._replace(extras=point.extras._replace(solver=constants))
         return system, point
 
@@ -129,7 +133,7 @@ class Bordered(NamedTuple):
         diagonal, border = np.arange(n, dtype=np.int32), np.arange(n, n + k, dtype=np.int32)
         identity = Entries(jnp.ones(n, vector.dtype), diagonal, diagonal)  # type: ignore[arg-type]
         left, right = matrices.read(A), identity if B is None else matrices.read(B)
-        factors = (1 / (pair.unit * b_size), -jnp.where(pair.own, couplings, 0).sum() / b_size)
+        factors = (1 / (pair.unit * b_size), -couplings[pair.number] / b_size)
         others = jnp.where(pair.near[:, None], self.rows, 0)
         columns = -self.pencil.times_b(jnp.where(pair.own[:, None], vector, others))
         gauge = self.gauge
@@ -192,8 +196,8 @@ class _IsIsolated(Check):
     }
 
     def run(self, evidence: Evidence, data: Any) -> Outcome:
-        own, error, inner_gap = data
-        condition = sensitivity(evidence.system.method, evidence.operator, evidence.factors, own)
+        number, error, inner_gap = data
+        condition = sensitivity(evidence.system.method, evidence.operator, evidence.factors, number)
         gap = jnp.minimum(1 / evidence.findings.inverse_norm, inner_gap)
         unresolved = GAP_MARGIN * error * condition > gap
         return Verdict.of(unresolved, Cause.REPEATED, gap), {}

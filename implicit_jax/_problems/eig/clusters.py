@@ -37,28 +37,29 @@ def resolve(
     simple: _Arrays,
 ) -> _Arrays:
     """The `simple` values and normalised vectors, with those of each group from its `state`."""
-    # The values of a cluster need one unit, so that their cotangents can be compared.
-    units = pairs.value_units
-    scales = jnp.where(groups.close, units, 0).max(axis=1) / units
     clusters = Clusters(
         groups.labels,
         groups.orthogonal,
+        groups.lengths,
         groups.duals,
-        pairs.safe_values * units,
+        pairs.values,
+        pairs.value_units,
         derivative_order(state[0]),
     )
-    values, rows, span_only = _candidates(norm, pairs, groups, state, simple)
-    values, rows = require_invariance(name, policy, values / scales, rows, span_only, clusters)
-    return values * scales, rows * groups.lengths[:, None]
+    values, exact, span_only = _changes(norm, pairs, groups, state, simple)
+    values, rows = require_invariance(
+        name, policy, values, pairs.rows + exact, pairs.rows + span_only, clusters
+    )
+    return values, rows
 
 
 # Without the checkpoint, a call with no clusters would store zeros for all these intermediates.
 @jax.jit
 @functools.partial(jax.checkpoint, prevent_cse=False)
-def _candidates(
+def _changes(
     norm: Norm, pairs: Pairs, groups: Groups, state: _Arrays, simple: _Arrays
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The values, the vectors, and vectors that follow a close cluster's span without rotating."""
+    """In the values, the vectors, and vectors that only follow a close cluster's span."""
     (rows, couplings), units, lengths = state, pairs.value_units, groups.lengths[:, None]
     grouped, order = in_cluster(groups.near)[:, None], derivative_order(rows)
     product = functools.partial(_product, order > 1)
@@ -84,13 +85,12 @@ def _candidates(
         rotated = turned(turn, basis)
         rotated = turned(_transport(norm.pencil, groups, blocks, rotated, product), rotated)
         new = normalised(norm, pairs, pairs.rows + change_in(rotated) * lengths, unmoved=True)
-        return moved, jnp.where(grouped, new, simple[1]) / lengths
+        return moved, change_in(jnp.where(grouped, new, simple[1]))
 
     both = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
     (moved, _), (exact, span_only) = map(jnp.unstack, both)
-    values = jnp.where(grouped[:, 0], pairs.safe_values + _split_trace(moved) / units, simple[0])
-    chosen = jnp.where((order > 1) & in_cluster(groups.close)[:, None], span_only, exact)
-    return values, chosen, span_only
+    values = jnp.where(grouped[:, 0], _split_trace(moved) / units, simple[0])
+    return change_in(values), jnp.where(order > 1, span_only, exact), span_only
 
 
 def _diagonalise(

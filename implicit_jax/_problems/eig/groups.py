@@ -71,13 +71,14 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
     mismatch = pencil.times_a(rows) / units[:, None] - pairs.safe_values[:, None] * images
     eps = epsilon(rows, mismatch)
     images, mismatch = images.astype(rows.dtype), mismatch.astype(rows.dtype)
-    products = [jnp.conj(rows) * rows, jnp.conj(mismatch) * mismatch, jnp.conj(rows) * mismatch]
-    squares, misses, shifts = map(jnp.abs, peaks_and_sums([], products, axis=1, short=0))
-    lengths = jnp.where(pairs.valid, jnp.sqrt(squares), 1)
+    products = [jnp.abs(rows) ** 2, jnp.abs(mismatch) ** 2, jnp.conj(rows) * mismatch]
+    squares, misses, shifts = peaks_and_sums([], products, axis=1, short=0)
+    lengths = jnp.sqrt(jnp.where(pairs.valid, squares, 1))
     residuals = jnp.where(pairs.valid, jnp.sqrt(misses / squares), jnp.inf)
     # The root check accepts an error in the value that is small beside `A`. It may still be large
     # beside the gap, so it counts here.
-    shifts = jnp.where(shifts <= 2 * (root_tol or 0) * squares, shifts / lengths**2, 0)
+    shifts = jnp.abs(shifts) / squares
+    shifts = jnp.where(shifts <= 2 * (root_tol or 0), shifts, 0)
     errors = eps + jnp.maximum(jnp.minimum(residuals, eps**0.5), shifts)
 
     def within(gap: jax.Array) -> jax.Array:

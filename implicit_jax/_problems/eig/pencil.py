@@ -16,6 +16,7 @@ from implicit_jax._base import is_array, stopped
 from implicit_jax._linear.algebra import (
     Entries,
     Matrix,
+    computed_once,
     in_chunks,
     magnitude,
     matrix as matrices,
@@ -91,7 +92,7 @@ def in_units(pencil: Pencil, values: jax.Array, rows: jax.Array) -> Pairs:
     valid = jnp.isfinite(values) & jnp.isfinite(peaks) & (peaks > 0)
     size = _size(pencil.A).astype(peaks.dtype) / pencil.b_size + jnp.abs(values)
     value_units, vector_units = (_power_of_two(jnp.where(valid, x, 1)) for x in (size, peaks))
-    rows = jnp.where(valid[:, None], rows / vector_units[:, None], 0)
+    rows = row_major(jnp.where(valid[:, None], rows / vector_units[:, None], 0))
     values = jnp.where(jnp.isfinite(peaks), values, jnp.nan)
     return Pairs(values / value_units, rows, value_units, vector_units, valid)
 
@@ -122,6 +123,11 @@ def times(matrix: Matrix, rows: jax.Array, size: int = 0, *, adjoint: bool = Fal
 def overlaps(left: jax.Array, right: jax.Array) -> jax.Array:
     """`uᵢᴴvⱼ`, for all rows `u` of `left` and `v` of `right`."""
     return matmul(jnp.conj(left), right.mT)
+
+
+def row_major(matrix: jax.Array) -> jax.Array:
+    """XLA would keep a transpose or LAPACK's result in columns, and copy it in every branch."""
+    return computed_once(matrix.ravel()).reshape(matrix.shape)
 
 
 def diagonal(square: jax.Array) -> jax.Array:

@@ -16,7 +16,15 @@ from implicit_jax._linear.direct.dense import DenseLU
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Choice, Factors, Goal, Known, Method, Traits
 from implicit_jax._linear.solvers.protocol import BuiltIn
-from implicit_jax._problems.eig.pencil import Pencil, epsilon, invert, matmul, overlaps, times
+from implicit_jax._problems.eig.pencil import (
+    Pencil,
+    epsilon,
+    invert,
+    matmul,
+    overlaps,
+    row_major,
+    times,
+)
 from implicit_jax._problems.eig.turns import in_turn
 
 _LU = DenseLU()
@@ -47,7 +55,7 @@ def diagonalise(
         overlaps(rows, images) / squares[:, None] - jnp.eye(len(rows), dtype=bool)
     ).max()
     inverse = only_where(
-        ~(off_diagonal <= _ORTHOGONAL_ULPS * eps), lambda: invert(images).T, adjoint
+        ~(off_diagonal <= _ORTHOGONAL_ULPS * eps), lambda: row_major(invert(images.T)), adjoint
     )
     sensitivities = jnp.linalg.norm(inverse, axis=1) * jnp.linalg.norm(rows, axis=1)
     error = jnp.max(sensitivities * (residuals + eps))
@@ -76,8 +84,8 @@ class _Diagonalised(Method):
     traits = Traits("the eigenvectors", stable=True, normwise=True, tolerance=1e-3)
 
     def factor(self, operator: Operator) -> Factors:
-        own, near, gaps, *rest = operator.solver_constants
-        spectrum = Spectrum(*rest)
+        number, near, gaps, *rest = operator.solver_constants
+        spectrum, own = Spectrum(*rest), jnp.arange(len(near), dtype=number.dtype) == number
         inverse_gaps = jnp.where(near, 1, 1 / jnp.abs(gaps))
         gain, inverse_norm, condition = peaks_and_sums(
             [
@@ -95,7 +103,7 @@ class _Diagonalised(Method):
             return (
                 conditioning(_LU, operator, factors, thorough=True).inverse_norm,
                 vectors.largest(step) * vectors.reciprocal(vectors.largest(residual)),
-                sensitivity(_LU, operator, factors, own),
+                sensitivity(_LU, operator, factors, number),
                 vectors.every([part > 0 for part in factors.row_weights]),
                 step,
             )
@@ -133,7 +141,9 @@ class _Diagonalised(Method):
         return in_turn(inaccurate & ~vectors.is_zero(b), by_lu, vectors.fill(inaccurate, 0, x)), 0
 
 
-def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.Array) -> jax.Array:
+def sensitivity(
+    method: Method, operator: Operator, factors: Factors, number: jax.Array
+) -> jax.Array:
     """The condition number of the eigenvalue, which is unbounded if it is defective.
 
     The row of the inverse Jacobian that gives the eigenvalue is the left eigenvector.
@@ -143,7 +153,7 @@ def sensitivity(method: Method, operator: Operator, factors: Factors, own: jax.A
     if not method.traits.direct:
         return jnp.ones(())
     zeros, half = vectors.zeros_like(operator.root), len(operator.root) // 2
-    value = [*zeros[:-1], own.astype(zeros[-1].dtype)]
+    value = [*zeros[:-1], jax.nn.one_hot(number, len(zeros[-1]), dtype=zeros[-1].dtype)]
     left = for_many_solves(method).apply(operator, factors, value, True, Goal())[0][:half]
     return jnp.fmax(1, vectors.norm(left) * vectors.norm(operator.root[:half]))
 
