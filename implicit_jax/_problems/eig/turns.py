@@ -37,7 +37,7 @@ def _if_any(update: _Update) -> _Update:
         if any(is_split(jax.typeof(each)) for each in jax.tree.leaves(arguments)):
             # JAX cannot loop over an axis that is spread over devices.
             axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
-            results = _if_any(jax.vmap(guarded, axes))(*arguments)
+            results = jax.vmap(guarded, axes)(*arguments)
         else:
             needed, old = jax.tree.map(
                 lambda x, own: x if own else lax.broadcast(x, (size,)),
@@ -45,7 +45,7 @@ def _if_any(update: _Update) -> _Update:
                 tuple(batched[:2]),
             )
             loop = functools.partial(_loop, update, batched[2])
-            results = _if_any(loop)(needed, old, arguments[2])
+            results = old if size == 0 else _if_any(loop)(needed, old, arguments[2])
         return results, [True] * len(results)
 
     return batchable

@@ -298,3 +298,19 @@ def test_each_device_has_its_own_clusters():
     found = jax.jit(jax.grad(lambda t: entries(t, w).sum()))(np.zeros(2))
     expected = [differences(functools.partial(entry, np.linalg.eigh, w=each), 1) for each in w]
     np.testing.assert_allclose(found, expected, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.hessian, nested(jax.grad, jax.jit, jax.grad), taylor(2)])
+def test_one_vector_of_a_near_pair_has_its_second_derivative_inside_a_scan(mode):
+    """The answer is from perturbation theory."""
+    eig, change, w = lowest(N), E + E.T, levels(2e-4)
+
+    def total(t):
+        def add(so_far, w):
+            return so_far + eig(jnp.diag(w) + t * change)[1][0, 0] ** 2, None
+
+        return jax.lax.scan(add, 0.0, np.stack([w, levels(0.5)]))[0]
+
+    expected = sum(-2 * np.sum((change[0, 1:] / (x[1:] - x[0])) ** 2) for x in (w, levels(0.5)))
+    assert jax.jit(mode(total))(0.0) == pytest.approx(expected, rel=1e-9)

@@ -127,3 +127,23 @@ def test_a_status_and_a_given_pattern_serve_several_pairs():
 
     (slope, ok), (_, cut) = (jax.grad(total, has_aux=True)(last) for last in (1.0, 2.0))
     assert ok and not cut and np.isclose(slope, 2)
+
+
+@pytest.mark.slow
+def test_only_some_members_of_a_batch_need_an_lu():
+    """One pair is wrong in some members, so their other pairs, which are rough, take an LU each."""
+    values, vectors = np.linalg.eigh(M + M.T)
+
+    @ij.implicit_eig(on_failure="nan")
+    def eig(A, *, error):
+        return values + 1e-5, jnp.array(vectors + 1e-5 * F).at[:, -1].add(error)
+
+    slopes = jax.vmap(jax.grad(lambda t, error: tip(eig, M + M.T + t * E, error=error)), (None, 0))
+    errors = np.array([0, 0.3, 0, np.nan, 0.1])
+    weights = vectors[:, 1:].T @ E @ vectors[:, 0] / (values[0] - values[1:])
+    expected = 2 * vectors[2, 0] * vectors[2, 1:] @ weights + vectors[:, 1] @ E @ vectors[:, 1]
+    compiled = jax.jit(slopes).lower(0.0, errors).compile()
+    np.testing.assert_allclose(compiled(0.0, errors), expected, rtol=1e-3)
+    assert jax.jit(slopes)(0.0, errors[:0]).shape == (0,)
+    # Two inverses, and one LU each for the examination and the solve.
+    assert compiled.as_text().count('custom_call_target="lapack_dgetrf') <= 4
