@@ -3,6 +3,8 @@
 Projected on its invariant subspace, the problem is a small one, `HZ = GZΛ`, with `Z = I` at this
 point. Its derivative divides by the gaps directly, so `Z` stays unitary to rounding if `H` is
 Hermitian. Where `Λ` keeps a full block, its gaps drop out, and its vectors only follow their span.
+
+The equations are in changes, which are zero here but have derivatives. `turn` is `Z - I`.
 """
 
 import functools
@@ -115,8 +117,7 @@ def _diagonalise(
 def _transport(
     pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Array, product: _Product
 ) -> jax.Array:
-    """The change of basis in each block that stays nearest to the solver's, and orthonormal if that
-    was."""
+    """The turn that keeps each block's basis nearest to the solver's, and as orthonormal."""
     gram, onto = (
         change_in(jnp.where(blocks, overlaps(*each), 0).astype(rows.dtype))
         for each in ((rows, pencil.times_b(rows)), (groups.duals, rows))

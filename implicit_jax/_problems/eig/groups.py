@@ -18,7 +18,7 @@ _STABLE_ULPS = 16
 
 
 class Groups(NamedTuple):
-    """Four partitions of the pairs, as `k × k` masks. Each refines the one before it.
+    """Four partitions of the pairs, read as `k × k` masks. Each refines the one before it.
 
     Attributes:
         near: A bordered solve would lose digits to the gap, so these share one border.

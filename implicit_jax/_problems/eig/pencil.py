@@ -65,7 +65,7 @@ class Pairs(NamedTuple):
     """The solver's pairs as constants, with each value and each vector divided by its unit.
 
     A pair is `valid` if it is finite and its vector is not zero. Any other has a zero vector, since
-    NaN would spread to the rest, and its value is not finite unless the whole pair was.
+    NaN would spread to the rest. If its vector was not finite, its value is NaN.
     """
 
     values: jax.Array

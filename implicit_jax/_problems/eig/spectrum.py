@@ -87,7 +87,7 @@ class _Diagonalised(Method):
         number, near, gaps, *rest = operator.solver_constants
         spectrum, own = Spectrum(*rest), jnp.arange(len(near), dtype=number.dtype) == number
         inverse_gaps = jnp.where(near, 1, 1 / jnp.abs(gaps))
-        gain, inverse_norm, condition = peaks_and_sums(
+        inverse_gap, inverse_norm, condition = peaks_and_sums(
             [
                 inverse_gaps,
                 inverse_gaps * spectrum.sensitivities,
@@ -95,7 +95,7 @@ class _Diagonalised(Method):
             ],
             short=0,
         )
-        inaccurate = ~(spectrum.error * gain <= _tolerance(epsilon(gaps)))
+        inaccurate = ~(spectrum.error * inverse_gap <= _tolerance(epsilon(gaps)))
 
         def by_lu() -> tuple[Any, ...]:
             factors, residual = _LU.factor(operator), operator.residual()
@@ -137,6 +137,7 @@ class _Diagonalised(Method):
         if goal.rough:
             return vectors.fill(inaccurate, 0, x), 0
         if not transpose and b is operator.residual():
+            # The examination asks for the Newton step, which needs no second LU.
             return vectors.select(inaccurate, factors.data[1], x), 0
         return in_turn(inaccurate & ~vectors.is_zero(b), by_lu, vectors.fill(inaccurate, 0, x)), 0
 
