@@ -72,7 +72,7 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
     eps = epsilon(rows, mismatch)
     images, mismatch = images.astype(rows.dtype), mismatch.astype(rows.dtype)
     products = [jnp.abs(rows) ** 2, jnp.abs(mismatch) ** 2, jnp.conj(rows) * mismatch]
-    squares, misses, shifts = peaks_and_sums([], products, axis=1, short=0)
+    squares, misses, shifts = peaks_and_sums([], products, axis=1)
     lengths = jnp.sqrt(jnp.where(pairs.valid, squares, 1))
     residuals = jnp.where(pairs.valid, jnp.sqrt(misses / squares), jnp.inf)
     # The root check accepts an error in the value that is small beside `A`. It may still be large

@@ -55,7 +55,7 @@ class Pencil(NamedTuple):
 
         def test(product: Any) -> jax.Array:
             image = product(probe)
-            asymmetry, size = peaks_and_sums([image - product(probe, adjoint=True), image], short=0)
+            asymmetry, size = peaks_and_sums([image - product(probe, adjoint=True), image])
             return (asymmetry <= epsilon(like) ** 0.5 * size) & jnp.isfinite(size)
 
         return test(self.times_a) & (self.B is None or test(self.times_b))

@@ -93,7 +93,6 @@ class _Diagonalised(Method):
                 inverse_gaps * spectrum.sensitivities,
                 jnp.where(own, spectrum.sensitivities, 0),
             ],
-            short=0,
         )
         inaccurate = ~(spectrum.error * inverse_gap <= _tolerance(epsilon(gaps)))
 
