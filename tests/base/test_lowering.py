@@ -88,7 +88,19 @@ def many_inputs(*arrays):
         (many_inputs, [(4000,)] * 40),
         (lambda x: x.astype(jnp.bfloat16) @ x.astype(jnp.bfloat16), [(3, 3)]),
     ],
-    ids="lapack sort fft scatter product by-vector sum short-sum threads bytes half".split(),
+    ids=[
+        "lapack",
+        "sort",
+        "fft",
+        "scatter",
+        "product",
+        "by-vector",
+        "sum",
+        "short-sum",
+        "threads",
+        "bytes",
+        "half",
+    ],
 )
 def test_work_that_needs_a_library_or_threads_still_compiles(fn, shapes):
     arrays = [RANDOM.uniform(size=shape) for shape in shapes]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, only_where
+from implicit_jax._base.batching.turns import in_turn
 from implicit_jax._linear.algebra import Operator, Structure, Vector, peaks_and_sums, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.direct.dense import DenseLU
@@ -25,7 +26,6 @@ from implicit_jax._problems.eig.pencil import (
     row_major,
     times,
 )
-from implicit_jax._problems.eig.turns import in_turn
 
 _LU = DenseLU()
 _ORTHOGONAL_ULPS = 64  # Vectors that are `B`-orthogonal to this many `eps` need no inversion.

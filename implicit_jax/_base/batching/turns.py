@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import is_split, merge, on_mesh, select
+from implicit_jax._base.devices import is_split, on_mesh
 from implicit_jax._base.programs.jaxprs import opened
-from implicit_jax._base.programs.program import stage
+from implicit_jax._base.programs.program import merge, select, stage
 
 # From the flags, the results so far and the operands, to new results.
 _Update = Callable[[jax.Array, list[Any], list[Any]], list[Any]]
