@@ -18,7 +18,7 @@ from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._problems.minimum import interior
-from implicit_jax._problems.minimum.complementarity import Complementarity, Units, symmetric_product
+from implicit_jax._problems.minimum.complementarity import Complementarity, Units, terms_and_image
 from implicit_jax._problems.minimum.rounds import Round, choose, take_round
 
 _CORRECTING, _INTERIOR, _CONFIRMING, _SETTLED, _FAILED = range(5)
@@ -67,19 +67,10 @@ class _Search(NamedTuple):
 
 @compiled(static=2)
 def find_active(
-    system: System, active_tol: float | None, point: Point, lower: Vector, upper: Vector
+    system: System, active_tol: float | None, point: Point, limits: jax.Array
 ) -> ActiveSet:
-    """`system` holds `Problem.conditions`. The limits broadcast to the parts of its unknown."""
-
-    space = system.state
-    full = (
-        [
-            jnp.broadcast_to(x, like.shape).astype(space.dtype)
-            for x, like in zip(side, space.parts, strict=True)
-        ]
-        for side in (lower, upper)
-    )
-    problem = Complementarity(system, point, jnp.stack(list(map(space.flatten, full))))
+    """`system` holds `Problem.conditions`, and `limits` is as in `Complementarity`."""
+    space, problem = system.state, Complementarity(system, point, limits)
     residual = problem.residual(problem.start)
     search = functools.partial(_search, problem, residual, active_tol)
     if system.multipliers:
@@ -99,7 +90,9 @@ def _as_given(problem: Complementarity, residual: jax.Array) -> tuple[jax.Array,
     )
     sides = sides.astype(z.dtype)
     stationary_tol = max(1e-11, 256 * problem.space.eps)
-    stationary = jnp.abs(residual) <= stationary_tol * problem.terms(z, z, probes=4)
+    product = problem.product(z)
+    terms = vectors.term_sizes(lambda x: [product(x[0])], [z], 4)[0] / 3
+    stationary = jnp.abs(residual) <= stationary_tol * terms
     return sides, jnp.all(
         jnp.where(sides == 0, stationary & (below > 0) & (above > 0), sides * residual >= 0)
     )
@@ -113,21 +106,37 @@ def _search(problem: Complementarity, residual: jax.Array, active_tol: float | N
         sides = jnp.where(inside, problem.is_fixed.astype(now.sides.dtype), now.sides)
         barrier = interior.barrier_of(problem, now.path, inside)
         outcome = take_round(problem, units, now.z, sides, barrier, now.shifted)
-        now = now._replace(rounds=now.rounds + 1)
-        after = _correct(problem, units, residual, now, outcome)
-        after = only_where(inside, lambda: _follow_path(problem, units, now, outcome), after)
-        return choose(now.phase < _SETTLED, after, now)
+        counted = now._replace(rounds=now.rounds + 1)
+        corrected = _correct(problem, units, counted, outcome)
+        after = choose(inside | (now.phase >= _SETTLED), now, corrected)
+
+        def follow_path() -> _Search:
+            z, sides, path, over = choose(
+                inside,
+                interior.advance(problem, units, after.z, after.sides, after.path, outcome.move),
+                interior.enter(problem, units, after.z, residual),
+            )
+            over |= inside & (counted.rounds >= _ROUNDS[_INTERIOR])
+            return after._replace(
+                z=z,
+                sides=sides,
+                path=path,
+                phase=jnp.where(over, _CONFIRMING, after.phase),
+                rounds=jnp.where(inside & ~over, counted.rounds, 0),
+            )
+
+        return only_where(after.phase == _INTERIOR, follow_path, after)
 
     start = _Search(
         z=problem.start,
         sides=_first_guess(problem, units, residual, active_tol),
-        path=interior.enter(problem, units, problem.start, residual)[1],
+        path=interior.unused(problem),
         shifted=jnp.bool_(not problem.system.method.traits.direct),
         # Other checks report an answer at which the conditions are not finite.
         phase=jnp.where(jnp.isfinite(vectors.largest([residual])), zero, _SETTLED),
         rounds=zero,
         repeats=zero,
-        changes=zero,
+        changes=jnp.zeros_like(units.cost_scale),
     )
     end = lax.while_loop(lambda now: any_member(now.phase < _SETTLED), advance, on_mesh(start))
     return _conclude(problem, units, end, start)
@@ -154,34 +163,35 @@ def _first_guess(
     )
 
 
-def _correct(
-    problem: Complementarity, units: Units, first_residual: jax.Array, now: _Search, outcome: Round
-) -> _Search:
+def _correct(problem: Complementarity, units: Units, now: _Search, outcome: Round) -> _Search:
     """The next state of the search, after a round that solved the KKT system of a guessed set."""
     primal, eps = problem.is_primal, problem.space.eps
     sides = _next_sides(problem, units, now, outcome)
-    changes = jnp.sum((sides != now.sides) & ~problem.is_fixed, dtype=jnp.int32)
-    distance = vectors.largest([jnp.where(primal, outcome.move / units.sizes, 0)])
-    bounded = vectors.largest([outcome.z / units.sizes]) < eps**-0.4
-    multipliers = jnp.where(bounded & (sides == 0), outcome.z, 0)
+    distance, size, violation, known_multipliers, changes = vectors.together(
+        [
+            [jnp.where(primal, outcome.move / units.sizes, 0)],
+            [outcome.z / units.sizes],
+            [jnp.where(primal | (now.sides != 0), 0, outcome.residual * units.weights)],
+            [jnp.where(primal, 0, now.z)],
+        ],
+        [[((sides != now.sides) & ~problem.is_fixed).astype(sides.dtype)]],
+    )
+    multipliers = jnp.where((size < eps**-0.4) & (sides == 0), outcome.z, 0)
     restart = jnp.where(primal, problem.start, multipliers)
     repeats = jnp.where(changes == 0, now.repeats + 1, 0)
     moved = jnp.where((changes == 0) & outcome.defined, outcome.z, restart)
-    after = now._replace(z=moved, sides=sides, repeats=repeats, changes=changes)
 
     # The data of redundant constraints may disagree a little, as after rounding to float32.
-    feasibility_tol = max(1e-6, eps**0.5)
-    violations = jnp.where(primal | (now.sides != 0), 0, outcome.residual * units.weights)
-    feasible = vectors.largest([violations]) <= feasibility_tol
+    feasible = violation <= max(1e-6, eps**0.5)
     patience = _MAX_REPEATS if problem.system.polish else 2
     done = (
         (changes == 0) & (outcome.solved | (repeats >= patience)) & feasible & (distance < jnp.inf)
     )
-    after = after._replace(phase=jnp.where(done, _SETTLED, now.phase))
+    phase = jnp.where(done, _SETTLED, now.phase)
+    after = now._replace(z=moved, sides=sides, phase=phase, repeats=repeats, changes=changes)
 
     # Zero multipliers hide the constraints' curvature. After a long step, keep only the new `ν`.
-    no_curvature = jnp.all(primal | (now.z == 0)) & (now.rounds <= 2)
-    no_curvature &= bool(problem.system.multipliers)
+    no_curvature = (known_multipliers == 0) & (now.rounds <= 2) & bool(problem.system.multipliers)
     no_curvature &= (distance > 1) & (distance < jnp.inf)
     fitted = jnp.where(primal, problem.start, outcome.z)
     direct = problem.system.method.traits.direct
@@ -195,13 +205,11 @@ def _correct(
     stalled |= too_far | ~(distance < jnp.inf) & ~retry
     stalled &= after.phase != _SETTLED
     zero = jnp.zeros_like(now.rounds)
-
-    def give_up() -> _Search:
-        z, path = interior.enter(problem, units, restart, first_residual)
-        inside = _Search(z, now.sides, path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes)
-        return choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
-
-    return only_where(stalled, give_up, after)
+    inside = _Search(
+        restart, sides, now.path, jnp.bool_(True), zero + _INTERIOR, zero, zero, changes
+    )
+    instead = choose(now.phase == _CORRECTING, inside, after._replace(phase=zero + _FAILED))
+    return choose(stalled, instead, after)
 
 
 def _next_sides(problem: Complementarity, units: Units, now: _Search, outcome: Round) -> jax.Array:
@@ -239,19 +247,6 @@ def _next_sides(problem: Complementarity, units: Units, now: _Search, outcome: R
     )
 
 
-def _follow_path(problem: Complementarity, units: Units, now: _Search, outcome: Round) -> _Search:
-    """The next state of the search, after an interior-point round."""
-    fraction, path = interior.advance(problem, now.path, outcome.move / units.sizes)
-    moved = now._replace(z=now.z + fraction * outcome.move, path=path)
-    usable = jnp.isfinite(vectors.largest([moved.z, path.duals]))
-    moved = choose(usable, moved, now)
-    over = ~usable | interior.has_converged(problem, moved.path)
-    over |= now.rounds >= _ROUNDS[_INTERIOR]
-    zero = jnp.zeros_like(now.rounds)
-    sides = interior.sides_of(problem, moved.path)
-    return choose(over, moved._replace(sides=sides, phase=zero + _CONFIRMING, rounds=zero), moved)
-
-
 def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Search) -> ActiveSet:
     failed, space = end.phase == _FAILED, problem.space
     sides = jnp.where(failed, start.sides, end.sides)
@@ -262,17 +257,15 @@ def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Sear
     primal, active = problem.is_primal, ~problem.is_primal & (sides == 0)
     limits = jnp.finfo(space.dtype)
     curvature = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
+    probe, steps = vectors.probe([sides])[0], jnp.where(primal, units.sizes, 0)
+    bounds_moved = jnp.where((sides != 0) & ~problem.is_fixed, probe * steps, 0)
+    product = problem.product(jnp.where(primal, start.z, end.z))
+    terms, perturbation = terms_and_image(product, steps, bounds_moved)
     # The shift must exceed the rounding in `JH⁻¹Jᵀ`, which is large for a nearly linear objective.
-    steps = jnp.where(primal, units.sizes, 0)
-    quadratic = jnp.sum(problem.terms(end.z, steps) * steps) / (
-        space.size - problem.system.multipliers
-    )
+    quadratic = jnp.sum(terms * steps) / (space.size - problem.system.multipliers)
     boost = jnp.where(quadratic > 0, jnp.clip(units.cost_scale / quadratic, 1, _MAX_BOOST), 1)
     fraction = jnp.where(active & end.shifted, shift_size(space.eps) * boost, 0)
     shift, weights = -fraction * curvature, units.weights / jnp.maximum(fraction, 1)
-    probe = vectors.probe([sides])[0]
-    bounds_moved = jnp.where(primal & (sides != 0) & ~problem.is_fixed, probe * units.sizes, 0)
-    perturbation = symmetric_product(problem.operator(start.z))(bounds_moved)
     perturbation = jnp.where(
         active, perturbation + jnp.where(problem.limits[0] == 0, probe / units.weights, 0), 0
     )

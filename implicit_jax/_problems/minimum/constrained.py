@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from implicit_jax._base import is_tracer, nominal, only_where, select, stopped, trace
+from implicit_jax._base import compiled, is_tracer, nominal, only_where, select, stopped, trace
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point, System, Verdict
 from implicit_jax._core.checks import IsFinite
 from implicit_jax._core.derivative.consistency import unbalanced
@@ -21,7 +21,7 @@ from implicit_jax._core.entry.laws import read_laws
 from implicit_jax._core.entry.solution import single
 from implicit_jax._core.linearise import random_tangents
 from implicit_jax._core.system import Unplanned
-from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.algebra import Space, Vector, vectors
 from implicit_jax._linear.singular.redundant import may_be_redundant
 from implicit_jax._linear.solve import refine
 from implicit_jax._linear.solvers.dense_options import Dense, LeastSquares
@@ -30,6 +30,7 @@ from implicit_jax._linear.solvers.protocol import as_built_in
 from implicit_jax._linear.solvers.sparse import Sparse
 from implicit_jax._problems.minimum.active_set import find_active
 from implicit_jax._problems.minimum.bounds import read_bounds
+from implicit_jax._problems.minimum.complementarity import MAX_CONSTANT
 from implicit_jax._problems.minimum.problem import Problem
 from implicit_jax._problems.minimum.singular_points import without_singular_slopes
 
@@ -83,11 +84,8 @@ def pose_constrained(
 
     @functools.cache
     def solution() -> Solution:
-        flat = (
-            _by_part(unknown, side, missing)
-            for side, missing in ((lower, -np.inf), (upper, np.inf))
-        )
-        found = find_active(planned(system), active_tol, stopped(point), *map(stopped, flat))
+        flat = _flat_limits(system.state, unknown, stopped(lower), stopped(upper))
+        found = find_active(planned(system), active_tol, stopped(point), flat)
         sides, exact = map(system.state.to_tree, (found.sides, found.solution))
         sides = jax.tree.map(lambda side, limit: None if limit is None else side, sides, lower)
         root = exact if options.polish else problem.unknown(y, jax.tree.leaves(exact)[-1])
@@ -168,16 +166,40 @@ def _describe_search(
     return describe(name, plain, unknown, conditions, checks={}, multipliers=multipliers)
 
 
-def _by_part(unknown: Any, limits: Any, missing: float) -> list[Any]:
-    """A limit for each array of a `Vector`, in which a complex leaf has two."""
+def _flat_limits(space: Space, unknown: Any, lower: Any, upper: Any) -> Any:
+    """`Complementarity.limits`. A complex leaf has two parts, and no limits."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(unknown)
-    pairs = zip(leaves, treedef.flatten_up_to(limits), strict=True)
-    return [
-        missing if limit is None else limit
-        for leaf, limit in pairs
-        for _ in range(1 + jnp.iscomplexobj(leaf))
+    sides = [
+        [
+            np.asarray(missing, space.dtype) if limit is None else limit
+            for leaf, limit in zip(leaves, treedef.flatten_up_to(limits), strict=True)
+            for _ in range(1 + jnp.iscomplexobj(leaf))
+        ]
+        for limits, missing in ((lower, -np.inf), (upper, np.inf))
     ]
+    if space.size > MAX_CONSTANT or any(isinstance(x, jax.Array) for x in jax.tree.leaves(sides)):
+        return _stacked(space, sides)
+    return np.array(
+        [
+            np.concatenate(
+                [
+                    np.broadcast_to(x, like.shape).ravel()
+                    for x, like in zip(side, space.parts, strict=True)
+                ]
+            )
+            for side in sides
+        ],
+        space.dtype,
+    )
+
+
+@compiled(static=1)
+def _stacked(space: Space, sides: list[Vector]) -> jax.Array:
+    def full(limit: jax.Array, like: Any) -> jax.Array:
+        return jnp.broadcast_to(limit, like.shape).astype(space.dtype)
+
+    return jnp.stack([space.flatten(vectors.each(full, side, space.parts)) for side in sides])
 
 
 class HasSettled(Check):

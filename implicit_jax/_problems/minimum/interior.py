@@ -21,22 +21,35 @@ _CENTRING_RANGE = (0.05, 0.5)  # The limits on `σ`, which grows after a short s
 
 
 class Path(NamedTuple):
-    """An iterate, with a row for each limit. `infeasibility` is relative to that at the start.
+    """An iterate, with a row for each limit.
 
-    `at_limit` marks where the last step shrank the slack by a larger factor than its dual (Tapia's
-    indicator). That tells a tiny slack from a zero one long before their values do.
+    Attributes:
+        infeasibility: Relative to that at the start.
+        target: `σμ`, the next aim for each product of a slack and its dual.
     """
 
     slacks: jax.Array
     duals: jax.Array
-    at_limit: jax.Array
     infeasibility: jax.Array
-    centring: jax.Array
+    target: jax.Array
 
 
-def enter(
-    problem: Complementarity, units: Units, z: jax.Array, residual: jax.Array
-) -> tuple[jax.Array, Path]:
+class Iterate(NamedTuple):
+    """`sides` is the active set that the path suggests so far. `over` says that the path ends."""
+
+    z: jax.Array
+    sides: jax.Array
+    path: Path
+    over: jax.Array
+
+
+def unused(problem: Complementarity) -> Path:
+    """A placeholder, for a search that has not entered the interior."""
+    ones, one = jnp.ones_like(problem.limits), jnp.ones((), problem.space.dtype)
+    return Path(ones, ones, one, one)
+
+
+def enter(problem: Complementarity, units: Units, z: jax.Array, residual: jax.Array) -> Iterate:
     """A well-centred point near `z`. `residual` is `F` at the solver's answer."""
     lower, upper = problem.limits
     room = jnp.minimum(_MARGIN * units.sizes, (upper - lower) / 4)
@@ -46,53 +59,58 @@ def enter(
     limited = _limited(problem)
     slacks = jnp.where(limited, problem.slacks(z) / units.sizes[None], 1)
     one = jnp.ones_like(units.cost_scale)
-    return z, Path(slacks, jnp.where(limited, _MARGIN / slacks, 0), limited, one, one / 2)
+    path = Path(slacks, jnp.where(limited, _MARGIN / slacks, 0), one, one * _MARGIN / 2)
+    return Iterate(z, _sides(problem, slacks, limited), path, jnp.bool_(False))
 
 
 def barrier_of(problem: Complementarity, path: Path, used: jax.Array) -> Barrier:
-    terms = _target(problem, path) / path.slacks
-    hessian = jnp.add(*(path.duals / path.slacks))
-    return Barrier(jnp.where(used, hessian, 0), jnp.where(used, terms[0] - terms[1], 0), used)
+    inverses = jnp.where(_limited(problem), 1 / path.slacks, 0)
+    hessian, descent = jnp.add(*(path.duals * inverses)), path.target * jnp.subtract(*inverses)
+    return Barrier(jnp.where(used, hessian, 0), jnp.where(used, descent, 0), used)
 
 
-def advance(problem: Complementarity, path: Path, move: jax.Array) -> tuple[jax.Array, Path]:
-    """The fraction of a scaled `move` that stays interior, and the iterate after that step."""
-    limited = _limited(problem)
-    slack_step = jnp.where(limited, jnp.stack([move, -move]), 0)
-    dual_step = (_target(problem, path) - path.duals * slack_step) / path.slacks - path.duals
-    shrinkage = jnp.where(
-        limited, jnp.maximum(-slack_step / path.slacks, -dual_step / path.duals), 0
+def advance(
+    problem: Complementarity,
+    units: Units,
+    z: jax.Array,
+    sides: jax.Array,
+    path: Path,
+    move: jax.Array,
+) -> Iterate:
+    """Take as much of `move` as stays interior. If that is not finite, keep `z` and `sides`."""
+    limited, scaled = _limited(problem), move / units.sizes
+    # Both are relative to the present values.
+    slack_step = jnp.where(limited, jnp.stack([scaled, -scaled]) / path.slacks, 0)
+    dual_step = jnp.where(limited, path.target / (path.slacks * path.duals) - slack_step - 1, 0)
+    (shrinkage,) = vectors.together([[jnp.minimum(jnp.minimum(slack_step, dual_step), 0)]])
+    fraction = _TO_BOUNDARY / jnp.maximum(shrinkage, _TO_BOUNDARY)
+    slacks, duals = (
+        old + fraction * step * old
+        for old, step in ((path.slacks, slack_step), (path.duals, dual_step))
     )
-    fraction = _TO_BOUNDARY / jnp.maximum(jnp.max(shrinkage), _TO_BOUNDARY)
-    return fraction, Path(
-        path.slacks + fraction * slack_step,
-        path.duals + fraction * dual_step,
-        limited & (slack_step / path.slacks < dual_step / path.duals),
-        (1 - fraction) * path.infeasibility,
-        jnp.clip((1 - fraction) ** 2, *_CENTRING_RANGE),
+    moved, products = z + fraction * move, slacks * duals
+    size, gap, total, count = vectors.together(
+        [[moved[None] + duals], [products]], [[products], [limited.astype(z.dtype)]]
+    )
+    centring = jnp.clip((1 - fraction) ** 2, *_CENTRING_RANGE)
+    infeasibility = (1 - fraction) * path.infeasibility
+    usable = jnp.isfinite(size)
+    # Tapia's indicator: a slack that shrinks by a larger factor than its dual is at its limit.
+    # That tells a tiny slack from a zero one long before their values do.
+    suggested = _sides(problem, slacks, slack_step < dual_step)
+    return Iterate(
+        jnp.where(usable, moved, z),
+        jnp.where(usable, suggested, sides),
+        Path(slacks, duals, infeasibility, centring * total / jnp.maximum(count, 1)),
+        ~usable | (jnp.maximum(gap, infeasibility) < problem.space.eps**0.85),
     )
 
 
-def has_converged(problem: Complementarity, path: Path) -> jax.Array:
-    products = vectors.largest([path.slacks * path.duals])
-    return jnp.maximum(products, path.infeasibility) < problem.space.eps**0.85
-
-
-def sides_of(problem: Complementarity, path: Path) -> jax.Array:
-    at_lower, at_upper = path.at_limit
-    nearer_lower = path.slacks[0] <= path.slacks[1]
-    at_lower = problem.is_fixed | (at_lower & (nearer_lower | ~at_upper))
-    return jnp.where(at_lower, 1, jnp.where(at_upper, -1, 0)).astype(path.slacks.dtype)
+def _sides(problem: Complementarity, slacks: jax.Array, at_limit: jax.Array) -> jax.Array:
+    at_lower, at_upper = at_limit
+    at_lower = problem.is_fixed | (at_lower & ((slacks[0] <= slacks[1]) | ~at_upper))
+    return jnp.where(at_lower, 1, jnp.where(at_upper, -1, 0)).astype(slacks.dtype)
 
 
 def _limited(problem: Complementarity) -> jax.Array:
     return jnp.isfinite(problem.limits) & ~problem.is_fixed[None]
-
-
-def _target(problem: Complementarity, path: Path) -> jax.Array:
-    """The target `σμ` for each product of a slack and its dual."""
-    limited = _limited(problem)
-    mean = jnp.sum(path.slacks * path.duals) / jnp.maximum(jnp.sum(limited), 1).astype(
-        path.infeasibility.dtype
-    )
-    return jnp.where(limited, path.centring * mean, 0)

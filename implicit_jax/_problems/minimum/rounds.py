@@ -15,7 +15,12 @@ from implicit_jax._linear.method import Goal
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._linear.singular.shifted import Shifted
 from implicit_jax._linear.solve import refine
-from implicit_jax._problems.minimum.complementarity import Complementarity, Units, symmetric_product
+from implicit_jax._problems.minimum.complementarity import (
+    Complementarity,
+    Units,
+    symmetric_product,
+    terms_and_image,
+)
 
 _MAX_STEPS = 8
 _KRYLOV_RTOL = 1e-6
@@ -52,11 +57,12 @@ class Round(NamedTuple):
 
 
 class _Chord(NamedTuple):
+    """`norm` is that of the scaled `residual`, and infinite until a step ends where `F` is finite."""
+
     move: jax.Array
     last: jax.Array
     residual: jax.Array
     norm: jax.Array
-    defined: jax.Array
     running: jax.Array
 
 
@@ -74,68 +80,71 @@ def take_round(
     product, origin = symmetric_product(operator), problem.placed(z, sides)
     damping = jnp.where(free, lax.rsqrt(1 + barrier.hessian), 0)
     diagonal = jnp.where(free, damping**2 * (barrier.hessian + shifted * shift_size(eps)), 1)
-    root_cost = jnp.sqrt(units.cost_scale)
-    scales = damping * units.sizes / root_cost
-    matrix = _scaled(operator, scales, signs * diagonal)
-    inverse, direct = _factor(problem, matrix)
+    scales = damping * units.sizes * lax.rsqrt(units.cost_scale)
+    inverse, direct = _factor(problem, _scaled(operator, scales, signs * diagonal))
 
     def to_rhs(residual: jax.Array) -> jax.Array:
-        return jnp.where(free, -signs * scales * (residual / root_cost), 0)
+        return jnp.where(free, -signs * damping * units.weights * residual, 0)
 
     def to_move(solution: jax.Array) -> jax.Array:
         return jnp.where(free, damping * units.sizes * solution, 0)
 
-    def norm_of(residual: jax.Array) -> jax.Array:
-        return vectors.largest([to_rhs(residual)])
+    def measured(residual: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The scaled norm, infinite unless all of `F` is finite, and whether it is rounding."""
+        norm, size = vectors.together(
+            [[to_rhs(residual) + 0 * residual], [(origin + move) / units.sizes]]
+        )
+        return norm, norm <= _SOLVED_ULPS * eps * (1 + size)
 
     def step(carried: tuple[int, _Chord]) -> tuple[int, _Chord]:
         count, now = carried
-        last = to_move(inverse(to_rhs(now.residual - barrier.descent / units.weights)))
-        found = problem.residual(origin + now.move + last)
-        defined = jnp.isfinite(vectors.largest([found]))
-        residual = jnp.where(defined, found, now.residual + signs * product(last))
-        norm = norm_of(residual)
-        size = 1 + vectors.largest([(origin + now.move + last) / units.sizes])
-        running = defined & ~barrier.used & (norm > _SOLVED_ULPS * eps * size)
-        running &= (count == 0) | (norm < now.norm / 4)
-        new = _Chord(now.move + last, last, residual, norm, defined, running)
-        # A step that gains nothing is rejected, but kept as an estimate of the error.
-        useless = (count > 0) & ~(defined & (norm < now.norm))
-        new = choose(useless, now._replace(last=last, running=jnp.bool_(False)), new)
-        return count + 1, choose(now.running, new, now)
+        last = to_move(inverse(to_rhs(now.residual) + signs * damping * barrier.descent))
+        move = now.move + last
+        found = problem.residual(origin + move)
+        norm, solved = measured(found, move)
+        # A later step that gains nothing is rejected, but kept as an estimate of the error.
+        gains = now.running & (norm < now.norm)
+        return count + 1, _Chord(
+            jnp.where(gains | (count == 0), move, now.move),
+            jnp.where(now.running, last, now.last),
+            jnp.where(gains, found, now.residual),
+            jnp.where(gains, norm, now.norm),
+            now.running & (norm < now.norm / 4) & ~solved & ~barrier.used,
+        )
 
     predicted = signs * (space.flatten(operator.residual()) + product(origin - z))
-    zeros, true = jnp.zeros_like(z), jnp.bool_(True)
+    zeros, unknown = jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype)
     end = lax.while_loop(
         lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[1].running),
         step,
-        on_mesh((0, _Chord(zeros, zeros, predicted, norm_of(predicted), true, true))),
+        on_mesh((0, _Chord(zeros, zeros, predicted, unknown, jnp.bool_(True)))),
     )[1]
-    reached, primal = origin + end.move, problem.is_primal
-    solved = end.norm <= _SOLVED_ULPS * eps * (1 + vectors.largest([reached / units.sizes]))
+    reached, primal, defined = origin + end.move, problem.is_primal, end.norm < jnp.inf
+    terms, change = terms_and_image(product, jnp.abs(reached) + jnp.abs(end.move), end.move)
+    residual = end.residual + jnp.where(defined, 0, signs * change)
+    solved = measured(jnp.where(free, residual, 0), end.move)[1]
 
     # Two samples of the rounding in `F` estimate the noise. A third solve tests for singularity.
-    rounding = eps * problem.terms(z, jnp.abs(reached) + jnp.abs(end.move))
-    rounding += jnp.where(free, 1, eps) * jnp.abs(end.residual)
-    probes = jax.vmap(lambda seed: vectors.probe([z], seed)[0])(jnp.arange(5, 8))
+    rounding = eps * terms + jnp.where(free, 1, eps) * jnp.abs(residual)
     trials = [jnp.where(primal | ~shifted, to_rhs(rounding), 0), to_rhs(rounding), damping]
-    trial_rhs = probes * jnp.stack(trials)
-    images = jax.vmap(inverse)(trial_rhs[: 2 + direct])
-    samples = jnp.stack([*map(to_move, images[:2]), jnp.where(solved, 0, end.last)])
+    trials = [each * vectors.probe([z], seed)[0] for seed, each in enumerate(trials, 5)]
+    solutions = jax.vmap(inverse)(jnp.stack(trials[: 2 + direct]))
+    first, second, *tests = map(to_move, solutions)
     # Redundant constraints make the multipliers non-unique. That must not count as noise in them.
-    samples = jnp.where(shifted & ~primal[None] & (jnp.arange(3) > 0)[:, None], 0, samples)
+    unique = primal | ~shifted
+    samples = [first, jnp.where(unique, second, 0), jnp.where(unique & ~solved, end.last, 0)]
+    images = jax.vmap(product)(jnp.stack(samples + tests))
     singular = jnp.bool_(False)
     if direct:
-        error = vectors.largest([symmetric_product(matrix)(images[2]) - trial_rhs[2]])
-        singular_tol = max(1e-5, 4 * eps**0.5)
-        singular = error > singular_tol
+        error = signs * diagonal * solutions[2] - to_rhs(signs * images[3]) - trials[2]
+        singular = vectors.largest([error]) > max(1e-5, 4 * eps**0.5)
     return Round(
         reached,
-        end.residual,
+        residual,
         end.move,
-        sum(jnp.abs(samples)) + eps * jnp.abs(reached),
-        jnp.nan_to_num(sum(jnp.abs(jax.vmap(product)(samples))) + rounding, posinf=0),
-        end.defined,
+        sum(map(jnp.abs, samples)) + eps * jnp.abs(reached),
+        jnp.nan_to_num(sum(jnp.abs(images[:3])) + rounding, posinf=0),
+        defined,
         solved,
         singular,
     )
