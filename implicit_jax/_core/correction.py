@@ -59,6 +59,23 @@ class Site(NamedTuple):
     found: Findings
     limit: jax.Array
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether the loop joins the parts of a vector, which XLA would compile one by one.
+
+        A factorisation joins them anyway.
+        """
+        system = self.system
+        plain = all(aval.sharding.mesh.empty for aval in system.state.avals)
+        several = len(system.state.parts) > 1 and system.codomain is system.state
+        return system.method.traits.direct and several and plain
+
+    def join(self, vector: Vector) -> Vector:
+        return [self.system.state.flatten(vector)] if self.is_flat else vector
+
+    def split(self, vector: Vector) -> Vector:
+        return self.system.state.unflatten(vector[0]) if self.is_flat else vector
+
 
 class _Expansion(NamedTuple):
     """At one point: `r`, `Aδ`, `Av` and `D²r[δ, v]`."""
@@ -113,11 +130,12 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
 
     last = _LAST_POWER if system.converged else _SECOND_STEP
     start = packed(_Estimates(0, 0, 0, 1, 0, 0, 0), system.state.dtype)
+    root, residual = site.join(operator.root), site.join(residual)
     rhs = vectors.scale(-1, residual)
     end = lax.while_loop(
         lambda now: (now.number <= last) & any_member(_Estimates(*now.estimates).can_stop == 0),
         functools.partial(_advance, site, None if reporting else tolerance),
-        on_mesh(_State(jnp.int32(_STEP), rhs, operator.root, operator.root, residual, start)),
+        on_mesh(_State(jnp.int32(_STEP), rhs, root, root, residual, start)),
     )
     estimates = _Estimates(*end.estimates)
     error = jnp.where(estimates.can_stop > 0, 0, jnp.maximum(estimates.growth, estimates.jump))
@@ -126,28 +144,27 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
         # Apply the second step too. It matters for an entry that is far smaller than its error.
         needless = (estimates.contracts == 0) | (estimates.can_stop > 0)
         step = vectors.subtract(step, vectors.fill(needless, 0, end.rhs))
-    step = vectors.fill(estimates.defined == 0, 0, step)
+    step = site.split(vectors.fill(estimates.defined == 0, 0, step))
     if system.slack:
         step[-1] = jnp.zeros_like(step[-1])
     return step, packed([estimates.size, error], error.dtype)
 
 
 def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
-    system, operator = site.system, site.operator
+    system, root = site.system, site.join(site.operator.root)
     old, order, first = _Estimates(*now.estimates), system.forward_order(), now.number == _STEP
-    solved, square = _solve(site, now.rhs), system.codomain is system.state
-    v, image = solved.x, vectors.subtract(now.rhs, solved.left)
+    solved, square = _solve(site, site.split(now.rhs)), system.codomain is system.state
+    v, left, terms = map(site.join, (solved.x, solved.left, solved.terms))
+    image = vectors.subtract(now.rhs, left)
     step = vectors.select(first, _finite(v), now.step)
     new_weights = _inverse(vectors.each(lambda s, each: jnp.maximum(abs(s), abs(each)), step, v))
     weights = vectors.select(now.number <= _RANDOM_START, new_weights, now.weights)
 
     # Where the step leaves the residual's domain, the second derivative is taken at `y` itself.
     fraction = jnp.where(first, 1, old.defined * (1 - _SAMPLE_OFFSET))
-    y, final = vectors.add_scaled(operator.root, fraction, step), now.number == _SECOND_STEP
+    y, final = vectors.add_scaled(root, fraction, step), now.number == _SECOND_STEP
     if not system.converged:
-        y = vectors.select(
-            final, vectors.add_scaled(operator.root, 1, vectors.subtract(step, v)), y
-        )
+        y = vectors.select(final, vectors.add_scaled(root, 1, vectors.subtract(step, v)), y)
     there = _expand(site, y, step, v, image)
     # A finite difference of `A` would mistake one ReLU that flips, among thousands, for curvature.
     # So it is used only where the second derivative does not exist or overflows.
@@ -156,8 +173,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         lambda d, other: jnp.where(jnp.isfinite(d), d, other), there.change, difference
     )
     new_r = vectors.select(first, there.value, now.new_r)
-    terms = solved.terms
-    if system.method.traits.matrix_free or system.method.traits.shifted:
+    if system.method.traits.matrix_free:
         terms = vectors.each(
             lambda b, term: abs(b) + term, now.rhs, _step_terms(site, first, step, terms)
         )
@@ -172,16 +188,18 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     curvatures = vectors.each(_weighted, change, per_term)
     if system.method.traits.direct and not system.converged:
         # An entry of `y + δ` that nearly cancels needs the second step, which is cheap here.
-        cancelled = vectors.ratios(step, vectors.add_scaled(operator.root, 1, step))
+        cancelled = vectors.ratios(step, vectors.add_scaled(root, 1, step))
         if not system.method.traits.entrywise:
             cancelled = [vectors.largest(cancelled)] * len(curvatures)
         curvatures = vectors.each(
             lambda each, ratio: each * jnp.fmax(abs(ratio), 1), curvatures, cancelled
         )
     # The first iteration compares two residuals, and the last compares two steps.
-    nonlinear_part = vectors.add_scaled(new_r, 1, solved.left)
+    nonlinear_part = vectors.add_scaled(new_r, 1, left)
     if not system.converged:
-        nonlinear_part = beyond_rounding(nonlinear_part, site.terms, rounding_level(system.eps))
+        nonlinear_part = beyond_rounding(
+            nonlinear_part, site.join(site.terms), rounding_level(system.eps)
+        )
     of_residuals = [_capped(x, per_term) for x in (nonlinear_part, now.rhs)]
     of_steps = [_capped(x, weights) for x in (v, step)]
     size, curvature, peak, *sums = vectors.together(
@@ -282,7 +300,7 @@ def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _E
     function = system.with_inner("trial").as_function(site.point, ())[0]
 
     def residual(y: Vector) -> Vector:
-        return function(y, [])
+        return site.join(function(site.split(y), []))
 
     if system.forward_order() == 2:
         (value, along_v), (along_step, change) = jax.jvp(
@@ -292,7 +310,10 @@ def _expand(site: Site, y: Vector, step: Vector, v: Vector, image: Vector) -> _E
     value = residual(y)
     if system.forward_order() == 0:
         return _Expansion(
-            value, vectors.scale(-1, site.operator.residual()), image, vectors.zeros_like(value)
+            value,
+            vectors.scale(-1, site.join(site.operator.residual())),
+            image,
+            vectors.zeros_like(value),
         )
     product = linear_map(residual, y, transpose=False, reverse_only=system.reverse_only)
     return _Expansion(value, product(step), product(v), vectors.scale(jnp.nan, value))
@@ -315,7 +336,7 @@ def _denoised_residual(site: Site, new_r: Vector, near: _Expansion) -> Vector:
         return jnp.where(mismatch < _SAMPLE_OFFSET / _SLOPE_MATCH * jnp.abs(new_r), new_r, 0)
 
     smooth = vectors.each(if_smooth, new_r, near.value, near.along_step)
-    return beyond_rounding(smooth, site.terms, rounding_level(site.system.eps))
+    return beyond_rounding(smooth, site.join(site.terms), rounding_level(site.system.eps))
 
 
 def _inverse(sizes: Vector) -> Vector:

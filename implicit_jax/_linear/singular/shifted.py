@@ -96,26 +96,34 @@ def solve_in_range(
     solve = functools.partial(refine, method, operator, factors, transpose=False, rough=rough)
     if not isinstance(method, Shifted):
         return solve(b, rtol=rtol)
-    rows, product = factors.weights(False), operator.product(False)
-    units = [1 / each for each in factors.weights(True)]
-    rtol = 0.0 if method.traits.direct else rtol
+    rows, columns, product = factors.weights(False), factors.weights(True), operator.product(False)
+    if method.traits.direct:
+        rtol = floor = 0.0
+    else:
+        floor = 10 * rtol * weighted_sum(rows, b)
 
     def again(carried: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, x, image, size, going = carried
-        solved = solve(image, rtol=rtol)
-        new_size = weighted_sum(units, solved.x)
-        unmatched = weighted_sum(rows, solved.left) > 10 * rtol * weighted_sum(rows, b)
-        x = vectors.select(going, solved.x, x)
-        going &= jnp.where(count == 0, unmatched, new_size < size / 2)
-        return count + 1, x, product(x), new_size, going
+        count, rhs, _, size, going = carried
+        solved = solve(rhs, rtol=rtol)
+        new_size = vectors.total(vectors.divide(vectors.each(jnp.abs, solved.x), columns))
+        unmatched = weighted_sum(rows, solved.left) > floor
+        going &= jnp.where(count == 0, unmatched, new_size < size / 2) & (count + 1 < _MAX_FILTERS)
+        # A member of a batch that has finished repeats its last solve.
+        return count + 1, vectors.select(going, product(solved.x), rhs), solved, new_size, going
 
     zero = jnp.zeros((), operator.domain.dtype)
-    _, x, image, *_ = lax.while_loop(
-        lambda carried: (carried[0] < _MAX_FILTERS) & any_member(carried[-1]),
+    _, rhs, solved, *_ = lax.while_loop(
+        lambda carried: any_member(carried[-1]),
         again,
-        on_mesh((0, vectors.zeros_like(units), b, zero, jnp.bool_(True))),
+        on_mesh((0, b, Solved(columns, b, b, zero), zero, jnp.bool_(True))),
     )
-    return Solved(x, vectors.subtract(b, image), vectors.each(jnp.abs, b), on_mesh(zero))
+    left, terms = (
+        vectors.add_scaled(vectors.subtract(b, rhs), 1, solved.left),
+        vectors.each(jnp.abs, b),
+    )
+    if not method.traits.matrix_free:
+        terms = vectors.each(jnp.maximum, terms, solved.terms)
+    return Solved(solved.x, left, terms, on_mesh(zero))
 
 
 def least_shift(eps: float) -> float:
