@@ -37,9 +37,10 @@ def _factor(inner: Method, operator: Operator) -> Factors:
     matrix = shifted(operator, diagonal)
     own = inner.factor(matrix)
     condition, gain, _ = conditioning(inner, matrix, own)
-    gain *= vectors.largest(vectors.divide(own.row_weights, weights))
-    finite = vectors.every([part > 0 for part in own.row_weights])
-    known = Known(own.known.terms, condition, gain, finite=finite)
+    # A row that is not finite has the weight zero.
+    rows, scales = map(operator.domain.flatten, (own.row_weights, weights))
+    ratio, unweighted = vectors.together([[rows / scales], [1 - (rows > 0).astype(rows.dtype)]])
+    known = Known(own.known.terms, condition, gain * ratio, finite=unweighted == 0)
     return Factors(Shift(own.for_solves(), diagonal), weights, weights, known)
 
 

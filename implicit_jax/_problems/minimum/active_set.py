@@ -18,8 +18,13 @@ from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._problems.minimum import interior
-from implicit_jax._problems.minimum.complementarity import Complementarity, Units, terms_and_image
-from implicit_jax._problems.minimum.rounds import Round, choose, take_round
+from implicit_jax._problems.minimum.complementarity import (
+    Complementarity,
+    Units,
+    choose,
+    terms_and_image,
+)
+from implicit_jax._problems.minimum.rounds import Round, take_round
 
 _CORRECTING, _INTERIOR, _CONFIRMING, _SETTLED, _FAILED = range(5)
 # The most rounds in each of the first three phases.
@@ -167,14 +172,15 @@ def _correct(problem: Complementarity, units: Units, now: _Search, outcome: Roun
     """The next state of the search, after a round that solved the KKT system of a guessed set."""
     primal, eps = problem.is_primal, problem.space.eps
     sides = _next_sides(problem, units, now, outcome)
-    distance, size, violation, known_multipliers, changes = vectors.together(
+    distance, size, violation, known_multipliers, unmatched, changes = vectors.together(
         [
-            [jnp.where(primal, outcome.move / units.sizes, 0)],
-            [outcome.z / units.sizes],
+            [jnp.where(primal, units.scaled(outcome.move), 0)],
+            [units.scaled(outcome.z)],
             [jnp.where(primal | (now.sides != 0), 0, outcome.residual * units.weights)],
             [jnp.where(primal, 0, now.z)],
+            [outcome.unmatched],
         ],
-        [[((sides != now.sides) & ~problem.is_fixed).astype(sides.dtype)]],
+        [[jnp.where(problem.is_fixed, 0, (sides != now.sides).astype(sides.dtype))]],
     )
     multipliers = jnp.where((size < eps**-0.4) & (sides == 0), outcome.z, 0)
     restart = jnp.where(primal, problem.start, multipliers)
@@ -196,7 +202,8 @@ def _correct(problem: Complementarity, units: Units, now: _Search, outcome: Roun
     fitted = jnp.where(primal, problem.start, outcome.z)
     direct = problem.system.method.traits.direct
     after = choose(no_curvature, now._replace(z=fitted, shifted=jnp.bool_(not direct)), after)
-    retry = outcome.singular & ~now.shifted
+    singular = unmatched > max(1e-5, 4 * eps**0.5)
+    retry = singular & ~now.shifted
     after = choose(retry, now._replace(shifted=jnp.bool_(True)), after)
 
     limit = jnp.where(now.phase == _CORRECTING, _ROUNDS[_CORRECTING], _ROUNDS[_CONFIRMING])
@@ -256,7 +263,7 @@ def _conclude(problem: Complementarity, units: Units, end: _Search, start: _Sear
         return ActiveSet(space.unflatten(sides), solution, [], [], [], verdict)
     primal, active = problem.is_primal, ~problem.is_primal & (sides == 0)
     limits = jnp.finfo(space.dtype)
-    curvature = jnp.clip(1 / units.weights / units.sizes, limits.tiny, limits.max)
+    curvature = jnp.clip(units.scaled(units.scaled(units.cost_scale)), limits.tiny, limits.max)
     probe, steps = vectors.probe([sides])[0], jnp.where(primal, units.sizes, 0)
     bounds_moved = jnp.where((sides != 0) & ~problem.is_fixed, probe * steps, 0)
     product = problem.product(jnp.where(primal, start.z, end.z))

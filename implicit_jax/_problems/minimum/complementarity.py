@@ -7,12 +7,13 @@ entry is free with `F = 0`, at its lower limit with `F ≥ 0`, or at its upper l
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from implicit_jax._base import on_mesh
 from implicit_jax._core import Point, System
@@ -23,7 +24,8 @@ from implicit_jax._linear.algebra.reductions import written_out
 _ZERO_FRACTION = 0.03
 # Up to this size, masks and limits are NumPy constants, which take no kernel.
 MAX_CONSTANT = 1024
-
+# Longer vectors are multiplied one at a time, since a batch repeats each intermediate value.
+_MAX_BATCHED = 10_000
 
 Product = Callable[[jax.Array], jax.Array]
 
@@ -41,14 +43,15 @@ class Units(NamedTuple):
     weights: jax.Array
     cost_scale: jax.Array
 
+    def scaled(self, z: jax.Array) -> jax.Array:
+        # Unlike a quotient, a product is fused into the reduction that reads it.
+        return z * (1 / self.sizes)
+
 
 class _Scales(NamedTuple):
-    """Each of `sizes` lies between the entry's `own` magnitude and `widest`."""
-
     sizes: jax.Array
     cost_scale: jax.Array
-    own: jax.Array
-    widest: jax.Array
+    extent: tuple[jax.Array, jax.Array]
 
 
 @dataclass(frozen=True)
@@ -106,15 +109,15 @@ class Complementarity:
         objective as much as a typical entry does. `residual` is `F` at the start.
         """
         z, primal, eps = self.start, self.is_primal, self.space.eps
-        product = self.product(z)
+        product, to_limits = self.product(z), _length(self.limits)
 
         def improve(k: jax.Array, now: _Scales) -> _Scales:
             terms, image = terms_and_image(product, jnp.where(primal, now.sizes, 0), z)
-            lengths = jnp.abs(residual - self.signs * image) / terms
-            is_zero, widest = self._extent(lengths)
+            at_origin = residual - self.signs * image
+            extent = self._extent([_length(at_origin / terms), *to_limits])
+            is_zero, widest = choose(k == 0, extent, now.extent)
             own = jnp.where(is_zero, 0, jnp.abs(z))
             first = jnp.where(own > 0, own, jnp.where(is_zero, 1, eps) * widest)
-            own, widest = jnp.where(k == 0, own, now.own), jnp.where(k == 0, widest, now.widest)
 
             terms += jnp.abs(residual)
             changes = jnp.where(primal & jnp.isfinite(terms), terms * now.sizes, 0)
@@ -127,29 +130,27 @@ class Complementarity:
             better = jnp.fmax(jnp.fmin(reach, widest), own)
             sizes = jnp.where((k < 3) & (better > 0), better, now.sizes)
             sizes = jnp.where(primal, sizes, cost_scale * vectors.reciprocal(terms))
-            return _Scales(jnp.where(k == 0, first, sizes), cost_scale, own, widest)
+            return _Scales(jnp.where(k == 0, first, sizes), cost_scale, (is_zero, widest))
 
         # The first pass finds the extent, two improve the sizes, and a last sizes the multipliers.
-        ones, one = jnp.ones_like(z), jnp.ones((), z.dtype)
+        ones, one = primal.astype(z.dtype), jnp.ones((), z.dtype)
         passes = 3 + bool(self.system.multipliers)
-        end = jax.lax.fori_loop(0, passes, improve, on_mesh(_Scales(ones, one, ones, one)))
+        end = lax.fori_loop(0, passes, improve, on_mesh(_Scales(ones, one, (one < 0, one))))
         return Units(end.sizes, end.sizes / end.cost_scale, end.cost_scale)
 
-    def _extent(self, lengths: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _extent(self, lengths: list[jax.Array]) -> tuple[jax.Array, jax.Array]:
         """Whether the answer is zero up to the solver's noise, and the largest size for an entry.
 
         Each bound and each equation has a length: its distance from the origin. An answer far
         shorter than all of these says nothing about the scale, so the lengths are used instead.
         """
         z, eps = self.start, self.space.eps
-        lengths = jnp.concatenate([lengths[None], jnp.abs(self.limits)])
-        lengths = jnp.where(jnp.isfinite(lengths), lengths, 0)
         widest, to_minimum, longest = vectors.together(
-            [[z], [jnp.where(self.is_primal, lengths[0], 0)], [written_out(jnp.maximum, lengths)]]
+            [[z], [jnp.where(self.is_primal, lengths[0], 0)], [reduce(jnp.maximum, lengths)]]
         )
         # Ignore lengths that are only noise beside the distance to the unconstrained minimum.
         noise = jnp.maximum(eps**0.75 * jnp.minimum(to_minimum, 1), 256 * eps * widest)
-        shortest = jnp.min(written_out(jnp.minimum, jnp.where(lengths > noise, lengths, jnp.inf)))
+        shortest = jnp.min(reduce(jnp.minimum, (jnp.where(x > noise, x, jnp.inf) for x in lengths)))
         known = shortest < jnp.inf
         is_zero = widest < jnp.where(
             known, _ZERO_FRACTION * shortest, jnp.finfo(z.dtype).tiny / eps
@@ -162,10 +163,26 @@ def symmetric_product(operator: Operator) -> Product:
     return operator.flat_product(not operator.supports(False))
 
 
+def images_of(product: Product, rows: jax.Array) -> jax.Array:
+    """The product with each row."""
+    if rows.shape[1] <= _MAX_BATCHED:
+        return jax.vmap(product)(rows)
+    # In place, since XLA would allocate the result of `lax.map` while the matrix is factored.
+    return lax.fori_loop(0, len(rows), lambda k, x: x.at[k].set(product(x[k])), on_mesh(rows))
+
+
 def terms_and_image(
     product: Product, sizes: jax.Array, x: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """About `|K| sizes`, and `Kx`, from one batch of products."""
     (probes,) = vectors.signed_copies([sizes], 3)
-    images = jax.vmap(product)(jnp.concatenate([probes, x[None]]))
+    images = images_of(product, jnp.concatenate([probes, x[None]]))
     return written_out(jnp.add, jnp.abs(images[:-1])) / 2, images[-1]
+
+
+def choose(flag: jax.Array, when_true: Any, when_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), when_true, when_false)
+
+
+def _length(distance: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(distance), jnp.abs(distance), 0)

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar
 
 import jax
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from implicit_jax._base import compiled, is_tracer, nominal, only_where, select, stopped, trace
+from implicit_jax._base.devices import replicate
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, Point, System, Verdict
 from implicit_jax._core.checks import IsFinite
 from implicit_jax._core.derivative.consistency import unbalanced
@@ -73,12 +75,11 @@ def pose_constrained(
         )
     problem, floor = _traced_once(cost, constraints, y)
 
-    def limits() -> tuple[Any, Any]:
+    def read() -> tuple[Any, Any]:
         none = jax.tree.map(lambda _: None, y)
-        low, high = (none, none) if bounds is None else read_bounds(bounds, call, y)
-        return problem.unknown(low, floor), problem.unknown(high, np.asarray(np.inf, floor.dtype))
+        return (none, none) if bounds is None else read_bounds(bounds, call, y)
 
-    lower, upper = limits()
+    lower, upper = map(problem.unknown, read(), (floor, np.asarray(np.inf, floor.dtype)))
     unknown = problem.unknown(y, jnp.zeros_like(floor))
     system, point = _describe_search(name, options, problem, unknown, len(floor))
 
@@ -97,7 +98,7 @@ def pose_constrained(
             # The search has polished the root already, but without the conservation laws.
             dataclasses.replace(options, polish=options.polish and options.conserved is not None),
             root,
-            problem.on_active_set(sides, limits, found.verdict.cause != Cause.NONE),
+            problem.on_active_set(sides, read, found.verdict.cause != Cause.NONE),
             checks=checks,
             measured=len(leaves),
             advice=_ADVICE,
@@ -170,7 +171,7 @@ def _flat_limits(space: Space, unknown: Any, lower: Any, upper: Any) -> Any:
     """`Complementarity.limits`. A complex leaf has two parts, and no limits."""
     treedef: Any
     leaves, treedef = jax.tree.flatten(unknown)
-    sides = [
+    sides: list[list[Any]] = [
         [
             np.asarray(missing, space.dtype) if limit is None else limit
             for leaf, limit in zip(leaves, treedef.flatten_up_to(limits), strict=True)
@@ -179,27 +180,18 @@ def _flat_limits(space: Space, unknown: Any, lower: Any, upper: Any) -> Any:
         for limits, missing in ((lower, -np.inf), (upper, np.inf))
     ]
     if space.size > MAX_CONSTANT or any(isinstance(x, jax.Array) for x in jax.tree.leaves(sides)):
-        return _stacked(space, sides)
-    return np.array(
-        [
-            np.concatenate(
-                [
-                    np.broadcast_to(x, like.shape).ravel()
-                    for x, like in zip(side, space.parts, strict=True)
-                ]
-            )
-            for side in sides
-        ],
-        space.dtype,
-    )
+        return _compiled_stack(jnp, space, sides)
+    return _stack(np, space, sides)
 
 
-@compiled(static=1)
-def _stacked(space: Space, sides: list[Vector]) -> jax.Array:
-    def full(limit: jax.Array, like: Any) -> jax.Array:
-        return jnp.broadcast_to(limit, like.shape).astype(space.dtype)
+def _stack(library: ModuleType, space: Space, sides: list[Vector]) -> Any:
+    def flat(limit: Any, like: Any) -> Any:
+        return library.broadcast_to(replicate(limit), like.shape).astype(space.dtype).ravel()
 
-    return jnp.stack([space.flatten(vectors.each(full, side, space.parts)) for side in sides])
+    return library.stack([library.concatenate([*map(flat, side, space.parts)]) for side in sides])
+
+
+_compiled_stack = compiled(static=2)(_stack)
 
 
 class HasSettled(Check):

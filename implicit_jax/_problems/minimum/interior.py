@@ -45,8 +45,8 @@ class Iterate(NamedTuple):
 
 def unused(problem: Complementarity) -> Path:
     """A placeholder, for a search that has not entered the interior."""
-    ones, one = jnp.ones_like(problem.limits), jnp.ones((), problem.space.dtype)
-    return Path(ones, ones, one, one)
+    one = jnp.ones((), problem.space.dtype)
+    return Path(problem.limits, problem.limits, one, one)
 
 
 def enter(problem: Complementarity, units: Units, z: jax.Array, residual: jax.Array) -> Iterate:
@@ -57,7 +57,7 @@ def enter(problem: Complementarity, units: Units, z: jax.Array, residual: jax.Ar
     is_inequality = ~problem.is_primal & jnp.isfinite(lower)
     z = jnp.where(is_inequality, multipliers, jnp.clip(z, lower + room, upper - room))
     limited = _limited(problem)
-    slacks = jnp.where(limited, problem.slacks(z) / units.sizes[None], 1)
+    slacks = jnp.where(limited, jnp.stack([*map(units.scaled, problem.slacks(z))]), 1)
     one = jnp.ones_like(units.cost_scale)
     path = Path(slacks, jnp.where(limited, _MARGIN / slacks, 0), one, one * _MARGIN / 2)
     return Iterate(z, _sides(problem, slacks, limited), path, jnp.bool_(False))
@@ -78,7 +78,7 @@ def advance(
     move: jax.Array,
 ) -> Iterate:
     """Take as much of `move` as stays interior. If that is not finite, keep `z` and `sides`."""
-    limited, scaled = _limited(problem), move / units.sizes
+    limited, scaled = _limited(problem), units.scaled(move)
     # Both are relative to the present values.
     slack_step = jnp.where(limited, jnp.stack([scaled, -scaled]) / path.slacks, 0)
     dual_step = jnp.where(limited, path.target / (path.slacks * path.duals) - slack_step - 1, 0)

@@ -43,7 +43,7 @@ class Problem(NamedTuple):
         return stationarity, -constraints(y, active)
 
     def on_active_set(
-        self, sides: Any, limits: Callable[[], tuple[Any, Any]], failed: jax.Array
+        self, sides: Any, bounds: Callable[[], tuple[Any, Any]], failed: jax.Array
     ) -> Callable[[Any], Any]:
         """The KKT residual, where each entry that `sides` pins has the equation `entry = limit`.
 
@@ -55,7 +55,7 @@ class Problem(NamedTuple):
         def place(entry: Any, side: Any, low: Any, high: Any) -> Any:
             if side is None:
                 return entry
-            return jnp.where(side > 0, low, jnp.where(side < 0, high, entry))
+            return jnp.where(side == 0, entry, jnp.where(side > 0, low, high))
 
         def equation(entry: Any, placed: Any, kkt: Any, side: Any, *limits: Any) -> Any:
             if side is None:
@@ -67,8 +67,8 @@ class Problem(NamedTuple):
             return own + jnp.where(failed, 0 * hidden, 0)
 
         def residual(unknown: Any) -> Any:
-            # Compute the limits here, so that they move with arguments shared with the constraints.
-            lower, upper = limits()
+            # Compute the bounds here, so that they move with arguments shared with the constraints.
+            lower, upper = (self.unknown(each, 0.0) for each in bounds())
             # Reading the limit in place of the entry keeps the Jacobian symmetric.
             placed = jax.tree.map(place, unknown, sides, lower, upper)
             kkt = self.conditions(placed, None if self.constraints is None else sides[1] == 0)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from implicit_jax._linear.solve import refine
 from implicit_jax._problems.minimum.complementarity import (
     Complementarity,
     Units,
+    images_of,
     symmetric_product,
     terms_and_image,
 )
@@ -43,7 +44,7 @@ class Round(NamedTuple):
         z_noise, residual_noise: Their estimated errors, from rounding and from stopping early.
         defined: Whether `F` is finite there. If it is not, `residual` is a linear prediction.
         solved: Whether the equations of the free entries hold to rounding.
-        singular: Whether the factors failed to solve for a random right-hand side.
+        unmatched: What the factors leave of a random right-hand side: much, if they are singular.
     """
 
     z: jax.Array
@@ -53,11 +54,11 @@ class Round(NamedTuple):
     residual_noise: jax.Array
     defined: jax.Array
     solved: jax.Array
-    singular: jax.Array
+    unmatched: jax.Array
 
 
 class _Chord(NamedTuple):
-    """`norm` is that of the scaled `residual`, and infinite until a step ends where `F` is finite."""
+    """The scaled `norm` of `residual` is infinite until a step ends where `F` is finite."""
 
     move: jax.Array
     last: jax.Array
@@ -92,33 +93,34 @@ def take_round(
     def measured(residual: jax.Array, move: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The scaled norm, infinite unless all of `F` is finite, and whether it is rounding."""
         norm, size = vectors.together(
-            [[to_rhs(residual) + 0 * residual], [(origin + move) / units.sizes]]
+            [[to_rhs(residual) + 0 * residual], [units.scaled(origin + move)]]
         )
         return norm, norm <= _SOLVED_ULPS * eps * (1 + size)
 
+    # With a barrier there is one step, and only its move is used.
+    steps = jnp.where(barrier.used, 1, _MAX_STEPS)
+
     def step(carried: tuple[int, _Chord]) -> tuple[int, _Chord]:
         count, now = carried
-        last = to_move(inverse(to_rhs(now.residual) + signs * damping * barrier.descent))
-        move = now.move + last
+        last = to_move(inverse(to_rhs(now.residual)))
+        first = count == 0
+        move = jnp.where(first, last, now.move + last)
         found = problem.residual(origin + move)
         norm, solved = measured(found, move)
         # A later step that gains nothing is rejected, but kept as an estimate of the error.
         gains = now.running & (norm < now.norm)
         return count + 1, _Chord(
-            jnp.where(gains | (count == 0), move, now.move),
+            jnp.where(gains | first, move, now.move),
             jnp.where(now.running, last, now.last),
             jnp.where(gains, found, now.residual),
             jnp.where(gains, norm, now.norm),
-            now.running & (norm < now.norm / 4) & ~solved & ~barrier.used,
+            now.running & (norm < now.norm / 4) & ~solved & (count + 1 < steps),
         )
 
     predicted = signs * (space.flatten(operator.residual()) + product(origin - z))
-    zeros, unknown = jnp.zeros_like(z), jnp.array(jnp.inf, z.dtype)
-    end = lax.while_loop(
-        lambda carried: (carried[0] < _MAX_STEPS) & any_member(carried[1].running),
-        step,
-        on_mesh((0, _Chord(zeros, zeros, predicted, unknown, jnp.bool_(True)))),
-    )[1]
+    predicted -= barrier.descent / units.weights
+    start = _Chord(z, z, predicted, jnp.array(jnp.inf, z.dtype), jnp.bool_(True))
+    _, end = lax.while_loop(lambda now: any_member(now[1].running), step, on_mesh((0, start)))
     reached, primal, defined = origin + end.move, problem.is_primal, end.norm < jnp.inf
     terms, change = terms_and_image(product, jnp.abs(reached) + jnp.abs(end.move), end.move)
     residual = end.residual + jnp.where(defined, 0, signs * change)
@@ -133,11 +135,10 @@ def take_round(
     # Redundant constraints make the multipliers non-unique. That must not count as noise in them.
     unique = primal | ~shifted
     samples = [first, jnp.where(unique, second, 0), jnp.where(unique & ~solved, end.last, 0)]
-    images = jax.vmap(product)(jnp.stack(samples + tests))
-    singular = jnp.bool_(False)
+    images = images_of(product, jnp.stack(samples + tests))
+    unmatched = jnp.zeros_like(z)
     if direct:
-        error = signs * diagonal * solutions[2] - to_rhs(signs * images[3]) - trials[2]
-        singular = vectors.largest([error]) > max(1e-5, 4 * eps**0.5)
+        unmatched = signs * diagonal * solutions[2] - to_rhs(signs * images[3]) - trials[2]
     return Round(
         reached,
         residual,
@@ -146,12 +147,8 @@ def take_round(
         jnp.nan_to_num(sum(jnp.abs(images[:3])) + rounding, posinf=0),
         defined,
         solved,
-        singular,
+        unmatched,
     )
-
-
-def choose(flag: jax.Array, when_true: Any, when_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), when_true, when_false)
 
 
 def _scaled(operator: Operator, scales: jax.Array, diagonal: jax.Array) -> Operator:
