@@ -424,3 +424,21 @@ def test_polish_gives_the_same_root_with_or_without_a_derivative(maybe_jit):
 def test_a_bad_option_is_named(options):
     with pytest.raises((TypeError, ValueError), match=next(iter(options))):
         accept(lambda y: y, **options)
+
+
+@pytest.mark.slow
+def test_a_rough_root_is_corrected_in_leaves_of_any_shape_and_kind():
+    def residual(y, x):
+        cubes, phases = y
+        return cubes**3 - x, phases**2 - 1j * cubes.sum()
+
+    def closed(x):
+        cubes = jnp.cbrt(x)
+        return cubes, jnp.sqrt(1j * cubes.sum()) * np.array([1, -1, 1])
+
+    solve = accept(residual, linear_solver=ij.Dense())
+    x = np.array([[1.0, 2], [3, 4]])
+    rough = jax.tree.map(lambda leaf: leaf * (1 + 1e-5), closed(x))
+    found = jax.jit(jax.jacfwd(solve, 1))(rough, x)
+    for each, expected in zip(found, jax.jacfwd(closed)(x), strict=True):
+        np.testing.assert_allclose(each, expected, atol=1e-9)
