@@ -59,22 +59,11 @@ class Site(NamedTuple):
     found: Findings
     limit: jax.Array
 
-    @property
-    def is_flat(self) -> bool:
-        """Whether the loop joins the parts of a vector, which XLA would compile one by one.
-
-        A factorisation joins them anyway.
-        """
-        system = self.system
-        plain = all(aval.sharding.mesh.empty for aval in system.state.avals)
-        several = len(system.state.parts) > 1 and system.codomain is system.state
-        return system.method.traits.direct and several and plain
-
     def join(self, vector: Vector) -> Vector:
-        return [self.system.state.flatten(vector)] if self.is_flat else vector
+        return self.operator.joining(self.system.method.traits.direct)[0](vector)
 
     def split(self, vector: Vector) -> Vector:
-        return self.system.state.unflatten(vector[0]) if self.is_flat else vector
+        return self.operator.joining(self.system.method.traits.direct)[1](vector)
 
 
 class _Expansion(NamedTuple):

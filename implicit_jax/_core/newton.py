@@ -19,7 +19,7 @@ from implicit_jax._base.batching.members import zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
-from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, computed_together, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -211,9 +211,12 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
         factors = only_where(accepted, factor, now.factors)
     y = vectors.select(accepted, trial, now.y)
     step = _solve(system, here, y, factors, rhs, searching, accepted)
-    step = vectors.fill(lengths[0] == 0, 0, step)
     tried = _Trial(here, rhs, step, factors, y_size, step_size)
-    settled, stop = _progress(traits.entrywise, tol, now, tried, jnp.isfinite(lengths[0]))
+    # An exact root needs no step, even if `A` is singular there. It ends the loop untested.
+    step = vectors.fill(lengths[0] == 0, 0, step)
+    settled, stop = _progress(
+        traits.entrywise, tol, now, tried._replace(step=step), jnp.isfinite(lengths[0])
+    )
 
     doubtful = (now.phase < _CONVERGED) & (_is_small(limits, now, tried) | ~accepted)
     outcome = only_where(
@@ -241,15 +244,18 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
     if_rejected = jnp.where(passes, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
     failure = jnp.where(now.taken < limits.max_steps, Cause.NEWTON_STALLED, Cause.OUT_OF_STEPS)
     end = jnp.where(last, jnp.where(outcome & _IS_ROOT > 0, _CONVERGED, failure), now.phase)
+    scalars = [
+        jnp.where(accepted, 1, damping),
+        jnp.where(accepted, if_accepted, jnp.where(searching, if_rejected, end)).astype(jnp.int8),
+        taken,
+        jnp.where(accepted, streak, now.steady),
+    ]
     return _State(
         vectors.select(accepted | (outcome & _IS_ROOT > 0), trial, now.y),
         vectors.select(accepted, step, vectors.fill(outcome & _IS_ROOT > 0, 0, now.step)),
         vectors.select(accepted, rhs, now.residual),
         factors,
-        jnp.where(accepted, 1, damping),
-        jnp.where(accepted, if_accepted, jnp.where(searching, if_rejected, end)).astype(jnp.int8),
-        taken,
-        jnp.where(accepted, streak, now.steady),
+        *computed_together(scalars),
     )
 
 

@@ -98,5 +98,7 @@ def estimate(
     # If `v` is of modest size, an error in it comes from a wrong pattern, and is reported so.
     hidden = jnp.where(eps * b_terms * peak > _SUSPECT_GROWTH * length, jnp.abs(error) / eps, 0)
     condition = magnitude(jnp.maximum(sensitivity, hidden) / length)
-    inverse_norm = magnitude(vectors.norm(u) * vectors.norm(vectors.scale(1 / length, v)))
+    # This shares no reduction with the others, so a caller that needs it alone compiles no product.
+    unit = vectors.scale(1 / vectors.total(vectors.each(jnp.abs, v)), v)
+    inverse_norm = magnitude(vectors.norm(u) * vectors.norm(unit))
     return Conditioning(condition, peak, inverse_norm), jnp.abs(error) / length

@@ -21,7 +21,7 @@ def staged(fn):
     @compiled(static=0)
     def stage(*arrays):
         padding = jnp.ravel(arrays[0])[0]
-        for _ in range(20):
+        for _ in range(50):
             padding = padding * 0.5 + 1
         return fn(*arrays), padding
 

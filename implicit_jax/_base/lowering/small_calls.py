@@ -25,8 +25,8 @@ _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA gives a library any reduction of 4,096 entries. It gives threads to a kernel if its operations
 # outnumber its bytes, and they and ten times the bytes reach 200,000.
 _MAX_ENTRIES, _MAX_OPERATIONS = 4095, 200_000 // 11
-# Fewer equations make about one kernel anyway.
-_MIN_EQUATIONS = 40
+# Fewer equations make few kernels, and the edge of a call adds some.
+_MIN_EQUATIONS = 100
 # What a loop or a product counts for, as it adds nothing to other kernels. Less is free to repeat.
 _OWN_KERNEL = 2
 
@@ -67,8 +67,10 @@ def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     """`closed`, with its small parts in marked calls.
 
     Nothing is fused across the edge of a call. So one holds a whole stage, loop or branch, or the
-    tail of a body, whose inputs and results are stored anyway.
+    tail of a loop's body, whose inputs and results are stored anyway.
     """
+
+    loop_bodies: set[core.Jaxpr] = set()
 
     @functools.cache
     def measure(equation: core.JaxprEqn) -> _Size:
@@ -82,10 +84,14 @@ def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
 
         def alone(equation: core.JaxprEqn) -> core.JaxprEqn:
             if not measure(equation).fits:
+                if equation.primitive.name == "while":
+                    loop_bodies.add(equation.params["body_jaxpr"].jaxpr)
                 return inside(equation)
             whole = equation.primitive.name in ("closed_call", *CONTROL_FLOW)
             return (whole and in_call([equation], equation.outvars)) or equation
 
+        if jaxpr not in loop_bodies:
+            return list(map(alone, jaxpr.eqns))
         head, tail = _head_and_tail(jaxpr, measure)
         made = set(_variables(atom for each in head for atom in each.outvars))
         ending = in_call(tail, [x for x in _variables(jaxpr.outvars) if x not in made])

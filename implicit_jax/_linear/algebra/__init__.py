@@ -5,5 +5,11 @@ from implicit_jax._linear.algebra.matrix import Entries, Matrix
 from implicit_jax._linear.algebra.memory import require_memory
 from implicit_jax._linear.algebra.operator import LinearMap, Operator, Structure
 from implicit_jax._linear.algebra.pattern import Pattern
-from implicit_jax._linear.algebra.reductions import computed_once, magnitude, packed, peaks_and_sums
+from implicit_jax._linear.algebra.reductions import (
+    computed_once,
+    computed_together,
+    magnitude,
+    packed,
+    peaks_and_sums,
+)
 from implicit_jax._linear.algebra.space import Space, Vector

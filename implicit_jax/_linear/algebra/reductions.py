@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import nominal
+from implicit_jax._base import is_inexact, nominal
 
 # XLA splits a reduction of more entries than this into several kernels.
 ONE_KERNEL = 32
@@ -90,8 +90,8 @@ def computed_together(arrays: Sequence[jax.Array]) -> list[jax.Array]:
 
     On a CPU only a reduction has several results. This one picks the last of two copies.
     """
-    if not jax.typeof(arrays[0]).sharding.mesh.empty:
-        return list(map(computed_once, arrays))
+    if not all(jax.typeof(x).sharding.mesh.empty for x in arrays):
+        return [computed_once(x) if is_inexact(x) else x for x in arrays]
     copies = [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in arrays]
     places = lax.broadcasted_iota(jnp.int32, copies[0].shape, copies[0].ndim - 1)
 

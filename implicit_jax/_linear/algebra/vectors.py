@@ -219,7 +219,8 @@ def is_spread(x: Vector, b: Vector, eps: float) -> jax.Array:
 
     A zero counts in the solution `x`, where it may be all that is left, but not in `b`.
     """
-    inverses = [[1 / abs(part) for part in x], [jnp.where(p == 0, 0, 1 / abs(p)) for p in b]]
+    nonzero = [jnp.where(part == 0, jnp.inf, part) for part in b]
+    inverses = [[1 / jnp.abs(part) for part in vector] for vector in (x, nonzero)]
     x_size, b_size, x_inverse, b_inverse = together([x, b], inverses)
     return (x_size * x_inverse > eps**-0.5) | (b_size * b_inverse > eps**-0.5)
 
