@@ -80,6 +80,32 @@ def nested(solve):
     return jax.grad(lambda p: jnp.sum(solve(outer, jnp.zeros(3), p) ** 2))
 
 
+def inner_batch(solve):
+    """Each of three unknowns reaches the residual through a scalar solve of its own."""
+
+    def outer(y, p):
+        inner = jax.vmap(lambda q: solve(lambda z, q: z + z**3 - q, jnp.zeros(()), q))(y * p[3:])
+        return _matrix(3, 1) @ y + inner - p[:3]
+
+    return jax.grad(lambda p: jnp.sum(solve(outer, jnp.zeros(3), p) ** 2))
+
+
+def stages(solve):
+    """Five implicit Euler steps in a Python loop."""
+
+    def step(y, data):
+        before, p = data
+        return y - before + 0.1 * _system(3)(y, p)
+
+    def loss(p):
+        y = p[3:]
+        for _ in range(5):
+            y = solve(step, y, (y, p))
+        return jnp.sum(y**2)
+
+    return jax.grad(loss)
+
+
 def program(solve):
     """Six unknowns and twelve inequalities, none of which binds at these parameters."""
     hessian, rows = _matrix(6) + _matrix(6).T, np.random.default_rng(0).normal(size=(12, 6))
@@ -109,6 +135,8 @@ JOBS = {
     "hessian": (hessian, 160, 2.5),
     "ten": (ten, 1050, 2.5),
     "nested": (nested, 500, 4),
+    "inner-batch": (inner_batch, 500, 4),
+    "stages": (stages, 550, 2.5),
     "program": (program, 300, None),
     "pairs": (pairs, 250, None),
 }

@@ -10,8 +10,6 @@ import pytest
 from benchmarks import first_calls
 from benchmarks.harness import kernel_count
 
-# These are over the benchmark's targets, so they are held to what they take now.
-_REACHED = {"ten": 1210, "program": 465, "pairs": 430}
 # XLA fuses differently from version to version, and the targets are for this one.
 _ALLOWANCE = 1 if jax.__version_info__[:2] == (0, 10) else 1.15
 # The suite picks a quicker code generator, which fuses differently from the one that users get.
@@ -23,7 +21,7 @@ _DEFAULTS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 
 def test_a_gradient_keeps_to_its_kernels(name):
     job, most, _ = first_calls.JOBS[name]
     lowered = jax.jit(job(first_calls.by_newton)).lower(first_calls.PARAMETERS)
-    assert 20 < kernel_count(lowered.compile(_DEFAULTS)) <= _ALLOWANCE * _REACHED.get(name, most)
+    assert 20 < kernel_count(lowered.compile(_DEFAULTS)) <= _ALLOWANCE * most
 
 
 _CACHED = """

@@ -69,7 +69,6 @@ def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
     Nothing is fused across the edge of a call. So one holds a whole stage, loop or branch, or the
     tail of a loop's body, whose inputs and results are stored anyway.
     """
-
     loop_bodies: set[core.Jaxpr] = set()
 
     @functools.cache
@@ -83,12 +82,12 @@ def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
             return _call(equations, wanted, jaxpr) if pays else None
 
         def alone(equation: core.JaxprEqn) -> core.JaxprEqn:
-            if not measure(equation).fits:
-                if equation.primitive.name == "while":
-                    loop_bodies.add(equation.params["body_jaxpr"].jaxpr)
-                return inside(equation)
-            whole = equation.primitive.name in ("closed_call", *CONTROL_FLOW)
-            return (whole and in_call([equation], equation.outvars)) or equation
+            name = equation.primitive.name
+            if name in ("closed_call", *CONTROL_FLOW) and measure(equation).fits:
+                return in_call([equation], equation.outvars) or equation
+            if name == "while":
+                loop_bodies.add(equation.params["body_jaxpr"].jaxpr)
+            return inside(equation)
 
         if jaxpr not in loop_bodies:
             return list(map(alone, jaxpr.eqns))

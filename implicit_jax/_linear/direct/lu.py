@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
@@ -40,7 +39,7 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
         if size > _MAX_UNROLLED:
             # This is a loop of its own, so a batch should take it once and not in chunks.
             order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
-            places = lax.sort_key_val(order, np.arange(size, dtype=order.dtype), is_stable=False)
+            places = lax.sort_key_val(order, jnp.arange(size, dtype=order.dtype), is_stable=False)
             factors = Pivoted(factors.lu, order, places[1])
     columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
     terms = None if sizes is None else absolute_product(matrix, sizes)
