@@ -133,6 +133,13 @@ def test_a_small_solve_is_marked_but_not_for_export_or_several_devices():
         np.testing.assert_allclose(slope(each), 1 / 4.1, rtol=1e-12)
 
 
+def test_a_program_for_a_cpu_and_another_platform_is_left_as_it_is():
+    slope = jax.jit(jax.grad(ij.newton(lambda y, x: y**3 + y - x, on_failure="nan"), 1))
+    exported = jax.export.export(slope, platforms=("cpu", "cuda"))(0.0, 2.0)
+    np.testing.assert_allclose(exported.call(0.0, 2.0), 0.25)
+    assert not is_marked(slope.trace(0.0, 2.0).lower(lowering_platforms=("cpu", "cuda")).as_text())
+
+
 @pytest.mark.parametrize(
     ("spec", "shapes"),
     [

@@ -19,8 +19,9 @@ def lower_for_cpu(primitive: core.Primitive, run: Callable[..., Any]) -> None:
 
     def lower(context: mlir.LoweringRuleContext, *operands: Any, **params: Any) -> Any:
         module = context.module_context
-        if module.lowering_parameters.for_export:
-            # It may have symbolic shapes, and may be run by another version of XLA.
+        # An exported program may have symbolic shapes, and may be run by another version of XLA.
+        platforms = tuple(context.platforms or module.platforms)
+        if platforms != ("cpu",) or module.lowering_parameters.for_export:
             return mlir.lower_fun(run)(context, *operands, **params)
         closed = arithmetic.rewritten(functools.partial(primitive.bind, **params), context.avals_in)
         # A program for several devices may get collectives anywhere.
@@ -28,4 +29,4 @@ def lower_for_cpu(primitive: core.Primitive, run: Callable[..., Any]) -> None:
             closed = small_calls.marked(closed)
         return mlir.lower_fun(core.jaxpr_as_fun(closed))(context, *operands)
 
-    mlir.register_lowering(primitive, lower, platform="cpu", cacheable=False)
+    mlir.register_lowering(primitive, lower, cacheable=False)

@@ -134,7 +134,10 @@ def _size(equation: core.JaxprEqn, measure: _Measure) -> _Size:
         return _Size(max(_OPERATIONS.get(name, math.inf) * entries, entries // 64 * 64), 1)
     bodies = [_total(map(measure, each.eqns)) for each in core.jaxprs_in_params(equation.params)]
     operations = max((each.operations for each in bodies), default=math.inf)
-    if name in CONTROL_FLOW and operations <= _MAX_OPERATIONS:
+    if name == "scan" and equation.params["unroll"] != 1:
+        # The steps of an unrolled loop can fuse into one kernel.
+        operations *= max(equation.params["length"], 1)
+    elif name in CONTROL_FLOW and operations <= _MAX_OPERATIONS:
         operations = _OWN_KERNEL
     return _Size(operations * (entries if name == "reduce" else 1), _total(bodies).equations)
 

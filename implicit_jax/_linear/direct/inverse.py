@@ -25,7 +25,8 @@ class Inverse(NamedTuple):
     """`X = (RA)⁻¹`, for the row weights `R`. If `A` is singular, it is huge or not finite.
 
     Attributes:
-        condition: That of the determinant, componentwise: `Σ |(RA)ᵢⱼ Xⱼᵢ| / n`.
+        condition: The terms `(RA)ᵢⱼ Xⱼᵢ` sum to `n`, and this is one plus the amount that cancels.
+            Near a singular `A` it agrees with the estimate for larger matrices.
         bound: An upper bound on `‖X‖∞`.
     """
 
@@ -102,12 +103,11 @@ def _unrolled(matrix: jax.Array) -> Inverse:
 def _measured(
     inverse: jax.Array, rows: jax.Array, largest: Any, signed: Any, absolute: Any
 ) -> Inverse:
-    # With their signs the terms sum to `n`. If they do not, rounding has hidden a singular matrix.
+    # If the terms do not sum to `n`, rounding has hidden a singular matrix.
     size = len(inverse)
-    error = jnp.abs(signed - size) * (1 / jnp.finfo(inverse.dtype).eps)
-    return Inverse(
-        inverse, rows, magnitude(jnp.maximum(absolute, error)) * (1 / size), size * largest
-    )
+    error = jnp.abs(signed - size) * (1 / (size * jnp.finfo(inverse.dtype).eps))
+    condition = magnitude(jnp.maximum(1 + (absolute - size) / 2, error))
+    return Inverse(inverse, rows, condition, size * largest)
 
 
 _in_cache = in_chunks(lambda matrix: len(matrix) ** 3)(_in_a_loop)
