@@ -77,12 +77,15 @@ def test_a_function_may_act_on_a_pytree():
 
 @pytest.mark.slow
 def test_one_factorisation_serves_all_solves_and_orders():
+    # Large enough for LAPACK, whose calls can be counted.
+    a, e, b = np.kron(np.tri(2), A), np.kron(np.ones((2, 2)), E), np.concatenate([B, B])
+
     def twice(t):
-        factors = ij.factorize(A + t * E)
-        return jnp.sum(ij.implicit_linear(factors, ij.implicit_linear(factors, B)) ** 2)
+        factors = ij.factorize(a + t * e)
+        return jnp.sum(ij.implicit_linear(factors, ij.implicit_linear(factors, b)) ** 2)
 
     def plain(t):
-        return jnp.sum(jnp.linalg.solve(A + t * E, jnp.linalg.solve(A + t * E, B)) ** 2)
+        return jnp.sum(jnp.linalg.solve(a + t * e, jnp.linalg.solve(a + t * e, b)) ** 2)
 
     compiled = jax.jit(jax.grad(jax.hessian(twice))).lower(0.0).compile()
     assert compiled.as_text().count('custom_call_target="lapack_dgetrf') == 1

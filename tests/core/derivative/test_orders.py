@@ -129,12 +129,12 @@ def test_one_solver_run_and_one_factorisation_serve_everything(modes, factor, ma
 def test_the_default_solver_holds_one_lu_and_traces_the_solver_once(modes):
     chex.clear_trace_counter()
 
-    @ij.implicit_root(lambda y, x: CHAIN[:6, :6] @ y**2 - x)
+    @ij.implicit_root(lambda y, x: CHAIN[:12, :12] @ y**2 - x)
     @chex.assert_max_traces(n=1)
     def solve(y0, x):
         return y0
 
-    text = jax.jit(nest(modes, lambda x: solve(jnp.ones(6), x))).lower(1.0).compile().as_text()
+    text = jax.jit(nest(modes, lambda x: solve(jnp.ones(12), x))).lower(1.0).compile().as_text()
     assert text.count('custom_call_target="lapack_dgetrf') == 1
 
 
