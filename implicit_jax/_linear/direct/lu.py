@@ -1,17 +1,18 @@
 """LU with partial pivoting (LAPACK's `dgetrf`), after row equilibration to remove units."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
 from implicit_jax._linear.direct import inverse
 from implicit_jax._linear.direct.direct import MatrixFactors
 
-# Up to this size, the row permutation is computed by unrolled code.
+# Up to this size, the row swaps are unrolled, and so fuse into the kernel that uses them.
 _MAX_UNROLLED = 12
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
@@ -35,12 +36,8 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
     if size <= inverse.MAX_SIZE:
         factors, rows, condition, bound = inverse.invert(matrix)
     else:
-        factors, rows = _factor(matrix)
-        if size > _MAX_UNROLLED:
-            # This is a loop of its own, so a batch should take it once and not in chunks.
-            order = lax.linalg.lu_pivots_to_permutation(factors.rows, size)
-            places = lax.sort_key_val(order, jnp.arange(size, dtype=order.dtype), is_stable=False)
-            factors = Pivoted(factors.lu, order, places[1])
+        lu, swaps, rows = _factor(matrix)
+        factors = Pivoted(lu, *_permutations(swaps))
     columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
     terms = None if sizes is None else absolute_product(matrix, sizes)
     return MatrixFactors((factors, rows), rows, columns, terms, condition, bound)
@@ -65,21 +62,37 @@ def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
 
 
 @in_chunks(lambda matrix: len(matrix) ** 3)
-def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
-    size, rows = len(matrix), inverse.row_weights(matrix)
+def _factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    rows = inverse.row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
-    if size > _MAX_UNROLLED:
-        return Pivoted(lu, swaps, swaps), rows
+    return lu, swaps, rows
 
-    # JAX's loop from row swaps to a permutation takes twice as long as an LU of this size.
-    def swap(order: jax.Array, k: int) -> jax.Array:
-        return jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
 
-    order, places = (
-        reduce(swap, steps, jnp.arange(size, dtype=swaps.dtype))
-        for steps in (reversed(range(size - 1)), range(size - 1))
+@jax.jit
+def _permutations(swaps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The order of the rows after LAPACK's `swaps`, and its inverse."""
+    return lax.platform_dependent(swaps, cpu=_swapped_in_turn, default=_permuted_by_jax)
+
+
+def _permuted_by_jax(swaps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """On a CPU this takes several kernels for each swap, and often longer than the LU itself."""
+    order = lax.linalg.lu_pivots_to_permutation(swaps, len(swaps))
+    return order, lax.sort_key_val(order, np.arange(len(swaps), dtype=np.int32), is_stable=False)[1]
+
+
+def _swapped_in_turn(swaps: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def swap(places: jax.Array, k: jax.Array) -> jax.Array:
+        other = lax.dynamic_index_in_dim(swaps, k, keepdims=False, allow_negative_indices=False)
+        return jnp.where(places == k, other, jnp.where(places == other, k, places))
+
+    def step(k: jax.Array, both: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        k = k.astype(np.int32)
+        return swap(both[0], len(swaps) - 2 - k), swap(both[1], k)
+
+    start = jnp.zeros_like(swaps) + np.arange(len(swaps), dtype=np.int32)
+    return lax.fori_loop(
+        0, len(swaps) - 1, step, (start, start), unroll=len(swaps) <= _MAX_UNROLLED
     )
-    return Pivoted(lu, order, places), rows
 
 
 def _substitute(transpose: bool, factors: Pivoted, b: jax.Array) -> jax.Array:
