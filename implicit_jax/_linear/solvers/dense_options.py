@@ -13,7 +13,7 @@ from implicit_jax._linear.direct.svd import PseudoInverse
 from implicit_jax._linear.method import Choice, Method
 from implicit_jax._linear.solvers.protocol import BuiltIn, require_count
 
-_CHUNK_BYTES = 2**27
+_CHUNK_BYTES = 2**25
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class Dense(BuiltIn):
 
     Args:
         chunk_size: The most columns of `A` to build at once. It bounds the memory that the
-            residual's intermediate values take. `None` keeps each of them within 128 MB.
+            residual's intermediate values take. `None` keeps each of them within 32 MB.
 
     Example:
         >>> import jax, jax.numpy as jnp, implicit_jax as ij

@@ -24,8 +24,6 @@ from implicit_jax._linear.algebra.reductions import written_out
 _ZERO_FRACTION = 0.03
 # Up to this size, masks and limits are NumPy constants, which take no kernel.
 MAX_CONSTANT = 1024
-# Longer vectors are multiplied one at a time, since a batch repeats each intermediate value.
-_MAX_BATCHED = 10_000
 
 Product = Callable[[jax.Array], jax.Array]
 
@@ -165,7 +163,7 @@ def symmetric_product(operator: Operator) -> Product:
 
 def images_of(product: Product, rows: jax.Array) -> jax.Array:
     """The product with each row."""
-    if rows.shape[1] <= _MAX_BATCHED:
+    if rows.shape[1] <= vectors.MAX_BATCHED:
         return jax.vmap(product)(rows)
     # In place, since XLA would allocate the result of `lax.map` while the matrix is factored.
     return lax.fori_loop(0, len(rows), lambda k, x: x.at[k].set(product(x[k])), on_mesh(rows))

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 import implicit_jax as ij
+from implicit_jax._linear.algebra import vectors
 
 
 def mixture(size, decades, dtype):
@@ -137,3 +138,25 @@ def test_a_small_error_in_the_factors_of_an_ill_conditioned_matrix_is_not_roundi
     found, expected = jax.grad(lambda x: solve(ones, x).sum())(ones), np.linalg.solve(A.T, ones)
     # Rounding alone may cost `eps` times the condition number. Unrefined, the error is 10%.
     assert np.abs(found - expected).max() < 1.2e-7 * np.linalg.cond(A) * expected.max()
+
+
+@pytest.mark.parametrize("and_itself", [False, True])
+def test_long_vectors_get_the_same_terms_in_less_memory(and_itself, monkeypatch):
+    x = [np.random.default_rng(0).normal(size=vectors.MAX_BATCHED + 1)]
+    places = np.random.default_rng(1).integers(len(x[0]), size=(2, 20 * len(x[0])))
+
+    def product(x):
+        return [jnp.zeros(7).at[places[0] % 7].add(x[0][places[1]])]
+
+    def measured():
+        fn = jax.jit(lambda x: vectors.image_and_terms(product, x, and_itself=and_itself))
+        compiled = fn.lower(x).compile()
+        return np.array(compiled(x)), compiled.memory_analysis().temp_size_in_bytes
+
+    in_turn, less = measured()
+    monkeypatch.setattr(vectors, "MAX_BATCHED", np.inf)
+    together, more = measured()
+    assert_close(in_turn, together)
+    assert less < more / 2
+    if and_itself:
+        assert_close(in_turn[0, 0], np.bincount(places[0] % 7, x[0][places[1]]))
