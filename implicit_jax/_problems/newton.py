@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Never
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import compiled, on_mesh, per_device, stopped
+from implicit_jax._base import compiled, is_tracer, on_mesh, per_device, stopped
 from implicit_jax._core import (
     Cause,
     Check,
@@ -37,7 +37,7 @@ from implicit_jax._core.entry.options import read_options, require_function
 from implicit_jax._core.entry.portable import Portable
 from implicit_jax._core.entry.solution import Recipe, as_solver, describe_call, posed, single
 from implicit_jax._core.newton import MESSAGES, iterate
-from implicit_jax._linear.algebra import vectors
+from implicit_jax._linear.algebra import computed_once, vectors
 from implicit_jax._linear.solvers.protocol import require_count, require_tolerance
 
 # With `tol` up to this, the error left in the root matters only if `A` is nearly singular.
@@ -124,6 +124,8 @@ def newton(
                     system, point = describe(y=system.answer(root), residual=pinned)
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
+                # XLA would else compile the last step and this mask into each user of the root.
+                root = [computed_once(part) if is_tracer(part) else part for part in root]
             point = point._replace(root=root)
             if system.on_failure == "skip":
                 system = dataclasses.replace(system, checks=(*system.checks, _HasConverged()))

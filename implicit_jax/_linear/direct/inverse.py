@@ -64,7 +64,8 @@ def _in_a_loop(matrix: jax.Array) -> Inverse:
     start = jnp.concatenate([scaled, np.eye(size, dtype=matrix.dtype)], axis=1)
     inverse = lax.fori_loop(np.int32(0), np.int32(size), clear_column, start)[:, size:]
     terms = scaled.T * inverse
-    return _measured(inverse, rows, *peaks_and_sums([inverse], [terms, abs(terms)], (0, 1)))
+    totals = peaks_and_sums([inverse], [terms, abs(terms)], (0, 1))
+    return Inverse(inverse, rows, *_condition_and_bound(size, *totals))
 
 
 def _better_pivot(left: tuple[Any, ...], right: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -97,17 +98,13 @@ def _unrolled(matrix: jax.Array) -> Inverse:
     sums = (functools.reduce(lax.add, each) for each in (terms, map(jnp.abs, terms)))
     # Unlike `stack`, this leaves the axis of a `vmap` in front, which saves a copy.
     inverse = jnp.concatenate([entry[None] for entry in entries]).reshape(size, size)
-    return _measured(inverse, weights, *computed_together([largest, *sums]))
+    return Inverse(inverse, weights, *computed_together(_condition_and_bound(size, largest, *sums)))
 
 
-def _measured(
-    inverse: jax.Array, rows: jax.Array, largest: Any, signed: Any, absolute: Any
-) -> Inverse:
+def _condition_and_bound(size: int, largest: Any, signed: Any, absolute: Any) -> list[jax.Array]:
     # If the terms do not sum to `n`, rounding has hidden a singular matrix.
-    size = len(inverse)
-    error = jnp.abs(signed - size) * (1 / (size * jnp.finfo(inverse.dtype).eps))
-    condition = magnitude(jnp.maximum(1 + (absolute - size) / 2, error))
-    return Inverse(inverse, rows, condition, size * largest)
+    error = jnp.abs(signed - size) * (1 / (size * jnp.finfo(signed.dtype).eps))
+    return [magnitude(jnp.maximum(1 + (absolute - size) / 2, error)), size * largest]
 
 
 _in_cache = in_chunks(lambda matrix: len(matrix) ** 3)(_in_a_loop)
