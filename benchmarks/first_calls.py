@@ -32,7 +32,8 @@ def unrolled(residual, y0, p):
     """The reference: plain Newton steps, which JAX differentiates through."""
 
     def step(y, _):
-        return y - jnp.linalg.solve(jax.jacfwd(residual)(y, p), residual(y, p)), None
+        jacobian = jax.jacfwd(residual)(y, p).reshape(y.size, y.size)
+        return y - jnp.linalg.solve(jacobian, residual(y, p).ravel()).reshape(y.shape), None
 
     return jax.lax.scan(step, y0, length=12)[0]
 
