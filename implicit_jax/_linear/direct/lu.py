@@ -12,7 +12,7 @@ from implicit_jax._linear.algebra import in_chunks, vectors
 from implicit_jax._linear.direct import inverse
 from implicit_jax._linear.direct.direct import MatrixFactors
 
-# Up to this size, the row swaps are unrolled, and so fuse into the kernel that uses them.
+# Up to this size, the row permutation is computed by unrolled code.
 _MAX_UNROLLED = 12
 _PERMUTATION: dict[str, Any] = {
     "mode": "promise_in_bounds",
@@ -36,8 +36,10 @@ def decompose(matrix: jax.Array, sizes: jax.Array | None = None) -> MatrixFactor
     if size <= inverse.MAX_SIZE:
         factors, rows, condition, bound = inverse.invert(matrix)
     else:
-        lu, swaps, rows = _factor(matrix)
-        factors = Pivoted(lu, *_permutations(swaps))
+        factors, rows = _factor(matrix)
+        if size > _MAX_UNROLLED:
+            # This is a loop of its own, so a batch should take it once and not in chunks.
+            factors = Pivoted(factors.lu, *_permutations(factors.rows))
     columns = vectors.reciprocal(vectors.largest_along(rows[:, None] * matrix, 0))
     terms = None if sizes is None else absolute_product(matrix, sizes)
     return MatrixFactors((factors, rows), rows, columns, terms, condition, bound)
@@ -62,10 +64,11 @@ def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
 
 
 @in_chunks(lambda matrix: len(matrix) ** 3)
-def _factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _factor(matrix: jax.Array) -> tuple[Pivoted, jax.Array]:
     rows = inverse.row_weights(matrix)
     lu, swaps, _ = lax.linalg.lu(rows[:, None] * matrix)
-    return lu, swaps, rows
+    orders = _swapped_in_turn(swaps) if len(swaps) <= _MAX_UNROLLED else (swaps, swaps)
+    return Pivoted(lu, *orders), rows
 
 
 @jax.jit
