@@ -238,7 +238,8 @@ def test_a_nested_external_solver_takes_new_arrays_without_compiling():
     inner = external_product()
     slope(lambda x: inner(0.0, x, np.full(2, 2.0)))
     with compilations() as seen:
-        assert slope(lambda x: inner(0.0, x, np.full(2, 3.0))) == 3
+        found = slope(lambda x: inner(0.0, x, np.full(2, 3.0)))
+    assert found == 3
     assert not seen
 
 
