@@ -124,8 +124,7 @@ def newton(
                     system, point = describe(y=system.answer(root), residual=pinned)
             if not options.quiet:
                 root = per_device(fitted.reporter.knowing(MESSAGES).enforce)(verdict, root)
-                # XLA would else compile the last step and this mask into each user of the root.
-                root = [computed_once(part) if is_tracer(part) else part for part in root]
+                root = [_stored(part) if is_tracer(part) else part for part in root]
             point = point._replace(root=root)
             if system.on_failure == "skip":
                 system = dataclasses.replace(system, checks=(*system.checks, _HasConverged()))
@@ -163,6 +162,13 @@ def _inner_roots(
 
 def _with_roots(system: System, point: Point, inner: list[list[Any]], y: Any) -> list[Any]:
     return nested.with_roots(system.residual, [*point.arguments, *jax.tree.leaves(y)], inner)
+
+
+@compiled(static=0)
+def _stored(part: jax.Array) -> jax.Array:
+    """XLA would else compile the last step, and the mask of a failure, into each user of a root."""
+    # A complex division can lose the sign of a zero, which picks the side of a branch cut.
+    return part if jnp.iscomplexobj(part) else computed_once(part)
 
 
 def _floating(leaf: Any) -> Any:

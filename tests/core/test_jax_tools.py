@@ -80,6 +80,13 @@ def test_checkify_finds_nothing_in_a_batch_of_gradients(name):
     np.testing.assert_allclose(found[1], SLOPES[1], rtol=1e-8)
 
 
+def test_checkify_passes_a_nan_that_was_asked_for_and_handled():
+    solve = ij.newton(lambda y, x: y * y - x, on_failure="nan")
+    checked = checkify.checkify(lambda x: jnp.nan_to_num(solve(1.3, x)), checkify.float_checks)
+    failure, found = jax.jit(checked)(-1.0)
+    assert failure.get() is None and found == 0
+
+
 def test_checkify_still_sees_the_users_own_nan():
     assert (
         "nan" in checkify.checkify(lambda x: jnp.log(by_root(x)), checkify.nan_checks)(X)[0].get()

@@ -195,3 +195,9 @@ def test_a_member_gets_the_same_steps_whatever_the_others_need():
     )
     alone, beside = (solve(np.array([-1.1, other]), np.full(2, 0.18))[0] for other in (-1.1, 5))
     assert_close(beside, alone, rtol=1e-12, atol=0)
+
+
+def test_a_complex_root_stays_on_its_side_of_a_branch_cut():
+    solve = ij.newton(lambda y, x: y**3 + y - x)
+    root = jax.jit(solve)(np.conj(-1.5 + 0j), np.conj(-2 + 0j))
+    assert_close(np.log(np.asarray(root)), -np.pi * 1j)
