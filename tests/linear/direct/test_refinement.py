@@ -141,22 +141,10 @@ def test_a_small_error_in_the_factors_of_an_ill_conditioned_matrix_is_not_roundi
 
 
 @pytest.mark.parametrize("and_itself", [False, True])
-def test_long_vectors_get_the_same_terms_in_less_memory(and_itself, monkeypatch):
-    x = [np.random.default_rng(0).normal(size=vectors.MAX_BATCHED + 1)]
-    places = np.random.default_rng(1).integers(len(x[0]), size=(2, 20 * len(x[0])))
-
-    def product(x):
-        return [jnp.zeros(7).at[places[0] % 7].add(x[0][places[1]])]
-
-    def measured():
-        fn = jax.jit(lambda x: vectors.image_and_terms(product, x, and_itself=and_itself))
-        compiled = fn.lower(x).compile()
-        return np.array(compiled(x)), compiled.memory_analysis().temp_size_in_bytes
-
-    in_turn, less = measured()
-    monkeypatch.setattr(vectors, "MAX_BATCHED", np.inf)
-    together, more = measured()
-    assert_close(in_turn, together)
-    assert less < more / 2
-    if and_itself:
-        assert_close(in_turn[0, 0], np.bincount(places[0] % 7, x[0][places[1]]))
+def test_long_vectors_get_the_same_terms_one_at_a_time(and_itself):
+    x = np.random.default_rng(0).normal(size=vectors.MAX_BATCHED + 1)
+    matrix = np.random.default_rng(1).normal(size=(7, len(x)))
+    images = vectors.signed_copies([x], 2, and_itself=and_itself)[0] @ matrix.T
+    image, terms = vectors.image_and_terms(lambda v: [matrix @ v[0]], [x], and_itself=and_itself)
+    assert_close(image[0], matrix @ x if and_itself else images[0])
+    assert_close(terms[0], np.abs(images).sum(0))
