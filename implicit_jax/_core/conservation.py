@@ -14,7 +14,7 @@ from jax import lax
 
 from implicit_jax._core.failures import Cause, Messages, Verdict
 from implicit_jax._core.system import Check, Evidence, Outcome
-from implicit_jax._linear.algebra import Space, Vector, vectors
+from implicit_jax._linear.algebra import Space, Vector, term_sizes, vectors
 from implicit_jax._linear.singular.bordered import MAX_BORDER
 from implicit_jax._linear.solve import refine
 from implicit_jax._linear.tolerances import SINGULAR_SHARE
@@ -113,7 +113,7 @@ class LawsHold(Check):
         if system.root_tol is not None:
             size = vectors.largest(start) + found.root_size + eps**0.5
             sizes = [jnp.full_like(part, size) for part in operator.root]
-            terms = operator.codomain.flatten(vectors.term_sizes(product, sizes))[-count:]
+            terms = operator.codomain.flatten(term_sizes(product, sizes))[-count:]
             gaps = operator.codomain.flatten(residual)[-count:]
             drift = vectors.largest(
                 [
@@ -152,7 +152,7 @@ def _judge_slack(evidence: Evidence, residual: Vector) -> Verdict:
         x = refine(method, operator, evidence.factors, b, False, rough=True).x
         taken = product([*vectors.zeros_like(x[:-1]), x[-1]])
         moved = [jnp.abs(part) + scale for part in x[:-1]]
-        terms = vectors.term_sizes(product, [*moved, jnp.zeros_like(x[-1])])[:-1]
+        terms = term_sizes(product, [*moved, jnp.zeros_like(x[-1])])[:-1]
         return vectors.largest(taken) / vectors.largest(terms)
 
     rhs = [jnp.stack(pair) for pair in zip(change, residual, strict=True)]

@@ -23,7 +23,7 @@ from implicit_jax._base import any_member, on_mesh
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, term_sizes, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -312,7 +312,7 @@ def _step_terms(site: Site, first: jax.Array, step: Vector, like: Vector) -> Vec
     """About `|A||δ|`, in the first iteration, and zero in the others."""
 
     def terms() -> Vector:
-        return vectors.term_sizes(site.operator.true_product(False), step)
+        return term_sizes(site.operator.true_product(False), step)
 
     return lax.cond(first, terms, lambda: vectors.zeros_like(like))
 

@@ -14,7 +14,7 @@ from implicit_jax._base.batching.chunks import rarely
 from implicit_jax._core import correction
 from implicit_jax._core.equation import Point
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, packed, vectors
+from implicit_jax._linear.algebra import Operator, Vector, packed, term_sizes, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.tolerances import (
@@ -56,7 +56,7 @@ def examine(
 
     def terms() -> Vector:
         transpose = not operator.supports(False)
-        return known.terms or vectors.term_sizes(operator.true_product(transpose), operator.root)
+        return known.terms or term_sizes(operator.true_product(transpose), operator.root)
 
     checks_error = system.derivative_tol is not None and (traits.direct or operator.supports(False))
     # In float32, even rounding can move the root far enough to matter.

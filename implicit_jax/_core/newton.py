@@ -19,7 +19,7 @@ from implicit_jax._base.batching.members import zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
-from implicit_jax._linear.algebra import Operator, Vector, computed_together, vectors
+from implicit_jax._linear.algebra import Operator, Vector, computed_together, term_sizes, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -165,7 +165,7 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
         # These steps also converge to a least-squares fit, so check that the equations hold.
         operator, size = system.operator_at(point, y), 1 + vectors.largest(y)
         sizes = [jnp.full_like(part, size) for part in y[: -1 if system.slack else None]]
-        terms = vectors.term_sizes(operator.product(False), sizes + y[len(sizes) :], probes=4)
+        terms = term_sizes(operator.product(False), sizes + y[len(sizes) :], probes=4)
         miss = vectors.largest(vectors.ratios(operator.residual(), terms))
         conflict = miss > _CONFLICT_MARGIN * limits.attainable
         verdict = verdict.fail_if(conflict, Cause.NEWTON_CONFLICT, miss)
@@ -361,7 +361,7 @@ def _unconverged_equations(system: System, now: _State, tried: _Trial) -> Vector
 
 def _residual_beyond(here: Operator, level: float) -> Vector:
     """The residual, with zeros for the equations that hold to this `level` of their terms."""
-    terms = vectors.term_sizes(here.product(False), here.root)
+    terms = term_sizes(here.product(False), here.root)
     return beyond_rounding(here.residual(), terms, level)
 
 

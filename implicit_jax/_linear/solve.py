@@ -20,7 +20,15 @@ from jax import lax
 
 from implicit_jax._base import across_members, any_member, on_mesh, only_where
 from implicit_jax._base.batching.chunks import one_by_one, rarely
-from implicit_jax._linear.algebra import LinearMap, Operator, Vector, magnitude, packed, vectors
+from implicit_jax._linear.algebra import (
+    LinearMap,
+    Operator,
+    Vector,
+    image_and_terms,
+    magnitude,
+    packed,
+    vectors,
+)
 from implicit_jax._linear.fallback import stages
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.tolerances import ROUNDINGS, beyond_rounding, rounding_level
@@ -230,7 +238,7 @@ def refine_to(
 
 def residual_and_terms(product: LinearMap, x: Vector, b: Vector) -> tuple[Vector, Vector]:
     """`b - Ax` and about `|A||x|`, from one site that takes products."""
-    image, terms = vectors.image_and_terms(product, x)
+    image, terms = image_and_terms(product, x)
     return vectors.subtract(b, image), terms
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from implicit_jax._base import only_where, select
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
 from implicit_jax._core.linearise import random_tangents
-from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, term_sizes, vectors
 from implicit_jax._linear.method import Factors
 from implicit_jax._linear.singular.gauge import shift_for_gap
 from implicit_jax._linear.singular.shifted import weighted_sum
@@ -114,10 +114,12 @@ def judge_gauge(
     cause = Cause.NOT_INVARIANT if transpose else Cause.NO_TANGENT
     # At higher orders the terms of `b` may cancel and leave noise. At first order that happens to a
     # cotangent if the loss is the objective that `y` minimises, since `b` is then the residual.
-    noise = _is_noise(operator, b, level)
+    suspect = relative_miss > 0
+    may_be_noise: Any = True
     if transpose and not higher:
-        noise &= operator.domain is operator.codomain and _is_along_residual(operator, b)
-    return Verdict.of((relative_miss > 0) & ~noise, cause, relative_miss)
+        may_be_noise = operator.domain is operator.codomain and _is_along_residual(operator, b)
+    failed = only_where(suspect & may_be_noise, lambda: ~_is_noise(operator, b, level), suspect)
+    return Verdict.of(failed, cause, relative_miss)
 
 
 def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Verdict:
@@ -126,7 +128,7 @@ def judge_slack(system: System, operator: Operator, x: Vector, b: Vector) -> Ver
     product = operator.true_product(False)
     taken = vectors.largest(product([*vectors.zeros_like(x[:-1]), x[-1]]))
     relative_miss = taken * vectors.reciprocal(
-        vectors.largest(b[:-1] + vectors.term_sizes(product, x)[:-1])
+        vectors.largest(b[:-1] + term_sizes(product, x)[:-1])
     )
     noise = _is_noise(operator, b, system.state.eps**0.5)
     return Verdict.of(
@@ -149,7 +151,7 @@ def judge_redundant(operator: Operator, b: Vector, excess: jax.Array, higher: bo
 
 def _is_noise(operator: Operator, b: Vector, level: jax.Array | float) -> jax.Array:
     """Whether all of `b` is below the accuracy of the residual's terms, as after they cancel."""
-    terms = vectors.term_sizes(operator.true_product(not operator.supports(False)), operator.root)
+    terms = term_sizes(operator.true_product(not operator.supports(False)), operator.root)
     return vectors.largest(b) <= level * vectors.largest(terms)
 
 

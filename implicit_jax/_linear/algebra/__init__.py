@@ -13,3 +13,4 @@ from implicit_jax._linear.algebra.reductions import (
     peaks_and_sums,
 )
 from implicit_jax._linear.algebra.space import Space, Vector
+from implicit_jax._linear.algebra.terms import image_and_terms, images_of, term_sizes

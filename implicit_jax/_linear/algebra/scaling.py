@@ -3,7 +3,6 @@
 Sizes are estimated with random test vectors. The scaling by square roots is that of Ruiz (2001).
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from implicit_jax._base import any_member, on_mesh
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.algebra.operator import LinearMap, Operator
 from implicit_jax._linear.algebra.space import Vector
+from implicit_jax._linear.algebra.terms import term_sizes
 
 _PROBES = 3
 # Estimated sizes within this factor of their mean always count as equal.
@@ -115,11 +115,7 @@ def _scale_rows(product: LinearMap, like: Vector) -> Scaling:
 
 def row_sizes_of(product: LinearMap, after: Vector, before: Vector) -> Vector:
     """The rough size of each row of the weighted map."""
-    images = jax.vmap(lambda seed: product(vectors.multiply(before, vectors.probe(before, seed))))(
-        jnp.arange(_PROBES)
-    )
-    sizes = [functools.reduce(jnp.add, list(jnp.abs(image))) / _PROBES for image in images]
-    return vectors.multiply(after, sizes)
+    return vectors.multiply(after, vectors.scale(1 / _PROBES, term_sizes(product, before, _PROBES)))
 
 
 def _weights(sizes: Vector, exact: jax.Array) -> tuple[Vector, jax.Array]:

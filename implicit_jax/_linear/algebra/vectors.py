@@ -11,20 +11,16 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._base import is_split, nominal
-from implicit_jax._base.batching.members import zeros_like_result
 from implicit_jax._linear.algebra.reductions import (
     ONE_KERNEL,
     in_one_kernel,
     magnitude,
     peaks_and_sums,
-    written_out,
 )
 from implicit_jax._linear.algebra.space import Vector
 
 # Splitting a reduction into several kernels pays only above this size.
 _FEW_KERNELS = 1024
-# Longer vectors are multiplied one at a time, since a batch repeats each intermediate value.
-MAX_BATCHED = 10_000
 
 
 def each(fn: Callable[..., Any], *vectors: Vector) -> Vector:
@@ -207,32 +203,12 @@ def signed_copies(x: Vector, probes: int, *, and_itself: bool = False) -> Vector
             for k, part in enumerate(x)
         ]
         return [part[None] * sign for sign, part in zip(signs, x, strict=True)]
-    return jax.vmap(functools.partial(_signed, x))(jnp.arange(1 - and_itself, probes + 1))
+    return jax.vmap(functools.partial(signed, x))(jnp.arange(1 - and_itself, probes + 1))
 
 
-def _signed(x: Vector, seed: jax.Array) -> Vector:
+def signed(x: Vector, seed: jax.Array) -> Vector:
+    """`x` times a probe, or `x` itself if `seed` is zero."""
     return multiply(fill(seed == 0, 1, probe(x, seed)), x)
-
-
-def term_sizes(product: Callable[[Vector], Vector], x: Vector, probes: int = 2) -> Vector:
-    """An estimate of `|A||x|`: pseudo-random signs stop the terms of `Ax` from cancelling."""
-    return image_and_terms(product, x, probes, and_itself=False)[1]
-
-
-def image_and_terms(
-    product: Callable[[Vector], Vector], x: Vector, probes: int = 2, *, and_itself: bool = True
-) -> tuple[Vector, Vector]:
-    """The image of the first of `signed_copies`, and the sum of the magnitudes of all images."""
-    if count(x) <= MAX_BATCHED:
-        images = jax.vmap(product)(signed_copies(x, probes, and_itself=and_itself))
-        return [part[0] for part in images], [written_out(lax.add, abs(part)) for part in images]
-
-    def add_next(k: jax.Array, so_far: tuple[Vector, Vector]) -> tuple[Vector, Vector]:
-        image = product(_signed(x, probes - k))
-        return image, each(lambda terms, part: terms + abs(part), so_far[1], image)
-
-    zeros = zeros_like_result(lambda: product(x))
-    return lax.fori_loop(0, probes + and_itself, add_next, (zeros, zeros))
 
 
 def is_spread(x: Vector, b: Vector, eps: float) -> jax.Array:
@@ -242,7 +218,7 @@ def is_spread(x: Vector, b: Vector, eps: float) -> jax.Array:
     """
     nonzero = [jnp.where(part == 0, jnp.inf, part) for part in b]
     inverses = [[1 / jnp.abs(part) for part in vector] for vector in (x, nonzero)]
-    x_size, b_size, x_inverse, b_inverse = together([x, b], inverses)
+    x_size, b_size, x_inverse, b_inverse = together([x, b, *inverses])
     return (x_size * x_inverse > eps**-0.5) | (b_size * b_inverse > eps**-0.5)
 
 

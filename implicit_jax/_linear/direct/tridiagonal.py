@@ -81,13 +81,14 @@ def eliminate(bands: Bands, b: jax.Array) -> jax.Array:
 def _read_bands(operator: Operator) -> Bands:
     by_rows = not operator.supports(False)
     product = operator.flat_product(by_rows)
-    colours = lax.rem(jnp.arange(operator.domain.size, dtype=jnp.int32), np.int32(3))
+    places = jnp.arange(operator.domain.size, dtype=jnp.int32)
+    colours = lax.rem(places, np.int32(3))
     images = [product((colours == colour).astype(operator.domain.dtype)) for colour in range(3)]
     lower, middle, upper = (
         lax.select_n(colours, *(images[(colour + offset) % 3] for colour in range(3)))
         for offset in (-1, 0, 1)
     )
-    bands = (_previous(lower[1:], 0), middle, _next(upper[:-1], 0))
+    bands = (jnp.where(places > 0, lower, 0), middle, jnp.where(places < len(places) - 1, upper, 0))
     return _transpose(bands) if by_rows else bands
 
 
@@ -105,9 +106,9 @@ def _transpose(bands: Bands) -> Bands:
     return _previous(upper), middle, _next(lower)
 
 
-def _previous(values: jax.Array, dropped: int = 1) -> jax.Array:
-    return lax.pad(values, jnp.zeros((), values.dtype), [(1, -dropped, 0)])
+def _previous(values: jax.Array) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(1, -1, 0)])
 
 
-def _next(values: jax.Array, dropped: int = 1) -> jax.Array:
-    return lax.pad(values, jnp.zeros((), values.dtype), [(-dropped, 1, 0)])
+def _next(values: jax.Array) -> jax.Array:
+    return lax.pad(values, jnp.zeros((), values.dtype), [(-1, 1, 0)])

@@ -15,7 +15,7 @@ from jax import lax
 
 from implicit_jax._base import any_member, compiled, on_mesh, only_where
 from implicit_jax._core import Cause, Point, System, Verdict
-from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.algebra import Vector, term_sizes, vectors
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._problems.minimum import interior
 from implicit_jax._problems.minimum.complementarity import (
@@ -96,7 +96,7 @@ def _as_given(problem: Complementarity, residual: jax.Array) -> tuple[jax.Array,
     sides = sides.astype(z.dtype)
     stationary_tol = max(1e-11, 256 * problem.space.eps)
     product = problem.product(z)
-    terms = vectors.term_sizes(lambda x: [product(x[0])], [z], 4)[0] / 3
+    terms = term_sizes(lambda x: [product(x[0])], [z], 4)[0] / 3
     stationary = jnp.abs(residual) <= stationary_tol * terms
     return sides, jnp.all(
         jnp.where(sides == 0, stationary & (below > 0) & (above > 0), sides * residual >= 0)

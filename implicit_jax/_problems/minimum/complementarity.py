@@ -17,7 +17,7 @@ from jax import lax
 
 from implicit_jax._base import on_mesh
 from implicit_jax._core import Point, System
-from implicit_jax._linear.algebra import Operator, Space, vectors
+from implicit_jax._linear.algebra import Operator, Space, images_of, vectors
 from implicit_jax._linear.algebra.reductions import written_out
 
 # An answer below this fraction of the problem's shortest length counts as zero.
@@ -159,14 +159,6 @@ class Complementarity:
 
 def symmetric_product(operator: Operator) -> Product:
     return operator.flat_product(not operator.supports(False))
-
-
-def images_of(product: Product, rows: jax.Array) -> jax.Array:
-    """The product with each row."""
-    if rows.shape[1] <= vectors.MAX_BATCHED:
-        return jax.vmap(product)(rows)
-    # In place, since XLA would allocate the result of `lax.map` while the matrix is factored.
-    return lax.fori_loop(0, len(rows), lambda k, x: x.at[k].set(product(x[k])), on_mesh(rows))
 
 
 def terms_and_image(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base import any_member, on_mesh
-from implicit_jax._linear.algebra import LinearMap, Operator, vectors
+from implicit_jax._linear.algebra import LinearMap, Operator, images_of, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Goal
 from implicit_jax._linear.singular.redundant import shift_size
@@ -18,7 +18,6 @@ from implicit_jax._linear.solve import refine
 from implicit_jax._problems.minimum.complementarity import (
     Complementarity,
     Units,
-    images_of,
     symmetric_product,
     terms_and_image,
 )

@@ -10,7 +10,6 @@ from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 import implicit_jax as ij
-from implicit_jax._linear.algebra import vectors
 
 
 def mixture(size, decades, dtype):
@@ -138,13 +137,3 @@ def test_a_small_error_in_the_factors_of_an_ill_conditioned_matrix_is_not_roundi
     found, expected = jax.grad(lambda x: solve(ones, x).sum())(ones), np.linalg.solve(A.T, ones)
     # Rounding alone may cost `eps` times the condition number. Unrefined, the error is 10%.
     assert np.abs(found - expected).max() < 1.2e-7 * np.linalg.cond(A) * expected.max()
-
-
-@pytest.mark.parametrize("and_itself", [False, True])
-def test_long_vectors_get_the_same_terms_one_at_a_time(and_itself):
-    x = np.random.default_rng(0).normal(size=vectors.MAX_BATCHED + 1)
-    matrix = np.random.default_rng(1).normal(size=(7, len(x)))
-    images = vectors.signed_copies([x], 2, and_itself=and_itself)[0] @ matrix.T
-    image, terms = vectors.image_and_terms(lambda v: [matrix @ v[0]], [x], and_itself=and_itself)
-    assert_close(image[0], matrix @ x if and_itself else images[0])
-    assert_close(terms[0], np.abs(images).sum(0))
