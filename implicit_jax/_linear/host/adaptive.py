@@ -85,7 +85,8 @@ class _MultigridFirst(Multilevel):
         self.factor_steps = width**3 // (3 * matrix.nnz)
         budget = min(max(self.factor_steps, 2 * _USUAL_STEPS), MAX_STEPS)
         super().__init__(matrix, pattern, None, budget if self.factorable else None)
-        self.matrix, self.pattern = matrix.copy(), pattern
+        if self.factorable:
+            self.matrix, self.pattern = matrix.copy(), pattern
         self.factors: HostFactors | None = None
 
     @property

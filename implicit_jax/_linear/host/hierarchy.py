@@ -98,7 +98,9 @@ def _classical(matrix: scipy.sparse.csr_array) -> Any:
 
     mostly_positive = matrix.sum() > matrix.trace()
     strength = {"theta": 0.25, "norm": "abs" if mostly_positive else "min"}
-    nudged = _SMALL_UNITS * matrix
+    nudged = scipy.sparse.csr_array(
+        (_SMALL_UNITS * matrix.data, matrix.indices, matrix.indptr), matrix.shape
+    )
     nudged.setdiag((1 + _SHIFT) * nudged.diagonal())
     found = pyamg.ruge_stuben_solver(nudged, strength=("classical", strength), **_OPTIONS)
     found.levels[0].A = matrix

@@ -68,7 +68,17 @@ class Multilevel(HostFactors):
         max_steps: int | None,
     ) -> None:
         super().__init__(matrix, pattern)
-        diagonal, self.max_steps = matrix.diagonal(), max_steps or MAX_STEPS
+        self.max_steps = max_steps or MAX_STEPS
+        # The set-up needs the most memory, so the arrays of these two steps are freed before it.
+        self._split(matrix, pattern)
+        self.symmetric = is_symmetric(self.core)
+        if not self.symmetric:
+            self._equalise_units()
+        self.diagonal = self.core.diagonal()
+        self.hierarchy = Hierarchy(self.core, self.symmetric, near_nullspace)
+
+    def _split(self, matrix: scipy.sparse.csc_array, pattern: Pattern) -> None:
+        diagonal = matrix.diagonal()
         if not diagonal.all():
             raise ValueError(
                 f"multigrid needs a diagonal with no zeros, and {np.sum(diagonal == 0):,} are. "
@@ -86,15 +96,13 @@ class Multilevel(HostFactors):
         kept = np.where(apart, 0, values), pattern.rows, matrix.indptr.astype(np.int32)
         self.core = scipy.sparse.csc_array(kept, matrix.shape).tocsr()
         self.core.eliminate_zeros()
-        self.symmetric = is_symmetric(self.core)
-        if not self.symmetric:
-            # Coarse levels add equations together, so those should be in the same units.
-            units = scipy.sparse.diags_array(1 / self.core.diagonal())
-            if asymmetry(rescaled := units @ self.core).mean() < asymmetry(self.core).mean() / 2:
-                self.core, self.coupling = rescaled.sorted_indices(), units @ self.coupling
-                self.scales *= units.diagonal()
-        self.diagonal = self.core.diagonal()
-        self.hierarchy = Hierarchy(self.core, self.symmetric, near_nullspace)
+
+    def _equalise_units(self) -> None:
+        """Coarse levels add equations together, so those should be in the same units."""
+        units = scipy.sparse.diags_array(1 / self.core.diagonal())
+        if asymmetry(rescaled := units @ self.core).mean() < asymmetry(self.core).mean() / 2:
+            self.core, self.coupling = rescaled.sorted_indices(), units @ self.coupling
+            self.scales *= units.diagonal()
 
     @property
     def bytes(self) -> int:
