@@ -39,7 +39,7 @@ def colour_columns(pattern: Any, *, max_colours: int | None = None) -> np.ndarra
         colours = complete_colouring(pattern, start, 2 * limit)
         if colours is None:
             continue
-        if colours.max() >= fewest and (start < 0).any():
+        if colours.max() >= fewest:
             colours = recolour(pattern, colours, fewest)
         found.append((np.cumsum(np.bincount(colours) > 0, dtype=np.int32) - 1)[colours])
         # Greedy colouring seldom comes this close to the lower bound, so do not try it.

@@ -28,6 +28,12 @@ def mesh(size):
     return sparse.coo_array((np.ones(pairs[0].size), pairs))
 
 
+def nodes_and_edges(side):
+    """The pieces of a network on a cube: sums of three values at a node, and two at an edge."""
+    node, edge = sparse.eye_array(side**3), sparse.eye_array(3 * side**2 * (side - 1))
+    return sparse.block_array([[node, None, None, node, node], [None, edge, edge, None, None]])
+
+
 def assert_valid(pattern, colours):
     np.testing.assert_array_equal(np.unique(colours), np.arange(colours.max() + 1))
     rows, columns = pattern.nonzero()
@@ -51,6 +57,7 @@ def assert_valid(pattern, colours):
         pytest.param(lambda: sparse.kron(band(60), band(60)), 9, id="nine points"),
         pytest.param(lambda: sparse.kronsum(ring(64), ring(64)), 10, id="torus"),
         pytest.param(lambda: mesh(2000), 15, id="mesh"),
+        pytest.param(lambda: nodes_and_edges(16), 3, id="network"),
     ],
 )
 def test_common_patterns_take_few_colours(build, most):
