@@ -81,6 +81,8 @@ class Traits:
         opaque: It is the user's code.
         entrywise: `A` is diagonal, so each of several entries is a problem of its own.
         cheap: Factoring takes a few operations for each unknown, with no library call.
+        own_jacobian: Its factors are those of the residual's own Jacobian, so corrections need
+            relaxing only if `A` has moved since.
         stable: `A` is the residual's own Jacobian, and its pivots cannot grow much. So a solve
             is refined only if `A` has moved since factoring, or entries differ widely in size.
         normwise: Its solves are accurate only in norm, so small entries are not refined.
@@ -109,6 +111,7 @@ class Traits:
     calls_host: bool = False
     entrywise: bool = False
     cheap: bool = False
+    own_jacobian: bool = False
     stable: bool = False
     normwise: bool = False
     inverts: bool = True

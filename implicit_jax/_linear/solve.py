@@ -287,7 +287,7 @@ def _refine_by(
     slack, target = (goal.rtol**0.5, aim) if traits.direct else (0, jnp.maximum(aim, goal.rtol))
     allowed = jnp.maximum(traits.allowed(eps), 2 * goal.rtol)
     relaxes = traits.inverts and not (traits.krylov or traits.shifted)
-    relaxes &= goal.moved or not traits.stable
+    relaxes &= goal.moved or not (traits.stable or traits.own_jacobian)
 
     def product(x: Vector) -> Vector:
         return join(on_parts(split(x)))

@@ -167,8 +167,7 @@ def _with_roots(system: System, point: Point, inner: list[list[Any]], y: Any) ->
 @compiled(static=0)
 def _stored(part: jax.Array) -> jax.Array:
     """XLA would else compile the last step, and the mask of a failure, into each user of a root."""
-    # A complex division can lose the sign of a zero, which picks the side of a branch cut.
-    return part if jnp.iscomplexobj(part) else computed_once(part)
+    return computed_once(part)
 
 
 def _floating(leaf: Any) -> Any:

@@ -82,6 +82,9 @@ def computed_once(array: jax.Array) -> jax.Array:
     XLA's CPU backend recomputes even `sin` in every kernel that uses it, and ignores barriers. It
     never recomputes a division, so divide by a one that it cannot fold away.
     """
+    if jnp.iscomplexobj(array):
+        # A complex division can lose the sign of a zero, which picks the side of a branch cut.
+        return lax.complex(computed_once(array.real), computed_once(array.imag))
     return lax.optimization_barrier(array / jnp.where(jnp.isnan(array), array, 1))
 
 

@@ -32,6 +32,7 @@ class DenseLU(DirectMethod):
         return Traits(
             "Dense",
             cheap=self.size <= inverse.MAX_SIZE,
+            own_jacobian=self.trusted,
             stable=self.trusted and self.size <= inverse.MAX_SIZE,
             tolerance=_NOISY_PRODUCTS * self.trusted,
         )
