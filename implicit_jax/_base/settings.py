@@ -1,10 +1,11 @@
 """The JAX settings that the library's own code runs under. All are local to the thread."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 # Our code computes with NaN and infinity on purpose, mixes dtypes and ranks, and needs its loops.
 _NEEDED: tuple[tuple[Any, Any], ...] = (
@@ -14,6 +15,7 @@ _NEEDED: tuple[tuple[Any, Any], ...] = (
     (jax.numpy_dtype_promotion, "standard"),
     (jax.numpy_rank_promotion, "allow"),
 )
+_DOUBLE = (np.dtype(np.float64), np.dtype(np.complex128))
 
 
 @contextlib.contextmanager
@@ -27,6 +29,17 @@ def own_settings() -> Iterator[None]:
         if jax.default_matmul_precision.value is None:
             stack.enter_context(jax.default_matmul_precision("highest"))
         yield
+
+
+def lowered_as_traced(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A lowering rule that keeps double precision, if `jax.enable_x64` held only while tracing."""
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        dtypes = {getattr(aval, "dtype", None) for aval in (*context.avals_in, *context.avals_out)}
+        with jax.enable_x64(jax.enable_x64.value or not dtypes.isdisjoint(_DOUBLE)):
+            return rule(context, *operands, **params)
+
+    return lower
 
 
 def _current(setting: Any) -> Any:

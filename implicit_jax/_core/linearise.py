@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from implicit_jax._base import all_equations, is_inexact, select
 from implicit_jax._base.batching.by_columns import reversible
+from implicit_jax._base.programs.jaxprs import lower_by
 from implicit_jax._base.programs.program import Program, fact, merge
 from implicit_jax._linear.algebra import Vector, vectors
 
@@ -162,7 +163,7 @@ def _mask_cotangent(bar: Any, value: Any, healthy: Any, **params: Any) -> list[A
 mask_failed_p = core.Primitive("mask_failed")
 mask_failed_p.def_impl(jax.jit(_mask_failed, static_argnames=("fill", "skip")))
 mask_failed_p.def_abstract_eval(lambda value, healthy, **_: value)
-mlir.register_lowering(mask_failed_p, mlir.lower_fun(_mask_failed, multiple_results=False))
+lower_by(mask_failed_p, _mask_failed)
 batching.primitive_batchers[mask_failed_p] = _batch_mask_failed
 ad.defjvp(mask_failed_p, _mask_tangent, None)
 ad.primitive_transposes[mask_failed_p] = _mask_cotangent

@@ -12,6 +12,7 @@ from jax.extend import core
 from jax.interpreters import mlir
 
 from implicit_jax._base.lowering import arithmetic, small_calls
+from implicit_jax._base.settings import lowered_as_traced
 
 
 def lower_for_cpu(primitive: core.Primitive, run: Callable[..., Any]) -> None:
@@ -29,4 +30,4 @@ def lower_for_cpu(primitive: core.Primitive, run: Callable[..., Any]) -> None:
             closed = small_calls.marked(closed)
         return mlir.lower_fun(core.jaxpr_as_fun(closed))(context, *operands)
 
-    mlir.register_lowering(primitive, lower, cacheable=False)
+    mlir.register_lowering(primitive, lowered_as_traced(lower), cacheable=False)

@@ -12,6 +12,7 @@ from jax.extend.core import primitives
 from jax.interpreters import mlir
 
 from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.settings import lowered_as_traced
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
 PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
@@ -30,8 +31,14 @@ def new_primitive(
     primitive.def_abstract_eval(abstract_eval)
     # Newer JAX asks for this if a parameter holds a jaxpr with its own high-level primitives.
     setattr(primitive, "to_lojax", run)  # noqa: B010
-    mlir.register_lowering(primitive, mlir.lower_fun(run), cacheable=False)
+    lower_by(primitive, run, cacheable=False)
     return primitive
+
+
+def lower_by(primitive: core.Primitive, run: Callable[..., Any], cacheable: bool = True) -> None:
+    """Lower `primitive` as the JAX code `run`."""
+    rule = mlir.lower_fun(run, multiple_results=primitive.multiple_results)
+    mlir.register_lowering(primitive, lowered_as_traced(rule), cacheable=cacheable)
 
 
 def bind_equation(equation: core.JaxprEqn, operands: Sequence[Any]) -> list[Any]:

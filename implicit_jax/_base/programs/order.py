@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from implicit_jax._base.programs.jaxprs import lower_by
 
 
 def derivative_order(value: jax.Array) -> jax.Array:
@@ -31,6 +33,6 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[jax.Array, An
 order_p = core.Primitive("derivative_order")
 order_p.def_impl(lambda value: jnp.int32(0))
 order_p.def_abstract_eval(lambda value: jax.core.ShapedArray((), jnp.int32))
-mlir.register_lowering(order_p, mlir.lower_fun(order_p.impl, multiple_results=False))
+lower_by(order_p, order_p.impl)
 batching.primitive_batchers[order_p] = lambda values, axes: (order_p.bind(*values), None)
 ad.primitive_jvps[order_p] = _jvp

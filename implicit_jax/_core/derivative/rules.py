@@ -23,6 +23,7 @@ from implicit_jax._base import own_settings, select, stopped
 from implicit_jax._base.batching.members import Levels, jvp_over_levels, record_levels
 from implicit_jax._base.programs.deferred import LinearRule, deferred
 from implicit_jax._base.programs.fingerprint import SELF_DESCRIBING
+from implicit_jax._base.programs.jaxprs import lower_by
 from implicit_jax._base.programs.order import is_differentiated
 from implicit_jax._base.programs.program import has_value, is_tracer, merge, recomputed
 from implicit_jax._core import Cause, Point, System
@@ -292,7 +293,7 @@ def _root_jvp(
 _times_zero_p = core.Primitive("times_zero")
 _times_zero_p.def_impl(jnp.zeros_like)
 _times_zero_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_times_zero_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+lower_by(_times_zero_p, jnp.zeros_like)
 batching.defvectorized(_times_zero_p)
 ad.deflinear2(_times_zero_p, lambda cotangent, _: [0 * cotangent])
 

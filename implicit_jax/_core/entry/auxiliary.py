@@ -11,10 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 from jax.interpreters.partial_eval import JaxprTracer
 
 from implicit_jax._base import is_inexact, is_tracer
+from implicit_jax._base.programs.jaxprs import lower_by
 from implicit_jax._core.failures import ImplicitDiffWarning
 from implicit_jax._structure import primitives as patterns
 
@@ -67,7 +68,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
 _aux_p = core.Primitive("watch_aux")
 _aux_p.def_impl(_run)
 _aux_p.def_abstract_eval(lambda anchor, aux, **_: aux)
-mlir.register_lowering(_aux_p, mlir.lower_fun(_run, multiple_results=False))
+lower_by(_aux_p, _run)
 batching.primitive_batchers[_aux_p] = _batch
 ad.defjvp(_aux_p, _tangent, None)
 ad.primitive_transposes[_aux_p] = _transpose

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from core_problems import MIXING, POINT, assert_close, richardson, root_of
+from core_problems import MIXING, POINT, assert_close, coupled, coupled_exact, richardson, root_of
 
 import implicit_jax as ij
 
@@ -53,6 +53,22 @@ def test_everything_works_with_x64_off(rule, mode, maybe_jit):
             jacobian = maybe_jit(mode(solve, 1))(np.ones(3), x)
             assert jacobian.dtype == np.float32
             assert_close(jacobian, np.diag([0.5, 0.25, 0.125]), atol=1e-6)
+
+
+@pytest.mark.slow(but=["jvp-jacrev-raise"])
+@pytest.mark.parametrize("policy", ["raise", "skip"])
+@rules_and_modes
+def test_a_solve_may_be_in_double_precision_within_a_program_that_is_not(rule, mode, policy):
+    solve = ij.newton(coupled, rule=rule, on_failure=policy)
+    expected = jax.jacfwd(coupled_exact, 1)(POINT, 1.0)
+
+    def error(b):
+        with jax.enable_x64(True):
+            slope = mode(solve, 2)(jnp.zeros(3), POINT, b.astype(np.float64))
+            return (slope - np.asarray(expected)).astype(np.float32)
+
+    with jax.enable_x64(False):
+        assert np.abs(jax.jit(error)(np.float32(1))).max() < 1e-12
 
 
 def conjugate_exact(p):
