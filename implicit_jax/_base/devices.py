@@ -62,9 +62,9 @@ def _on_mesh_of(values: Iterable[Any]) -> AbstractContextManager[Any]:
 
 
 def on_mesh(tree: Any) -> Any:
-    """Put constants on the current explicit mesh, as the first state of a loop.
+    """Put constants on the current explicit mesh, for the state of a loop or of a branch.
 
-    JAX cannot `vmap` a loop over a sharded axis if a value that it carries belongs to no mesh.
+    JAX cannot `vmap` either over a sharded axis if such a value belongs to no mesh.
     """
     mesh = jax.sharding.get_abstract_mesh()
     if not mesh.explicit_axes:

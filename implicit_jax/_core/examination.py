@@ -110,7 +110,7 @@ def examine(
         trusted = (figures[0] <= limit) & (figures[1] <= (system.derivative_tol or math.inf))
         return figures, vectors.fill(~trusted, 0, step)
 
-    no_step = on_mesh(vectors.zeros_like(operator.root)) if corrects else None
+    no_step = vectors.zeros_like(operator.root) if corrects else None
     (size, error), step = rarely(needed, take_step, (packed([guess, error], guess.dtype), no_step))
     return found._replace(step=size, error=error, correction=step)
 

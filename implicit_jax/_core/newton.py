@@ -219,9 +219,7 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
     )
 
     doubtful = (now.phase < _CONVERGED) & (_is_small(limits, now, tried) | ~accepted)
-    outcome = only_where(
-        doubtful, lambda: _test_trial(system, limits, now, tried), on_mesh(jnp.int8(0))
-    )
+    outcome = only_where(doubtful, lambda: _test_trial(system, limits, now, tried), jnp.int8(0))
     steady, taken = outcome & _IS_STEADY > 0, now.taken + accepted
     if not traits.direct:
         # An iterative solve resolves small entries only after the converged equations are zeroed.

@@ -222,7 +222,7 @@ def refine_to(
         solved = None
     else:
         usable, zeros = factors.usable, vectors.zeros_like(factors.weights(not transpose))
-        nothing = on_mesh(Solved(zeros, b, b, jnp.array(jnp.inf, operator.domain.dtype)))
+        nothing = Solved(zeros, b, b, jnp.array(jnp.inf, operator.domain.dtype))
         solved = only_where(
             usable, lambda: attempt(first, factors, vectors.fill(~usable, 0, b)), nothing
         )
@@ -401,7 +401,7 @@ def _refine_by(
         return functools.reduce(jnp.maximum, misses, jnp.where(guessed, componentwise, 0))
 
     suspect &= (size > 0) & jnp.isfinite(size)
-    return solved._replace(miss=only_where(suspect, recheck, on_mesh(jnp.zeros((), dtype))))
+    return solved._replace(miss=only_where(suspect, recheck, jnp.zeros((), dtype)))
 
 
 class _Norm(NamedTuple):

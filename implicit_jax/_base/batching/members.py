@@ -60,6 +60,7 @@ def member_count(value: jax.Array) -> jax.Array:
 
 def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` for the members that need it, at no cost when none does."""
+    otherwise = on_mesh(otherwise)
 
     def chosen_members() -> Any:
         chosen = _true_if_shared_p.bind(needed)

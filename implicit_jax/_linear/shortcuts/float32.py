@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from implicit_jax._base import on_mesh, only_where
+from implicit_jax._base import only_where
 from implicit_jax._base.programs.jaxprs import all_equations
 from implicit_jax._base.programs.precision import converted, run_in
 from implicit_jax._linear.algebra import LinearMap, Operator, Vector, vectors
@@ -56,7 +56,7 @@ class InFloat32(Method):
         ones = vectors.each(jnp.ones_like, operator.root)
         rows, columns = (vectors.scale(each.astype(space.dtype), ones) for each in weights)
         uniform = Factors(None, rows, columns, Known(condition=jnp.zeros((), space.dtype)))
-        return only_where(~even, lambda: weigh(operator), on_mesh(uniform))._replace(usable=even)
+        return only_where(~even, lambda: weigh(operator), uniform)._replace(usable=even)
 
     def apply(
         self, operator: Operator, factors: Factors, b: Vector, transpose: bool, goal: Goal

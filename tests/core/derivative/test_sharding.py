@@ -85,3 +85,24 @@ def test_a_direct_solver_gathers_the_state_and_is_right():
     solver = ij.Sparse()
     _, y, x, expected = problem(EXPLICIT, COLUMNS)
     assert_close(jax.jit(gradient_of(planted(residual, linear_solver=solver)))(y, x), expected)
+
+
+@pytest.mark.slow
+def test_a_sharded_batch_of_minima_may_have_both_bounds_and_inequalities():
+    weights = np.array([1.0, 2, 3])
+
+    def nearest(y0, p):
+        """The first entry is at its bound, and the others are on the plane."""
+        rest = p[1:] - weights[1:] * (weights[1:] @ p[1:] - 1) / 13
+        return jnp.pad(jax.lax.stop_gradient(rest), (1, 0))
+
+    solve = ij.implicit_minimum(
+        lambda y, p: jnp.sum((y - p) ** 2),
+        inequality=lambda y, p: 1 - weights @ y,
+        bounds=(0.0, None),
+    )(nearest)
+    points = np.array([-1, 1, 1.3]) + np.linspace(0, 0.1, 4)[:, None]
+    with jax.set_mesh(jax.make_mesh((4,), ("d",), axis_types=(EXPLICIT,))):
+        slopes = jax.jit(jax.vmap(jax.grad(lambda p: solve(None, p)[1])))
+        found = np.asarray(slopes(jax.device_put(points, P("d"))))
+    assert_close(found, np.tile([0, 9 / 13, -6 / 13], (4, 1)))
