@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, on_mesh, only_where, stopped
-from implicit_jax._base.batching.turns import in_turn
+from implicit_jax._base.batching.chunks import one_by_one
 from implicit_jax._base.programs.program import Program, fact, is_staging, is_tracer
 from implicit_jax._core import Active, Evidence, System, Verdict
 from implicit_jax._core.derivative.solve import InParts, needs_probe, probe_for_singular
@@ -103,7 +103,10 @@ def _run_screened(
             own = own._replace(verdict=own.verdict.or_worse(probed))
         return own[1:]
 
-    return Judgement(found.factors, *in_turn(declined, examined, found[1:]))
+    def each_member() -> tuple[Any, ...]:
+        return one_by_one(lambda own: only_where(own[0], examined, own[1]), (declined, found[1:]))
+
+    return Judgement(found.factors, *only_where(declined, each_member, found[1:]))
 
 
 def _broken(system: System, point: Point) -> Vector:
