@@ -229,17 +229,20 @@ def _cotangents_transpose(bars: Sequence[Any], *operands: Any, **_: Any) -> list
 def _identity(name: str, jvp: Any, run: Callable[..., Any] | None = None) -> core.Primitive:
     """A primitive that returns its first two operands. All operands share any leading axes."""
 
-    def batch(operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
-        pairs = list(zip(operands, axes, strict=True))
-        size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-        moved = [batching.bdim_at_front(x, axis, size) for x, axis in pairs]
+    def batch(axis_data: Any, operands: Sequence[Any], axes: Sequence[Any], **params: Any) -> Any:
+        if all(axis is None for axis in axes):
+            return primitive.bind(*operands, **params), [None, None]
+        moved = [
+            batching.bdim_at_front(x, axis, axis_data.size, axis_data.explicit_mesh_axis)
+            for x, axis in zip(operands, axes, strict=True)
+        ]
         return primitive.bind(*moved, **params), [0, 0]
 
     def first_two(*operands: Any, **_: Any) -> list[Any]:
         return list(operands[:2])
 
     primitive = new_primitive(name, run or first_two, first_two)
-    batching.primitive_batchers[primitive] = batch
+    batching.fancy_primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = jvp
     return primitive
 

@@ -13,7 +13,6 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from implicit_jax._base import stopped
 from implicit_jax._base.programs.order import derivative_order
 from implicit_jax._core import Policy
 from implicit_jax._core.derivative.rules import attach
@@ -23,7 +22,7 @@ from implicit_jax._linear.algebra import vectors
 from implicit_jax._problems.eig.basis import Clusters, require_invariance
 from implicit_jax._problems.eig.groups import Groups, in_cluster
 from implicit_jax._problems.eig.lengths import Norm, normalised
-from implicit_jax._problems.eig.pencil import Pairs, Pencil, change_in, diagonal, matmul, overlaps
+from implicit_jax._problems.eig.pencil import Pairs, change_in, diagonal, matmul, overlaps
 
 _Arrays = tuple[jax.Array, jax.Array]
 _Product = Callable[[jax.Array, jax.Array], jax.Array]
@@ -66,7 +65,7 @@ def _changes(
     grouped, order = in_cluster(groups.near)[:, None], derivative_order(rows)
     product = functools.partial(_product, order > 1)
     # A pair that is alone stays out of the products, where the NaN of a failed one would spread.
-    basis = jnp.where(grouped, rows, 0) / lengths
+    basis, start = (jnp.where(grouped, x, 0) * (1 / lengths) for x in (rows, pairs.rows))
     small = jnp.where(grouped, couplings, 0).T * units * (lengths / lengths.T)
 
     def projected(images: jax.Array) -> jax.Array:
@@ -78,20 +77,23 @@ def _changes(
         hermitian, projected(norm.pencil.times_a(basis)), jnp.where(groups.near, small, 0)
     )
     G = jnp.where(hermitian, projected(norm.pencil.times_b(basis)), 0)
-
-    def turned(turn: jax.Array, rows: jax.Array) -> jax.Array:
-        return rows + change_in(matmul(turn.T, stopped(basis))) + product(turn.T, change_in(rows))
+    H, G, onto = map(change_in, (H, G, overlaps(groups.duals, basis).astype(basis.dtype)))
+    rigid = jnp.where(groups.orthogonal[:, None], (1 / lengths) ** 2, 0)
 
     def solve(blocks: jax.Array) -> _Arrays:
-        turn, moved = _diagonalise(pairs, groups.near, blocks, change_in(H), change_in(G), product)
-        rotated = turned(turn, basis)
-        rotated = turned(_transport(norm.pencil, groups, blocks, rotated, product), rotated)
-        new = normalised(norm, pairs, pairs.rows + change_in(rotated) * lengths, unmoved=True)
+        turn, moved = _diagonalise(pairs, groups.near, blocks, H, G, product)
+        within = _transport(groups, blocks, turn, G, onto, product)
+        turn += within + product(turn, within)
+        # The loss sees the solver's vectors, so those turn, and not the corrected `basis`. Else a
+        # projector would be left with the solver's error over a power of the gap.
+        change = change_in(basis + matmul(turn.T, start)) + product(turn.T, change_in(basis))
+        new = normalised(norm, pairs, pairs.rows + change * lengths, rigid)
         return moved, change_in(jnp.where(grouped, new, simple[1]))
 
-    both = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
-    (moved, _), (exact, span_only) = map(jnp.unstack, both)
-    values = jnp.where(grouped[:, 0], _split_trace(moved) / units, simple[0])
+    moved, changes = jax.vmap(solve)(jnp.stack([groups.repeated, groups.close]))
+    exact, span_only = jnp.unstack(changes)
+    # A slice, since under a sharded `vmap` JAX cannot transpose `unstack` with a result unused.
+    values = jnp.where(grouped[:, 0], _split_trace(moved[0]) / units, simple[0])
     return change_in(values), jnp.where(order > 1, span_only, exact), span_only
 
 
@@ -115,18 +117,28 @@ def _diagonalise(
 
 
 def _transport(
-    pencil: Pencil, groups: Groups, blocks: jax.Array, rows: jax.Array, product: _Product
+    groups: Groups,
+    blocks: jax.Array,
+    between: jax.Array,
+    G: jax.Array,
+    onto: jax.Array,
+    product: _Product,
 ) -> jax.Array:
-    """The turn that keeps each block's basis nearest to the solver's, and as orthonormal."""
-    gram, onto = (
-        change_in(jnp.where(blocks, overlaps(*each), 0).astype(rows.dtype))
-        for each in ((rows, pencil.times_b(rows)), (groups.duals, rows))
-    )
+    """The turn that keeps each block's basis nearest to the solver's, and as orthonormal.
+
+    It follows the turn `between` the blocks. `onto` is the change in the basis's coordinates.
+    """
+
+    def stretched(gram: jax.Array, turn: jax.Array) -> jax.Array:
+        """The change in `ZᴴGZ`, less `turn` and its adjoint."""
+        stretch = gram + product(gram, turn)
+        return stretch + product(turn.conj().T, turn + stretch)
+
+    gram = jnp.where(blocks, stretched(G, between), 0)
+    onto = jnp.where(blocks, onto + product(onto, between), 0)
 
     def step(turn: jax.Array) -> jax.Array:
-        stretch = gram + product(gram, turn)
-        stretch += product(turn.conj().T, turn + stretch)
-        drift = onto + product(onto, turn)
+        stretch, drift = stretched(gram, turn), onto + product(onto, turn)
         rigid = (stretch + stretch.conj().T) / 4 + (drift - drift.conj().T) / 2
         return -jnp.where(blocks, jnp.where(groups.orthogonal, rigid, drift), 0)
 

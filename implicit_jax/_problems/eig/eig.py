@@ -173,7 +173,8 @@ class _Problem:
         A, B = self.matrices
         pencil = Pencil.of(A, B, jnp.finfo(self.rows.dtype).dtype)
         pairs = in_units(stopped(pencil), self.values, self.rows)
-        return pencil, pairs, find_groups(self.options.root_tol, stopped(pencil), pairs)
+        order = functools.reduce(jnp.maximum, map(derivative_order, jax.tree.leaves((A, B))))
+        return pencil, pairs, find_groups(self.options.root_tol, stopped(pencil), pairs, order)
 
     @functools.cached_property
     def _posed(self) -> tuple[Pairs, Groups, Bordered, Pair]:

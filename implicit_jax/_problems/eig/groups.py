@@ -21,7 +21,8 @@ class Groups(NamedTuple):
     """Four partitions of the pairs, read as `k × k` masks. Each refines the one before it.
 
     Attributes:
-        near: A bordered solve would lose digits to the gap, so these share one border.
+        near: A bordered solve would lose digits to the gap, or the gap would magnify the
+            solver's error in a projector. These share one border.
         labels: A row for each of the other three, in which the pairs of a cluster have one number.
         residuals: The norm of each pair's residual, in its units and for a vector of length one.
         errors: The part of the residual that may pass the root check. Gaps are compared with it.
@@ -65,7 +66,8 @@ def in_cluster(mask: jax.Array) -> jax.Array:
 
 
 @compiled(static=1)
-def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
+def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs, order: jax.Array) -> Groups:
+    """`order` is that of the derivative."""
     rows, units = pairs.rows, pairs.value_units
     images = pencil.times_b(rows)
     mismatch = pencil.times_a(rows) / units[:, None] - pairs.safe_values[:, None] * images
@@ -87,6 +89,14 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
     alone = jnp.eye(len(rows), dtype=bool)
     near = within(jnp.maximum(eps**0.25, GAP_MARGIN * _pairwise_max(errors)))
     near &= ~_pairwise_max(~pairs.valid)
+    gaps = jnp.abs(pairs.differences) / _pairwise_max(units)
+
+    def magnified(coupling: jax.Array) -> jax.Array:
+        """The loss meets the vectors' error with derivatives that grow by `1 / gap` each order."""
+        # That error is `coupling / gap` towards the other vector, and the residual elsewhere.
+        worst, powers = _pairwise_max(residuals), gaps**2 * jnp.where(order > 1, gaps, 1)
+        return (GAP_MARGIN * (coupling + worst * gaps) > powers) & (worst <= 2 * (root_tol or 0))
+
     never, zeros = jnp.zeros_like(pairs.valid), jnp.zeros_like(rows)
     apart = Groups(alone, _own_labels((3, len(rows))), residuals, errors, never, lengths, zeros)
 
@@ -98,25 +108,29 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
         norms = lengths * jnp.sqrt(weights)
         scale = 1 / norms[:, None]
         metric = scale * jnp.where(hermitian, images, rows)
-        group = alike(_components(near))
+        coupling = jnp.abs(overlaps(rows, mismatch)) / (lengths[:, None] * lengths)
+        inexact = ~alone & (coupling > (root_tol or jnp.inf) * gaps)
+        mixed = inexact & (coupling > eps**0.5)
+        # A wider group must not hide a pair from the root check, or share in its failure.
+        failing = jnp.where(near, mixed, inexact).any(axis=0)
+        wider = magnified(jnp.maximum(coupling, coupling.T)) & ~_pairwise_max(failing)
+        group = alike(_components(near | wider))
         gram = jnp.where(group & ~alone, overlaps(metric, scale * rows), alone)
         inverse = invert(gram + _STABLE_ULPS * eps * alone.astype(gram.dtype))
 
         # Defective eigenvalues have dependent vectors, and a poor solver mixes them. Such pairs
         # stay ungrouped, so that their own checks report them.
-        coupling = jnp.abs(overlaps(rows, mismatch)) / (lengths[:, None] * lengths)
-        gaps = jnp.abs(pairs.differences) / _pairwise_max(units)
-        mixed = group & ~alone & (coupling > jnp.maximum(eps**0.5, (root_tol or jnp.inf) * gaps))
         dependent = alone & ~(jnp.abs(inverse) < eps**-0.5)
-        kept = group & ~(group & (mixed | dependent).any(axis=0)).any(axis=1)
+        kept = group & ~(group & ((group & mixed) | dependent).any(axis=0)).any(axis=1)
         gram, inverse = (jnp.where(kept, x, alone) for x in (gram, inverse))
         group = kept | alone
         inverse = 2 * inverse - matmul(inverse, matmul(gram, inverse))
-        skew = (jnp.abs(jnp.where(alone, 0, gram)) > orthogonal_tol).any(axis=1)
 
         repeated = within(GAP_MARGIN * _pairwise_max(jnp.minimum(errors, _STABLE_ULPS * eps)))
         # A small `vᴴBv` magnifies the error of the eigenvalue.
         unresolved = within(GAP_MARGIN * _pairwise_max(errors / jnp.minimum(weights, 1)))
+        # Across a resolved gap, the vectors of a Hermitian pencil are skew only by their error.
+        skew = (unresolved & ~alone & (jnp.abs(gram) > orthogonal_tol)).any(axis=1)
         # The scale of a value near zero is its distance to other groups. Capping that at the median
         # keeps a few huge values from making all the rest `close`.
         sizes = jnp.abs(pairs.safe_values) * units
@@ -135,7 +149,8 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs) -> Groups:
             matmul(jnp.conj(inverse), metric),
         )
 
-    return only_where(in_cluster(near).any(), together, apart)
+    possible = near | magnified(_pairwise_max(residuals))
+    return only_where(in_cluster(possible).any(), together, apart)
 
 
 def _pairwise_max(each: jax.Array) -> jax.Array:

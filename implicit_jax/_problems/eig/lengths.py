@@ -1,6 +1,5 @@
 """Keeping the length and the phase that the solver gave each vector."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -70,11 +69,15 @@ def _read_norm(pencil: Pencil, pairs: Pairs) -> tuple[jax.Array, jax.Array]:
     return is_weighted & ~is_plain, is_weighted & is_plain & pairs.valid.any()
 
 
-@functools.partial(jax.jit, static_argnames="unmoved")
-def normalised(norm: Norm, pairs: Pairs, rows: jax.Array, *, unmoved: bool = False) -> jax.Array:
+@jax.jit
+def normalised(
+    norm: Norm, pairs: Pairs, rows: jax.Array, rigid: jax.Array | None = None
+) -> jax.Array:
     """`rows`, with the lengths and the phases of the vectors of `pairs`.
 
-    If they are `unmoved`, they differ from those only in their derivatives.
+    With `rigid`, they differ from those only in their derivatives. It is `1 / vᴴBv` for a row that
+    already turns so as to keep `vᴴBv`, and else zero. Any change in that is from the solver's
+    error. It is not undone, since a projector would see it divided by the gap.
     """
     # A pair that has failed must not turn a zero cotangent into NaN.
     valid = pairs.valid[:, None]
@@ -86,9 +89,12 @@ def normalised(norm: Norm, pairs: Pairs, rows: jax.Array, *, unmoved: bool = Fal
     square = product(start, pairs.rows).real
 
     def relative(value: jax.Array) -> jax.Array:
-        return 1 + change_in(value / square) if unmoved else value / square
+        return value / square if rigid is None else 1 + change_in(value / square)
 
-    scale = lax.rsqrt(relative(product(norm.duals(safe), safe).real))
+    stretch = relative(product(norm.duals(safe), safe).real)
+    if rigid is not None:
+        stretch /= 1 + change_in(rigid * product(norm.pencil.times_b(safe), safe).real)
+    scale = lax.rsqrt(stretch)
     if jnp.iscomplexobj(rows):
         overlap = relative(product(start, safe))
         scale = scale * jnp.sqrt(jnp.conj(overlap) / overlap)

@@ -19,6 +19,7 @@ M, E, F, G = RANDOM.normal(size=(4, N, N))
 Q = np.linalg.qr(M)[0]
 U = np.linalg.qr(M + 1j * G)[0]
 GAPS = [1e-2, 1e-4, 1e-7, 1e-10, 1e-13, 1e-15, 0.0]
+DERIVATIVE_TOL = 0.02  # The default.
 
 
 def levels(gap, size=2):
@@ -314,3 +315,66 @@ def test_one_vector_of_a_near_pair_has_its_second_derivative_inside_a_scan(mode)
 
     expected = sum(-2 * np.sum((change[0, 1:] / (x[1:] - x[0])) ** 2) for x in (w, levels(0.5)))
     assert jax.jit(mode(total))(0.0) == pytest.approx(expected, rel=1e-9)
+
+
+def rough_pencil(gap, roughness, dtype, count):
+    """One loss on `Av = λBv`, through a rough solver and through LAPACK."""
+    root = np.eye(N) + F / 8
+    A, B = root @ matrix(0, levels(gap)) @ root.T, root @ root.T
+
+    def loss(eig, t):
+        pencil = A + t * (E + E.T), B + t * (G + G.T) / 10
+        return invariant(*eig(*(x.astype(float if eig is exact else dtype) for x in pencil)))
+
+    def rough(A, B):
+        # Each pair has an error of its own, so the vectors are not quite orthogonal.
+        each = [exact(A + roughness * np.cos(k + 1) * (M + M.T), B) for k in range(count)]
+        values = np.array([w[k] for k, (w, _) in enumerate(each)], dtype)
+        return values, np.stack([V[:, k] for k, (_, V) in enumerate(each)], 1).astype(dtype)
+
+    exact, like = scipy.linalg.eigh, (np.zeros(count, dtype), np.zeros((N, count), dtype))
+    eig = ij.implicit_eig(external=True, result_like=like)(rough)
+    return functools.partial(loss, eig), functools.partial(loss, exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3, N])
+@pytest.mark.parametrize(
+    ("dtype", "gap", "roughness"),
+    [(np.float32, 1e-2, 1e-5), (float, 1e-5, 1e-9), (float, 1e-2, 1e-6)],
+)
+def test_the_gap_does_not_magnify_a_rough_solvers_error_in_a_projector(
+    dtype, gap, roughness, count
+):
+    found, exact = rough_pencil(gap, roughness, dtype, count)
+    expected = differences(exact, 2)
+    assert jax.jit(jax.hessian(found))(0.0) == pytest.approx(expected, rel=DERIVATIVE_TOL)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_projector_on_rough_vectors():
+    found, exact = rough_pencil(5e-3, 1e-6, float, 3)
+    assert jax.grad(found)(0.0) == pytest.approx(differences(exact, 1), rel=DERIVATIVE_TOL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [3, N])
+@pytest.mark.parametrize("inside", [True, False])
+def test_a_batch_of_clusters_sharded_over_an_explicit_mesh(count, inside):
+    mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Explicit,))
+    w = np.stack([levels(gap) for gap in (0.5, 0.0, 1e-5, 0.1)])
+
+    @ij.implicit_eig()
+    def eig(A):
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(A))
+        return values[:count], vectors[:, :count]
+
+    def loss(t, w, eig=eig):
+        return invariant(*eig(matrix(t, w)))
+
+    outside = jax.grad(lambda t, w: jax.vmap(loss)(t, w).sum())
+    with jax.set_mesh(mesh):
+        slopes = jax.jit(jax.vmap(jax.grad(loss)) if inside else outside)
+        found = slopes(*jax.device_put((np.zeros(4), w), jax.P("i")))
+    expected = [differences(functools.partial(loss, w=x, eig=np.linalg.eigh), 1) for x in w]
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
