@@ -52,7 +52,7 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
         def over(count: int) -> Callable[..., Any]:
             return _guard(jax.vmap(fn, axes), work * count, stacked=stacks)
 
-        sharded = any(is_split(jax.typeof(leaf)) for leaf in leaves)
+        split = [aval.sharding for aval in map(jax.typeof, leaves) if is_split(aval)]
         symbolic = jax.export.is_symbolic_dim(size * work)
 
         def chunked() -> Any:
@@ -70,10 +70,27 @@ def _guard(fn: Callable[..., Any], work: int, *, stacked: bool) -> Callable[...,
             )
             return jax.tree.map(lambda x: x.reshape(len(x) * chunk, *x.shape[2:])[:size], results)
 
-        if not stacks or symbolic or sharded or size * work <= _MAX_WORK or size <= 1:
+        def on_each_device() -> Any:
+            # JAX cannot loop over an axis that is spread over devices, but each can over its part.
+            mesh, own = split[0].mesh, jax.P(split[0].spec[0])
+            specs = [own if each else jax.P() for each in mapped]
+            placed = jax.sharding.reshard(leaves, [jax.NamedSharding(mesh, x) for x in specs])
+            return jax.shard_map(
+                lambda parts: jax.vmap(guarded, axes)(*tree.unflatten(parts)),
+                mesh=mesh,
+                in_specs=(specs,),
+                out_specs=own,
+                axis_names=set(jax.tree.leaves(tuple(own))),
+                check_vma=False,
+            )(placed)
+
+        by_members = all(x.spec[0] is not None and not any(x.spec[1:]) for x in split)
+        if not stacks or symbolic or not by_members or size * work <= _MAX_WORK or size <= 1:
             results = over(size)(*args)
         else:
-            results = lax.platform_dependent(cpu=chunked, default=lambda: jax.vmap(fn, axes)(*args))
+            results = lax.platform_dependent(
+                cpu=on_each_device if split else chunked, default=lambda: jax.vmap(fn, axes)(*args)
+            )
         return results, jax.tree.map(lambda _: True, results)
 
     return guarded

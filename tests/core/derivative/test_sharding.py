@@ -1,6 +1,8 @@
 """With a Krylov solver, a sharded state is never gathered."""
 
 import contextlib
+import math
+import re
 
 import jax
 import jax.numpy as jnp
@@ -106,3 +108,35 @@ def test_a_sharded_batch_of_minima_may_have_both_bounds_and_inequalities():
         slopes = jax.jit(jax.vmap(jax.grad(lambda p: solve(None, p)[1])))
         found = np.asarray(slopes(jax.device_put(points, P("d"))))
     assert_close(found, np.tile([0, 9 / 13, -6 / 13], (4, 1)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize(
+    ("shape", "spec"),
+    [
+        ((64,), P("d")),
+        ((64,), P(("d", "e"))),
+        ((16, 4), P("d")),
+        ((4, 16), P(None, "d")),
+        ((4, 16), P("e", "d")),
+    ],
+    ids=str,
+)
+def test_each_device_gives_lapack_its_members_in_small_chunks(shape, spec, mode):
+    """A larger chunk would take threads from the pool that the devices run on, and can deadlock."""
+    matrix = 3 * np.eye(30) + np.random.default_rng(0).normal(size=(30, 30)) / 6
+    unit, scales = np.linalg.solve(matrix, np.ones(30)), np.linspace(1, 2, 64).reshape(shape)
+    solve = planted(lambda y, a: a * (matrix @ y) - 1, on_failure="nan")
+    slopes = mode(lambda a: solve(unit / jax.lax.stop_gradient(a), a))
+    for _ in shape:
+        slopes = jax.vmap(slopes)
+    with jax.set_mesh(jax.make_mesh((2, 2), ("d", "e"), axis_types=(EXPLICIT,) * 2)):
+        placed = jax.device_put(scales, spec)
+        compiled = jax.jit(slopes).lower(placed).compile()
+        stacks = re.findall(r"= \(f64\[([\d,]+)\].*getrf", compiled.as_text())
+        assert stacks and all(math.prod(map(int, x.split(","))) * 30 < 200_000 for x in stacks)
+        # JAX 0.10 gathers between the two levels, if each has an axis of its own.
+        assert "all-gather" not in compiled.as_text() or spec == P("e", "d")
+        found = np.asarray(compiled(placed))
+    assert_close(found, -unit / scales[..., None] ** 2)
