@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from implicit_jax._base import on_mesh
 from implicit_jax._linear.algebra import in_chunks, vectors
 from implicit_jax._linear.algebra.reductions import computed_together, magnitude, peaks_and_sums
 
@@ -55,7 +56,7 @@ def _in_a_loop(matrix: jax.Array) -> Inverse:
 
     def clear_column(k: jax.Array, both: jax.Array) -> jax.Array:
         column = line(both, k, 1)
-        candidates = jnp.where(places >= k, magnitude(column), -1), places, 1 / column
+        candidates = jnp.where(places >= k, magnitude(column), -1), on_mesh(places), 1 / column
         _, best, reciprocal = lax.reduce(candidates, none, _better_pivot, (0, 1))
         pivot = reciprocal * line(both, best, 0)
         swapped = jnp.where(places == best, line(both, k, 0), both)

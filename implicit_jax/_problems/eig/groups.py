@@ -15,6 +15,9 @@ from implicit_jax._problems.eig.pencil import Pairs, Pencil, epsilon, invert, ma
 GAP_MARGIN = 4 / SINGULAR_SHARE
 # The residual of a pair from a backward stable solver, in multiples of `eps`.
 _STABLE_ULPS = 16
+# A vector is left out of its group, for the root check to report, if it is mixed with another by
+# this many times `root_tol`. That check allows `root_tol (1 + ‖y‖)`, so it may pass a smaller mix.
+_MIX_MARGIN = 4
 
 
 class Groups(NamedTuple):
@@ -109,7 +112,7 @@ def find_groups(root_tol: float | None, pencil: Pencil, pairs: Pairs, order: jax
         scale = 1 / norms[:, None]
         metric = scale * jnp.where(hermitian, images, rows)
         coupling = jnp.abs(overlaps(rows, mismatch)) / (lengths[:, None] * lengths)
-        inexact = ~alone & (coupling > (root_tol or jnp.inf) * gaps)
+        inexact = ~alone & (coupling > _MIX_MARGIN * (root_tol or jnp.inf) * gaps)
         mixed = inexact & (coupling > eps**0.5)
         # A wider group must not hide a pair from the root check, or share in its failure.
         failing = jnp.where(near, mixed, inexact).any(axis=0)

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
 
 from implicit_jax._base import is_array, stopped
+from implicit_jax._base.programs.jaxprs import lower_by
 from implicit_jax._linear.algebra import (
     Entries,
     Matrix,
@@ -164,7 +165,7 @@ def _power_of_two(size: jax.Array) -> jax.Array:
 _change_p = core.Primitive("change_in")
 _change_p.def_impl(jnp.zeros_like)
 _change_p.def_abstract_eval(lambda value: value)
-mlir.register_lowering(_change_p, mlir.lower_fun(jnp.zeros_like, multiple_results=False))
+lower_by(_change_p, jnp.zeros_like)
 batching.defvectorized(_change_p)
 ad.defjvp(_change_p, lambda tangent, _: tangent)
 patterns.declare(_change_p, lambda _, operand: [operand])

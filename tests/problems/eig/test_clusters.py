@@ -358,8 +358,23 @@ def test_the_gradient_of_a_projector_on_rough_vectors():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [3, N])
-@pytest.mark.parametrize("inside", [True, False])
+@pytest.mark.parametrize("angle", [1.1e-3, 1.5e-3, 3e-3])
+def test_a_projector_on_vectors_that_are_mixed_by_about_root_tol(angle):
+    w, mixing = levels(1e-4), np.eye(N)[:, :3]
+    mixing[1, 0] = angle
+    mixed = ij.implicit_eig()(lambda A: (w[:3], Q @ (mixing / np.linalg.norm(mixing, axis=0))))
+
+    def projector(t):
+        vectors = mixed(matrix(t, w))[1][:, :2]
+        return vectors @ vectors.T
+
+    outwards = Q[:, 2:] @ (Q[:, 2:].T @ (E + E.T) @ Q[:, :2] / (w[:2] - w[2:, None])) @ Q[:, :2].T
+    expected = outwards + outwards.T
+    assert np.abs(jax.jacrev(projector)(0.0) - expected).max() < 2 * angle * np.abs(expected).max()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("count", "inside"), [(2, True), (3, False), (N, True), (N, False)])
 def test_a_batch_of_clusters_sharded_over_an_explicit_mesh(count, inside):
     mesh = jax.make_mesh((2,), ("i",), axis_types=(jax.sharding.AxisType.Explicit,))
     w = np.stack([levels(gap) for gap in (0.5, 0.0, 1e-5, 0.1)])
