@@ -1,6 +1,7 @@
 """Reading and re-running jaxprs, in ways that hold on every supported JAX."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -11,7 +12,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 from jax.interpreters import mlir
 
-from implicit_jax._base.programs.layout import scan_counts
+from implicit_jax._base.programs.layout import nominal, scan_counts, shape_of
 from implicit_jax._base.settings import lowered_as_traced
 
 # Primitives that only call a jaxpr, and the parameter that holds it.
@@ -142,6 +143,12 @@ def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from all_equations(inner)
+
+
+def largest_value(jaxpr: core.Jaxpr) -> int:
+    """The number of entries in the largest value that a jaxpr computes."""
+    values = (value for each in all_equations(jaxpr) for value in each.outvars)
+    return max((nominal(math.prod(shape_of(value))) for value in values), default=0)
 
 
 def live_equations(

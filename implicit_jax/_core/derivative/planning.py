@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse
 from jax.extend import core
 
-from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device, shape_of
+from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device
+from implicit_jax._base.programs.jaxprs import largest_value
 from implicit_jax._base.programs.keys import content_key
 from implicit_jax._base.programs.program import Program, cached, fact, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
@@ -101,7 +102,9 @@ def _structure(system: Equation, known: Sequence[np.ndarray | None]) -> Structur
         largest_array=max(
             (nominal(math.prod(aval.shape)) for aval in system.argument_avals), default=0
         ),
-        largest_value=_largest_value(system),
+        largest_value=max(
+            (largest_value(alone) for _, alone in _equations_of_y(system)), default=0
+        ),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         multipliers=system.multipliers,
         kind=system.kind,
@@ -208,13 +211,6 @@ def _refuse_coupling(system: System) -> None:
                 "such as psum or ppermute, but each member is differentiated alone. Call the "
                 "solver outside the shard_map or vmap, on the whole y, with a Krylov linear solver."
             )
-
-
-def _largest_value(system: Equation) -> int:
-    inner = (each for _, alone in _equations_of_y(system) for each in all_equations(alone))
-    return max(
-        (nominal(math.prod(shape_of(value))) for each in inner for value in each.outvars), default=0
-    )
 
 
 def _equations_of_y(system: Equation) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:

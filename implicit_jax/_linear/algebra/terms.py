@@ -4,14 +4,14 @@ Pseudo-random signs stop the terms of a product from cancelling.
 """
 
 import functools
-import math
 from collections.abc import Callable
 
 import jax
 from jax import lax
 
-from implicit_jax._base import all_equations, nominal, on_mesh, shape_of
+from implicit_jax._base import on_mesh
 from implicit_jax._base.batching.members import zeros_like_result
+from implicit_jax._base.programs.jaxprs import largest_value
 from implicit_jax._base.programs.program import stage
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.algebra.operator import LinearMap
@@ -58,7 +58,5 @@ def _traced(product: LinearMap, like: Vector) -> tuple[LinearMap, bool]:
     if vectors.count(like) > MAX_BATCHED:
         return product, False
     closed = stage(lambda *x: product(list(x)), list(map(jax.typeof, like)))[0]
-    values = (value for each in all_equations(closed.jaxpr) for value in each.outvars)
-    small = all(nominal(math.prod(shape_of(value))) <= MAX_BATCHED for value in values)
     run = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
-    return lambda x: run(*x), small
+    return lambda x: run(*x), largest_value(closed.jaxpr) <= MAX_BATCHED

@@ -83,7 +83,7 @@ def find_active(
     sides, exact = _as_given(problem, residual)
     answer = space.unflatten(problem.start)
     given = ActiveSet(space.unflatten(sides), answer, [], [], [], Verdict.passed())
-    return only_where(~exact, search, on_mesh(given))
+    return only_where(~exact, search, given)
 
 
 def _as_given(problem: Complementarity, residual: jax.Array) -> tuple[jax.Array, jax.Array]:
