@@ -12,18 +12,17 @@ Each of these solves is one iteration of the same loop, so that the solve is com
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from implicit_jax._base import any_member, on_mesh
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, magnitude, packed, term_sizes, vectors
+from implicit_jax._linear.algebra import Operator, Vector, magnitude, term_sizes, updated, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -76,7 +75,7 @@ class _Expansion(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    """The loop's scalar results, packed into one array. Flags are stored as zero or one.
+    """The loop's scalar results.
 
     Attributes:
         defined: Whether the residual and its slope are finite at `y + δ`.
@@ -84,28 +83,28 @@ class _Estimates(NamedTuple):
         contracts: Whether the second step is far shorter than the first, and stays in the domain.
     """
 
-    size: Any
-    defined: Any
-    can_stop: Any
-    first_power: Any
-    growth: Any
-    jump: Any
-    contracts: Any
+    size: jax.Array
+    first_power: jax.Array
+    error: jax.Array
+    defined: jax.Array
+    can_stop: jax.Array
+    contracts: jax.Array
 
 
 class _State(NamedTuple):
     """`new_r` is `r(y + δ)`. `weights` scale each unknown by `δ` and the random start."""
 
     number: jax.Array
+    going: jax.Array
     rhs: Vector
     step: Vector
     weights: Vector
     new_r: Vector
-    estimates: jax.Array
+    estimates: _Estimates
 
 
-def find_step(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
-    """Returns `δ` (zero if it leaves the domain), and the array `[‖δ‖, derivative error]`."""
+def find_step(site: Site, reporting: bool) -> tuple[Vector, tuple[jax.Array, jax.Array]]:
+    """Returns `δ` (zero if it leaves the domain), with `‖δ‖` and the derivative's error."""
     system, operator, found = site.system, site.operator, site.found
     residual, tolerance = operator.residual(), system.derivative_tol
     if (tolerance in (None, math.inf) and not reporting) or not (
@@ -113,35 +112,35 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, jax.Array]:
     ):
         solved = _solve(site, residual)
         (size,) = vectors.together([_distance_to_root(site, solved)])
-        return _finite(vectors.scale(-1, solved.x)), packed(
-            [_size_or_guess(site, solved, size), found.error], size.dtype
+        return _finite(vectors.scale(-1, solved.x)), (
+            _size_or_guess(site, solved, size),
+            found.error,
         )
 
-    last = _LAST_POWER if system.converged else _SECOND_STEP
-    start = packed(_Estimates(0, 0, 0, 1, 0, 0, 0), system.state.dtype)
+    zero, no = jnp.zeros((), system.state.dtype), jnp.bool_(False)
+    start = _Estimates(zero, zero, zero, no, no, no)
     root, residual = site.join(operator.root), site.join(residual)
     rhs = vectors.scale(-1, residual)
     end = lax.while_loop(
-        lambda now: (now.number <= last) & any_member(_Estimates(*now.estimates).can_stop == 0),
+        lambda now: now.going,
         functools.partial(_advance, site, None if reporting else tolerance),
-        on_mesh(_State(jnp.int32(_STEP), rhs, root, root, residual, start)),
+        on_mesh(_State(jnp.int32(_STEP), jnp.bool_(True), rhs, root, root, residual, start)),
     )
-    estimates = _Estimates(*end.estimates)
-    error = jnp.where(estimates.can_stop > 0, 0, jnp.maximum(estimates.growth, estimates.jump))
+    estimates = end.estimates
     step = end.step
     if system.codomain is system.state:
         # Apply the second step too. It matters for an entry that is far smaller than its error.
-        needless = (estimates.contracts == 0) | (estimates.can_stop > 0)
+        needless = ~estimates.contracts | estimates.can_stop
         step = vectors.subtract(step, vectors.fill(needless, 0, end.rhs))
-    step = site.split(vectors.fill(estimates.defined == 0, 0, step))
+    step = site.split(vectors.fill(~estimates.defined, 0, step))
     if system.slack:
         step[-1] = jnp.zeros_like(step[-1])
-    return step, packed([estimates.size, error], error.dtype)
+    return step, (estimates.size, estimates.error)
 
 
 def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     system, root = site.system, site.join(site.operator.root)
-    old, order, first = _Estimates(*now.estimates), system.forward_order(), now.number == _STEP
+    old, order, first = now.estimates, system.forward_order(), now.number == _STEP
     solved, square = _solve(site, site.split(now.rhs)), system.codomain is system.state
     v, left, terms = map(site.join, (solved.x, solved.left, solved.terms))
     image = vectors.subtract(now.rhs, left)
@@ -150,7 +149,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     weights = vectors.select(now.number <= _RANDOM_START, new_weights, now.weights)
 
     # Where the step leaves the residual's domain, the second derivative is taken at `y` itself.
-    fraction = jnp.where(first, 1, old.defined * (1 - _SAMPLE_OFFSET))
+    fraction = jnp.where(first, 1, old.defined.astype(old.size.dtype) * (1 - _SAMPLE_OFFSET))
     y, final = vectors.add_scaled(root, fraction, step), now.number == _SECOND_STEP
     if not system.converged:
         y = vectors.select(final, vectors.add_scaled(root, 1, vectors.subtract(step, v)), y)
@@ -229,12 +228,25 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     too_long = second_length > first_length / _MIN_REDUCTION
     jump = jnp.where(too_long, second_length / first_length, 0 if order else 2 * peak)
     growth = magnitude(jnp.where(peak == 0, 0, jnp.sqrt(peak / old.first_power)))
-    jump = jnp.where((old.defined > 0) | (order > 0), jump, jnp.inf)
+    jump = jnp.where(old.defined | (order > 0), jump, jnp.inf)
     contracts = defined & (second_length <= _MAX_CONTRACTION * first_length)
-    new = packed(_Estimates(size, defined, can_stop, peak, growth, jump, contracts), size.dtype)
-    set_in = np.array([_STEP, _STEP, _STEP, _FIRST_POWER, _LAST_POWER, *[_SECOND_STEP] * 2])
-    estimates = jnp.where(set_in == now.number, new, now.estimates)
-    return _State(now.number + 1, rhs, step, weights, new_r, estimates)
+    error = jnp.where(now.number == _LAST_POWER, growth, old.error)
+    changes = {}
+    if not system.converged:
+        error = jnp.where(final, jnp.maximum(error, jump), error)
+        changes["contracts"] = final & contracts
+    estimates = updated(
+        old,
+        size=jnp.where(first, size, old.size),
+        defined=jnp.where(first, defined, old.defined),
+        can_stop=jnp.where(first, can_stop, old.can_stop),
+        first_power=jnp.where(now.number == _FIRST_POWER, peak, old.first_power),
+        error=jnp.where(old.can_stop, 0, error),
+        **changes,
+    )
+    last = _LAST_POWER if system.converged else _SECOND_STEP
+    going = (now.number < last) & any_member(~estimates.can_stop)
+    return _State(now.number + 1, going, rhs, step, weights, new_r, estimates)
 
 
 def _solve(site: Site, b: Vector) -> Solved:

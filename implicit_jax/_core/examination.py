@@ -14,7 +14,7 @@ from implicit_jax._base.batching.chunks import rarely
 from implicit_jax._core import correction
 from implicit_jax._core.equation import Point
 from implicit_jax._core.system import Findings, System
-from implicit_jax._linear.algebra import Operator, Vector, packed, term_sizes, vectors
+from implicit_jax._linear.algebra import Operator, Vector, computed_together, term_sizes, vectors
 from implicit_jax._linear.condition import conditioning
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.tolerances import (
@@ -88,6 +88,8 @@ def examine(
     needed = (needed | reporting | bool(system.slack is not None)) & finite
     needed &= jnp.isfinite(residual_size) & (residual_size > 0)
 
+    condition, guess, needed = computed_together([condition, guess, needed])
+
     error = on_mesh(jnp.zeros_like(guess))
     if not (traits.direct or operator.supports(False)):
         error += jnp.nan
@@ -102,7 +104,7 @@ def examine(
         return found._replace(postponed=needed)
     corrects = checks_error and not (system.converged or reporting)
 
-    def take_step() -> tuple[jax.Array, Vector | None]:
+    def take_step() -> tuple[tuple[jax.Array, jax.Array], Vector | None]:
         site = correction.Site(system, point, operator, factors, terms(), found, limit)
         step, figures = correction.find_step(site, reporting)
         if not corrects:
@@ -111,7 +113,7 @@ def examine(
         return figures, vectors.fill(~trusted, 0, step)
 
     no_step = vectors.zeros_like(operator.root) if corrects else None
-    (size, error), step = rarely(needed, take_step, (packed([guess, error], guess.dtype), no_step))
+    (size, error), step = rarely(needed, take_step, ((guess, error), no_step))
     return found._replace(step=size, error=error, correction=step)
 
 

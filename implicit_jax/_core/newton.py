@@ -19,7 +19,7 @@ from implicit_jax._base.batching.members import zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
-from implicit_jax._linear.algebra import Operator, Vector, computed_together, term_sizes, vectors
+from implicit_jax._linear.algebra import Operator, Vector, term_sizes, updated, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
 from implicit_jax._linear.singular.shifted import solve_in_range
@@ -94,6 +94,7 @@ class _State(NamedTuple):
     phase: jax.Array
     taken: jax.Array
     steady: jax.Array
+    going: jax.Array
 
 
 class _Trial(NamedTuple):
@@ -150,9 +151,10 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
         phase=jnp.int8(_ACCEPTING),
         taken=jnp.int32(-1),
         steady=jnp.int8(0),
+        going=jnp.bool_(True),
     )
     end = lax.while_loop(
-        lambda now: any_member(now.phase < _CONVERGED),
+        lambda now: any_member(now.going),
         functools.partial(_advance, system, point, limits),
         on_mesh(start),
     )
@@ -218,7 +220,7 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
         traits.entrywise, tol, now, tried._replace(step=step), jnp.isfinite(lengths[0])
     )
 
-    doubtful = (now.phase < _CONVERGED) & (_is_small(limits, now, tried) | ~accepted)
+    doubtful = now.going & (_is_small(limits, now, tried) | ~accepted)
     outcome = only_where(doubtful, lambda: _test_trial(system, limits, now, tried), jnp.int8(0))
     steady, taken = outcome & _IS_STEADY > 0, now.taken + accepted
     if not traits.direct:
@@ -242,18 +244,19 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
     if_rejected = jnp.where(passes, _ACCEPTING, jnp.where(stalled, _TRYING_ZERO, _TESTING))
     failure = jnp.where(now.taken < limits.max_steps, Cause.NEWTON_STALLED, Cause.OUT_OF_STEPS)
     end = jnp.where(last, jnp.where(outcome & _IS_ROOT > 0, _CONVERGED, failure), now.phase)
-    scalars = [
-        jnp.where(accepted, 1, damping),
-        jnp.where(accepted, if_accepted, jnp.where(searching, if_rejected, end)).astype(jnp.int8),
-        taken,
-        jnp.where(accepted, streak, now.steady),
-    ]
-    return _State(
-        vectors.select(accepted | (outcome & _IS_ROOT > 0), trial, now.y),
-        vectors.select(accepted, step, vectors.fill(outcome & _IS_ROOT > 0, 0, now.step)),
-        vectors.select(accepted, rhs, now.residual),
-        factors,
-        *computed_together(scalars),
+    phase = jnp.where(accepted, if_accepted, jnp.where(searching, if_rejected, end))
+    return updated(
+        now,
+        damping=jnp.where(accepted, 1, damping),
+        phase=phase,
+        taken=taken,
+        steady=jnp.where(accepted, streak, now.steady),
+        going=phase < _CONVERGED,
+    )._replace(
+        y=vectors.select(accepted | (outcome & _IS_ROOT > 0), trial, now.y),
+        step=vectors.select(accepted, step, vectors.fill(outcome & _IS_ROOT > 0, 0, now.step)),
+        residual=vectors.select(accepted, rhs, now.residual),
+        factors=factors,
     )
 
 
@@ -396,4 +399,4 @@ def _is_shorter(sums: list[jax.Array], ratio: jax.Array) -> jax.Array:
     """Whether `‖new‖ <= ratio ‖old‖` in the 1-norm, or in the 2-norm if its square is in range."""
     new, old, new_square, old_square = sums
     in_range = (old_square > jnp.finfo(old.dtype).tiny ** 0.8) & jnp.isfinite(old_square)
-    return (in_range & (new_square <= ratio**2 * old_square)) | (new <= ratio * old)
+    return (in_range & (new_square <= ratio * (ratio * old_square))) | (new <= ratio * old)

@@ -15,10 +15,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from implicit_jax._base import across_members, any_member, on_mesh, only_where
+from implicit_jax._base import any_member, on_mesh, only_where
 from implicit_jax._base.batching.chunks import one_by_one, rarely
 from implicit_jax._linear.algebra import (
     LinearMap,
@@ -26,7 +25,7 @@ from implicit_jax._linear.algebra import (
     Vector,
     image_and_terms,
     magnitude,
-    packed,
+    updated,
     vectors,
 )
 from implicit_jax._linear.fallback import stages
@@ -64,7 +63,7 @@ class Solved(NamedTuple):
 
 
 class _Scalars(NamedTuple):
-    """The numbers that pass from one round to the next. Flags among them are zero or one.
+    """The numbers that pass from one round to the next.
 
     Attributes:
         error: The weighted norm of what is left to solve for.
@@ -76,21 +75,26 @@ class _Scalars(NamedTuple):
         change: The last correction relative to `x`, for a method that leaves a smooth error.
     """
 
-    error: Any
-    miss: Any
-    size: Any = 1
-    length: Any = 1
-    spent: Any = 0
-    going: Any = True
-    retrying: Any = False
-    change: Any = 1
+    error: jax.Array
+    miss: jax.Array
+    size: jax.Array
+    length: jax.Array
+    change: jax.Array
+    spent: jax.Array
+    going: jax.Array
+    retrying: jax.Array
+
+    @classmethod
+    def starting_at(cls, error: jax.Array) -> "_Scalars":
+        one = jnp.ones((), error.dtype)
+        return cls(error, error, one, one, one, jnp.int32(0), jnp.bool_(True), jnp.bool_(False))
 
 
 class _Round(NamedTuple):
     x: Vector
     left: Vector
     terms: Vector
-    scalars: jax.Array
+    scalars: _Scalars
 
 
 def checked_solve(
@@ -152,23 +156,17 @@ def checked_solve(
     if step is None or traits.krylov or not traits.inverts:
         return attempt()
 
-    def again(carried: tuple[Vector, jax.Array]) -> tuple[Vector, jax.Array]:
-        x, (miss, passes) = carried
-        new_x, new_miss = attempt(1 - passes_of(carried))
+    def again(carried: tuple[Vector, jax.Array, jax.Array]) -> tuple[Vector, jax.Array, jax.Array]:
+        x, miss, passes = carried
+        new_x, new_miss = attempt(1 - passes)
         better = (passes == 0) | (moved & (miss > 0) & (new_miss == 0))
-        scalars = packed([jnp.where(better, new_miss, miss), passes + 1], zero.dtype)
-        return vectors.select(better, new_x, x), scalars
+        return vectors.select(better, new_x, x), jnp.where(better, new_miss, miss), passes + 1
 
-    def passes_of(carried: tuple[Vector, jax.Array]) -> jax.Array:
-        # One count for the whole batch keeps the operator unbatched.
-        return across_members(carried[1][1], functools.partial(jnp.max, initial=0))
+    def unfinished(carried: tuple[Vector, jax.Array, jax.Array]) -> jax.Array:
+        _, miss, passes = carried
+        return (passes == 0) | ((passes == 1) & any_member(moved & (miss > 0)))
 
-    def unfinished(carried: tuple[Vector, jax.Array]) -> jax.Array:
-        miss, passes = carried[1]
-        return any_member((passes == 0) | ((passes == 1) & moved & (miss > 0)))
-
-    x, scalars = lax.while_loop(unfinished, again, on_mesh((b, packed([1, 0], zero.dtype))))
-    return x, scalars[0]
+    return lax.while_loop(unfinished, again, on_mesh((b, zero, zero)))[:2]
 
 
 def refine(
@@ -298,12 +296,12 @@ def _refine_by(
         return jnp.where(fault, left / size, 0)
 
     def advance(now: _Round) -> _Round:
-        old = _Scalars(*now.scalars)
+        old = now.scalars
         first = (old.spent == 0) & (guess is None)
         rhs, asked = now.left, goal
         if not traits.direct:
-            rhs = vectors.fill(old.going == 0, 0, rhs)
-            asked = goal._replace(rtol=target / old.error, spent=old.spent.astype(jnp.int32))
+            rhs = vectors.fill(~old.going, 0, rhs)
+            asked = goal._replace(rtol=target / old.error, spent=old.spent)
         correction, steps = method.apply(operator, factors, split(rhs), transpose, asked)
         correction = join(correction)
         x = vectors.add_scaled(vectors.fill(first, 0, now.x), old.length, correction)
@@ -320,9 +318,9 @@ def _refine_by(
         (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
         size = jnp.where(first, size, old.size)
         moving: Any = False
-        miss, whole, change = error, jnp.bool_(True), old.change
+        miss, whole, extra = error, jnp.bool_(True), {}
         if traits.smooth_error:
-            change = vectors.largest(correction) / vectors.largest(x)
+            extra["change"] = change = vectors.largest(correction) / vectors.largest(x)
             moving = (change > eps**0.5) & (first | (change < traits.progress * old.change))
         elif relaxes and traits.direct:
             # Factors of a nearby matrix leave a smooth residual that can pass for rounding. If `A`
@@ -340,17 +338,17 @@ def _refine_by(
         # On an ill-conditioned `A`, a factorisation's first residual may exceed `b` itself.
         gained = (error < traits.progress * before) | (first & traits.direct) | moving
         # A step that gains nothing would only add noise, or a part in the null space.
-        taken = (old.going > 0) & (first | moving | (error < traits.progress**0.5 * before))
+        taken = old.going & (first | moving | (error < traits.progress**0.5 * before))
         error, miss = (jnp.where(taken, *pair) for pair in ((error, old.error), (miss, old.miss)))
-        length, retry = old.length, jnp.bool_(False)
+        retry = jnp.bool_(False)
         if relaxes:
             usable = (products[0] != 0) & (products[1] > 0) & jnp.isfinite(products[1])
-            length *= jnp.where(usable, products[0] / products[1], 1)
-            retry = usable & ~gained & (old.retrying == 0)
-        going = (old.going > 0) & (gained | retry) & (error > target * size) & goal.refining
+            extra["length"] = old.length * jnp.where(usable, products[0] / products[1], 1)
+            extra["retrying"] = retry = usable & ~gained & ~old.retrying
+        going = old.going & (gained | retry) & (error > target * size) & goal.refining
         going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
         spent = old.spent + jnp.maximum(steps, 1)
-        scalars = packed(_Scalars(error, miss, size, length, spent, going, retry, change), dtype)
+        scalars = updated(old, error=error, miss=miss, size=size, spent=spent, going=going, **extra)
         x, left = map(
             functools.partial(vectors.select, taken),
             (x, vectors.select(whole, left, unexplained)),
@@ -362,25 +360,23 @@ def _refine_by(
         )
 
     like = b if operator.domain is operator.codomain else factors.weights(not transpose)
-    start = _Round(like, b, b, np.array(_Scalars(1, 1), dtype))  # type: ignore[arg-type]
+    start = _Round(like, b, b, _Scalars.starting_at(jnp.ones((), dtype)))
     if guess is not None:
         relative = norm.measure([guess.left])[0][0]
         x, left = (
             vectors.fill(~(relative < 1), 0, guess.x),
             vectors.select(relative < 1, guess.left, b),
         )
-        start = _Round(x, left, b, packed(_Scalars(*[jnp.fmin(relative, 1)] * 2), dtype))
-    end = lax.while_loop(
-        lambda now: any_member(_Scalars(*now.scalars).going > 0), advance, on_mesh(start)
-    )
-    solved = Solved(split(end.x), split(end.left), split(end.terms), _Scalars(*end.scalars).miss)
+        start = _Round(x, left, b, _Scalars.starting_at(jnp.fmin(relative, 1)))
+    end = lax.while_loop(lambda now: any_member(now.scalars.going), advance, on_mesh(start))
+    solved = Solved(split(end.x), split(end.left), split(end.terms), end.scalars.miss)
     if checks_each_round:
         return solved
 
     # If both the rows and the columns are badly scaled, these weights are only a guess.
     weight_spread = jnp.where(goal.rtol > 0, 0, spread(factors))
     guessed = weight_spread > _BADLY_SCALED * operator.domain.nominal_size ** (2 / 3)
-    size = _Scalars(*end.scalars).size
+    size = end.scalars.size
     suspect, norms = guessed | (solved.miss > allowed * size), [(norm, allowed)]
     if traits.plain_tolerance is not None:
         plain = _Norm.euclidean(vectors.each(jnp.ones_like, b), b)

@@ -20,7 +20,7 @@ from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System, Verdict
 from implicit_jax._core.failures import Reporter
 from implicit_jax._core.linearise import lacks_reverse_rule, mask_failed, random_tangents
-from implicit_jax._linear.algebra import Vector, vectors
+from implicit_jax._linear.algebra import Vector, computed_together, vectors
 from implicit_jax._structure import primitives as patterns
 
 MESSAGES = {
@@ -119,7 +119,7 @@ def _judge(causes: int, levels: Levels, *operands: jax.Array) -> Verdict:
         ]
         return Verdict.of(vectors.some(failed), Cause.B_NOT_FINITE, jnp.ones(()))
 
-    return per_device(judge)(*operands)
+    return per_device(lambda *each: Verdict(*computed_together(judge(*each))))(*operands)
 
 
 @own_settings()

@@ -26,7 +26,7 @@ from implicit_jax._core.derivative import consistency, pseudo_inverse
 from implicit_jax._core.failures import replaces_result
 from implicit_jax._core.linearise import forward_push, lacks_reverse_rule, mask_failed, of_active
 from implicit_jax._core.nested import Scrutiny
-from implicit_jax._linear.algebra import Operator, Vector, vectors
+from implicit_jax._linear.algebra import Operator, Vector, computed_together, vectors
 from implicit_jax._linear.direct.svd import null_spaces
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
@@ -169,6 +169,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     else:
         zero = vectors.is_zero(b)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
+    verdict = Verdict(*computed_together(verdict))
     # Under "skip" a derivative becomes zero, and the value of a linear system is left alone.
     skips, fill_value = system.on_failure == "skip", jnp.nan
     if skips and task.role != "primal":

@@ -9,8 +9,8 @@ from implicit_jax._linear.algebra.reductions import (
     computed_once,
     computed_together,
     magnitude,
-    packed,
     peaks_and_sums,
+    updated,
 )
 from implicit_jax._linear.algebra.space import Space, Vector
 from implicit_jax._linear.algebra.terms import image_and_terms, images_of, term_sizes

@@ -7,7 +7,7 @@ of reductions taken together.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from implicit_jax._base import is_inexact, nominal
 # XLA splits a reduction of more entries than this into several kernels.
 ONE_KERNEL = 32
 # Up to this many entries, one kernel that reduces two copies of an array beats three kernels.
-_MAX_DUPLICATED = 10_000
+MAX_DUPLICATED = 10_000
+
+_Fields = TypeVar("_Fields")
 
 
 def peaks_and_sums(
@@ -33,7 +35,7 @@ def peaks_and_sums(
         return [array.squeeze(axis) for array in arrays]
     if len(arrays) == 1 and 0 < length <= ONE_KERNEL:
         return [(lax.reduce_max if peaks else lax.reduce_sum)(arrays[0], axes)]
-    if len(arrays) == 1 and nominal(arrays[0].size) <= _MAX_DUPLICATED:
+    if len(arrays) == 1 and nominal(arrays[0].size) <= MAX_DUPLICATED:
         return [lax.max(*peaks_and_sums([*peaks] * 2, [*sums] * 2, axis))]
 
     def combine(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
@@ -52,16 +54,6 @@ def in_one_kernel(pairwise: Callable[..., jax.Array], array: jax.Array, start: A
         tuple(range(array.ndim)),
     )
     return lax.max(*twins)
-
-
-def packed(figures: Sequence[Any], dtype: Any) -> jax.Array:
-    """Numbers and flags as one array, which a loop computes and carries with a single kernel."""
-    arrays = [jnp.asarray(each, dtype) for each in figures]
-    if not jax.sharding.get_abstract_mesh().explicit_axes:
-        return jnp.stack(arrays)
-    # Under a `vmap` over a sharded axis, JAX cannot stack a member's own value with a shared one.
-    places = jnp.arange(len(arrays))
-    return sum(jnp.where(places == k, each, 0) for k, each in enumerate(arrays))  # type: ignore[return-value]
 
 
 def magnitude(array: jax.Array) -> jax.Array:
@@ -91,15 +83,26 @@ def computed_once(array: jax.Array) -> jax.Array:
 def computed_together(arrays: Sequence[jax.Array]) -> list[jax.Array]:
     """`computed_once` for arrays of one shape, by one kernel that does their shared work once.
 
-    On a CPU only a reduction has several results. This one picks the last of two copies.
+    On a CPU only a reduction has several results. This one picks each value from behind a zero.
+    With two copies of the value instead, XLA would keep a division out of the kernel.
     """
     if not all(jax.typeof(x).sharding.mesh.empty for x in arrays):
         return [computed_once(x) if is_inexact(x) else x for x in arrays]
-    copies = [jnp.broadcast_to(x[..., None], (*x.shape, 2)) for x in arrays]
-    places = lax.broadcasted_iota(jnp.int32, copies[0].shape, copies[0].ndim - 1)
+    zeros, padding = [jnp.zeros((), x.dtype) for x in arrays], [(0, 0, 0)] * arrays[0].ndim
+    pairs = [
+        lax.pad(x[..., None], zero, [*padding, (1, 0, 0)])
+        for x, zero in zip(arrays, zeros, strict=True)
+    ]
+    places = lax.broadcasted_iota(jnp.int32, pairs[0].shape, len(padding))
 
     def later(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
         return [lax.select(left[0] > right[0], *pair) for pair in zip(left, right, strict=True)]
 
-    starts = [jnp.int32(-1), *(jnp.zeros((), x.dtype) for x in arrays)]
-    return lax.reduce([places, *copies], starts, later, (places.ndim - 1,))[1:]
+    return lax.reduce([places, *pairs], [jnp.int32(-1), *zeros], later, (len(padding),))[1:]
+
+
+def updated(scalars: _Fields, **changes: Any) -> _Fields:
+    """A loop's named tuple of `scalars`, with `changes` that keep its types and take one kernel."""
+    old: Any = scalars
+    new = [jnp.asarray(value, getattr(old, name).dtype) for name, value in changes.items()]
+    return old._replace(**dict(zip(changes, computed_together(new), strict=True)))

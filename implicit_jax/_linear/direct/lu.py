@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 
 from implicit_jax._linear.algebra import in_chunks, vectors
+from implicit_jax._linear.algebra.reductions import MAX_DUPLICATED, peaks_and_sums
 from implicit_jax._linear.direct import inverse
 from implicit_jax._linear.direct.direct import MatrixFactors
 
@@ -57,9 +58,9 @@ def solve(data: Any, b: jax.Array, transpose: bool) -> jax.Array:
 
 def absolute_product(matrix: jax.Array, v: jax.Array) -> jax.Array:
     """`|A| v`."""
-    if len(v) <= inverse.MAX_SIZE:
-        # For a product, XLA would store a second copy of a batch of matrices.
-        return jnp.sum(jnp.abs(matrix) * v, axis=1)
+    if matrix.size <= MAX_DUPLICATED:
+        # A product takes three kernels, and stores a second copy of a batch of matrices.
+        return peaks_and_sums([], [jnp.abs(matrix) * v], axis=1)[0]
     return jnp.matmul(jnp.abs(matrix), v)
 
 
