@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from implicit_jax._base import is_inexact, nominal
@@ -83,22 +84,18 @@ def computed_once(array: jax.Array) -> jax.Array:
 def computed_together(arrays: Sequence[jax.Array]) -> list[jax.Array]:
     """`computed_once` for arrays of one shape, by one kernel that does their shared work once.
 
-    On a CPU only a reduction has several results. This one picks each value from behind a zero.
-    With two copies of the value instead, XLA would keep a division out of the kernel.
+    On a CPU only a reduction has several results. This one adds each value to minus zero, which
+    changes no number, not even a zero's sign.
     """
     if not all(jax.typeof(x).sharding.mesh.empty for x in arrays):
         return [computed_once(x) if is_inexact(x) else x for x in arrays]
-    zeros, padding = [jnp.zeros((), x.dtype) for x in arrays], [(0, 0, 0)] * arrays[0].ndim
+    zeros = [np.array(-np.zeros((), x.dtype) if is_inexact(x) else 0, x.dtype) for x in arrays]
+    padding = [(0, 0, 0)] * arrays[0].ndim
     pairs = [
         lax.pad(x[..., None], zero, [*padding, (1, 0, 0)])
         for x, zero in zip(arrays, zeros, strict=True)
     ]
-    places = lax.broadcasted_iota(jnp.int32, pairs[0].shape, len(padding))
-
-    def later(left: Sequence[jax.Array], right: Sequence[jax.Array]) -> list[jax.Array]:
-        return [lax.select(left[0] > right[0], *pair) for pair in zip(left, right, strict=True)]
-
-    return lax.reduce([places, *pairs], [jnp.int32(-1), *zeros], later, (len(padding),))[1:]
+    return lax.reduce(pairs, zeros, lambda *sides: list(map(jnp.add, *sides)), (len(padding),))
 
 
 def updated(scalars: _Fields, **changes: Any) -> _Fields:
