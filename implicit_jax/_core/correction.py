@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import any_member, on_mesh
+from implicit_jax._base.batching.members import repeat_while
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
@@ -95,7 +95,6 @@ class _State(NamedTuple):
     """`new_r` is `r(y + δ)`. `weights` scale each unknown by `δ` and the random start."""
 
     number: jax.Array
-    going: jax.Array
     rhs: Vector
     step: Vector
     weights: Vector
@@ -121,10 +120,11 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, tuple[jax.Array, jax
     start = _Estimates(zero, zero, zero, no, no, no)
     root, residual = site.join(operator.root), site.join(residual)
     rhs = vectors.scale(-1, residual)
-    end = lax.while_loop(
-        lambda now: now.going,
+    last = _LAST_POWER if system.converged else _SECOND_STEP
+    end = repeat_while(
+        lambda now: (now.number <= last) & ~now.estimates.can_stop,
         functools.partial(_advance, site, None if reporting else tolerance),
-        on_mesh(_State(jnp.int32(_STEP), jnp.bool_(True), rhs, root, root, residual, start)),
+        _State(jnp.int32(_STEP), rhs, root, root, residual, start),
     )
     estimates = end.estimates
     step = end.step
@@ -244,9 +244,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         error=jnp.where(old.can_stop, 0, error),
         **changes,
     )
-    last = _LAST_POWER if system.converged else _SECOND_STEP
-    going = (now.number < last) & any_member(~estimates.can_stop)
-    return _State(now.number + 1, going, rhs, step, weights, new_r, estimates)
+    return _State(now.number + 1, rhs, step, weights, new_r, estimates)
 
 
 def _solve(site: Site, b: Vector) -> Solved:

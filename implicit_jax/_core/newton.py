@@ -12,10 +12,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from implicit_jax._base import any_member, compiled, on_mesh, only_where, stopped
-from implicit_jax._base.batching.members import zeros_like_result
+from implicit_jax._base import compiled, only_where, stopped
+from implicit_jax._base.batching.members import repeat_while, zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
@@ -153,10 +152,8 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
         steady=jnp.int8(0),
         going=jnp.bool_(True),
     )
-    end = lax.while_loop(
-        lambda now: any_member(now.going),
-        functools.partial(_advance, system, point, limits),
-        on_mesh(start),
+    end = repeat_while(
+        lambda now: now.going, functools.partial(_advance, system, point, limits), start
     )
     miss = vectors.largest(vectors.ratios(end.step, end.y))
     y = vectors.select(end.phase == _CONVERGED, vectors.subtract(end.y, end.step), end.y)

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from implicit_jax._base import any_member, on_mesh, only_where
+from implicit_jax._base import on_mesh, only_where
 from implicit_jax._base.batching.chunks import one_by_one, rarely
+from implicit_jax._base.batching.members import repeat_while
 from implicit_jax._linear.algebra import (
     LinearMap,
     Operator,
@@ -164,9 +164,9 @@ def checked_solve(
 
     def unfinished(carried: tuple[Vector, jax.Array, jax.Array]) -> jax.Array:
         _, miss, passes = carried
-        return (passes == 0) | ((passes == 1) & any_member(moved & (miss > 0)))
+        return (passes == 1) & moved & (miss > 0)
 
-    return lax.while_loop(unfinished, again, on_mesh((b, zero, zero)))[:2]
+    return repeat_while(unfinished, again, (b, zero, zero))[:2]
 
 
 def refine(
@@ -368,7 +368,7 @@ def _refine_by(
             vectors.select(relative < 1, guess.left, b),
         )
         start = _Round(x, left, b, _Scalars.starting_at(jnp.fmin(relative, 1)))
-    end = lax.while_loop(lambda now: any_member(now.scalars.going), advance, on_mesh(start))
+    end = repeat_while(lambda now: now.scalars.going, advance, start)
     solved = Solved(split(end.x), split(end.left), split(end.terms), end.scalars.miss)
     if checks_each_round:
         return solved

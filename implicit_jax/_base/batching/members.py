@@ -1,7 +1,7 @@
 """Working across the members of a `vmap`, from code that is written for one member."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from implicit_jax._base.programs.program import merge, select
 Levels = tuple[tuple[bool, ...], ...]
 
 _MANY = 4096
+
+_State = TypeVar("_State")
 
 _across_p = core.Primitive("across_members")
 _across_p.def_impl(lambda value, *, reduce: value)
@@ -67,6 +69,21 @@ def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) ->
         return jax.tree.map(lambda new, old: jnp.where(chosen, new, old), compute(), otherwise)
 
     return lax.cond(any_member(needed), chosen_members, lambda: otherwise)
+
+
+def repeat_while(
+    going: Callable[[_State], jax.Array], advance: Callable[[_State], _State], start: _State
+) -> _State:
+    """`advance` once, and then again for as long as any member is `going`."""
+
+    def body(carried: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
+        state = advance(carried[0])
+        return state, any_member(going(state))[None]
+
+    # A carried flag needs no kernel to test. Were it a scalar, XLA would copy the body again and
+    # again in search of a trip count.
+    first = on_mesh((start, jnp.ones(1, bool)))
+    return lax.while_loop(lambda carried: carried[1].reshape(()), body, first)[0]
 
 
 def zeros_like_result(compute: Callable[[], Any]) -> Any:

@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import scipy.sparse
-from jax import lax
 
-from implicit_jax._base import any_member, on_mesh
+from implicit_jax._base import on_mesh
+from implicit_jax._base.batching.members import repeat_while
 from implicit_jax._linear.algebra import Entries, LinearMap, Matrix, Operator, Vector, vectors
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.solve import Solved, refine
@@ -112,11 +112,8 @@ def solve_in_range(
         return count + 1, vectors.select(going, product(solved.x), rhs), solved, new_size, going
 
     zero = jnp.zeros((), operator.domain.dtype)
-    _, rhs, solved, *_ = lax.while_loop(
-        lambda carried: any_member(carried[-1]),
-        again,
-        on_mesh((0, b, Solved(columns, b, b, zero), zero, jnp.bool_(True))),
-    )
+    start = (0, b, Solved(columns, b, b, zero), zero, jnp.bool_(True))
+    _, rhs, solved, *_ = repeat_while(lambda carried: carried[-1], again, start)
     left, terms = (
         vectors.add_scaled(vectors.subtract(b, rhs), 1, solved.left),
         vectors.each(jnp.abs, b),
