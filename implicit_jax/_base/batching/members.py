@@ -80,10 +80,12 @@ def repeat_while(
         state = advance(carried[0])
         return state, any_member(going(state))[None]
 
-    # A carried flag needs no kernel to test. Were it a scalar, XLA would copy the body again and
-    # again in search of a trip count.
-    first = on_mesh((start, jnp.ones(1, bool)))
-    return lax.while_loop(lambda carried: carried[1].reshape(()), body, first)[0]
+    def condition(carried: tuple[_State, jax.Array]) -> jax.Array:
+        # A carried flag needs no kernel to test. But if a test is only scalar arithmetic, many of
+        # XLA's passes copy the whole body in search of a trip count.
+        return lax.optimization_barrier(carried[1]).reshape(())
+
+    return lax.while_loop(condition, body, on_mesh((start, jnp.ones(1, bool))))[0]
 
 
 def zeros_like_result(compute: Callable[[], Any]) -> Any:
