@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base.batching.members import repeat_while
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._core.equation import Point
 from implicit_jax._core.linearise import linear_map
 from implicit_jax._core.system import Findings, System
@@ -121,7 +121,7 @@ def find_step(site: Site, reporting: bool) -> tuple[Vector, tuple[jax.Array, jax
     root, residual = site.join(operator.root), site.join(residual)
     rhs = vectors.scale(-1, residual)
     last = _LAST_POWER if system.converged else _SECOND_STEP
-    end = repeat_while(
+    end = while_any(
         lambda now: (now.number <= last) & ~now.estimates.can_stop,
         functools.partial(_advance, site, None if reporting else tolerance),
         _State(jnp.int32(_STEP), rhs, root, root, residual, start),

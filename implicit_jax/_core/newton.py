@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, only_where, stopped
-from implicit_jax._base.batching.members import repeat_while, zeros_like_result
+from implicit_jax._base.batching.members import while_any, zeros_like_result
 from implicit_jax._core.equation import Point
 from implicit_jax._core.failures import Cause, Verdict
 from implicit_jax._core.system import System
@@ -152,7 +152,7 @@ def iterate(system: System, tol: float, max_steps: int, point: Point) -> tuple[V
         steady=jnp.int8(0),
         going=jnp.bool_(True),
     )
-    end = repeat_while(
+    end = while_any(
         lambda now: now.going, functools.partial(_advance, system, point, limits), start
     )
     miss = vectors.largest(vectors.ratios(end.step, end.y))

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 
 from implicit_jax._base import on_mesh, only_where
 from implicit_jax._base.batching.chunks import one_by_one, rarely
-from implicit_jax._base.batching.members import repeat_while
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import (
     LinearMap,
     Operator,
@@ -164,9 +164,9 @@ def checked_solve(
 
     def unfinished(carried: tuple[Vector, jax.Array, jax.Array]) -> jax.Array:
         _, miss, passes = carried
-        return (passes == 1) & moved & (miss > 0)
+        return (passes == 0) | ((passes == 1) & moved & (miss > 0))
 
-    return repeat_while(unfinished, again, (b, zero, zero))[:2]
+    return while_any(unfinished, again, (b, zero, zero))[:2]
 
 
 def refine(
@@ -368,7 +368,7 @@ def _refine_by(
             vectors.select(relative < 1, guess.left, b),
         )
         start = _Round(x, left, b, _Scalars.starting_at(jnp.fmin(relative, 1)))
-    end = repeat_while(lambda now: now.scalars.going, advance, start)
+    end = while_any(lambda now: now.scalars.going, advance, start)
     solved = Solved(split(end.x), split(end.left), split(end.terms), end.scalars.miss)
     if checks_each_round:
         return solved

@@ -71,13 +71,12 @@ def only_where(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) ->
     return lax.cond(any_member(needed), chosen_members, lambda: otherwise)
 
 
-def repeat_while(
+def while_any(
     going: Callable[[_State], jax.Array], advance: Callable[[_State], _State], start: _State
 ) -> _State:
-    """`advance` once, and then again for as long as any member is `going`."""
+    """`advance` every member for as long as any is `going`. Not differentiable."""
 
-    def body(carried: tuple[_State, jax.Array]) -> tuple[_State, jax.Array]:
-        state = advance(carried[0])
+    def flagged(state: _State) -> tuple[_State, jax.Array]:
         return state, any_member(going(state))[None]
 
     def condition(carried: tuple[_State, jax.Array]) -> jax.Array:
@@ -85,7 +84,8 @@ def repeat_while(
         # XLA's passes copy the whole body in search of a trip count.
         return lax.optimization_barrier(carried[1]).reshape(())
 
-    return lax.while_loop(condition, body, on_mesh((start, jnp.ones(1, bool))))[0]
+    first = on_mesh(flagged(start))
+    return lax.while_loop(condition, lambda carried: flagged(advance(carried[0])), first)[0]
 
 
 def zeros_like_result(compute: Callable[[], Any]) -> Any:

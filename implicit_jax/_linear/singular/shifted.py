@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import scipy.sparse
 
 from implicit_jax._base import on_mesh
-from implicit_jax._base.batching.members import repeat_while
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import Entries, LinearMap, Matrix, Operator, Vector, vectors
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
 from implicit_jax._linear.solve import Solved, refine
@@ -113,7 +113,7 @@ def solve_in_range(
 
     zero = jnp.zeros((), operator.domain.dtype)
     start = (0, b, Solved(columns, b, b, zero), zero, jnp.bool_(True))
-    _, rhs, solved, *_ = repeat_while(lambda carried: carried[-1], again, start)
+    _, rhs, solved, *_ = while_any(lambda carried: carried[-1], again, start)
     left, terms = (
         vectors.add_scaled(vectors.subtract(b, rhs), 1, solved.left),
         vectors.each(jnp.abs, b),

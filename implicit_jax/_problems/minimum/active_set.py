@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from implicit_jax._base import any_member, compiled, on_mesh, only_where
+from implicit_jax._base import compiled, only_where
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._linear.algebra import Vector, term_sizes, vectors
 from implicit_jax._linear.singular.redundant import shift_size
@@ -143,7 +143,7 @@ def _search(problem: Complementarity, residual: jax.Array, active_tol: float | N
         repeats=zero,
         changes=jnp.zeros_like(units.cost_scale),
     )
-    end = lax.while_loop(lambda now: any_member(now.phase < _SETTLED), advance, on_mesh(start))
+    end = while_any(lambda now: now.phase < _SETTLED, advance, start)
     return _conclude(problem, units, end, start)
 
 

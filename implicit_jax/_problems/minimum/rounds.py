@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base.batching.members import repeat_while
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import LinearMap, Operator, images_of, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Goal
@@ -119,7 +119,7 @@ def take_round(
     predicted = signs * (space.flatten(operator.residual()) + product(origin - z))
     predicted -= barrier.descent / units.weights
     start = _Chord(z, z, predicted, jnp.array(jnp.inf, z.dtype), jnp.bool_(True))
-    _, end = repeat_while(lambda now: now[1].running, step, (0, start))
+    _, end = while_any(lambda now: now[1].running, step, (0, start))
     reached, primal, defined = origin + end.move, problem.is_primal, end.norm < jnp.inf
     terms, change = terms_and_image(product, jnp.abs(reached) + jnp.abs(end.move), end.move)
     residual = end.residual + jnp.where(defined, 0, signs * change)
