@@ -217,7 +217,7 @@ def _advance(system: System, point: Point, limits: _Limits, now: _State) -> _Sta
         traits.entrywise, tol, now, tried._replace(step=step), jnp.isfinite(lengths[0])
     )
 
-    doubtful = now.going & (_is_small(limits, now, tried) | ~accepted)
+    doubtful = now.going & (~accepted | (_is_small(limits, now, tried) & ~settled))
     outcome = only_where(doubtful, lambda: _test_trial(system, limits, now, tried), jnp.int8(0))
     steady, taken = outcome & _IS_STEADY > 0, now.taken + accepted
     if not traits.direct:
