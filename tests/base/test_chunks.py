@@ -9,6 +9,7 @@ from core_problems import POINT, accept, assert_close, coupled, coupled_exact, r
 import implicit_jax as ij
 from implicit_jax._base import across_members
 from implicit_jax._base.batching.chunks import rarely
+from implicit_jax._base.batching.members import while_any
 
 SIZE = 3 * 4096
 FEW = np.array([1, 4, 5000, SIZE - 1])
@@ -40,6 +41,21 @@ def test_a_batch_of_any_size_is_taken_in_chunks(size):
     found = np.array(jax.jit(jax.vmap(member))(np.arange(size, dtype=float)))
     np.testing.assert_array_equal(found[:-2], -np.arange(size - 2))
     assert np.isin(found[-2:], (4096, 4097)).all()
+
+
+@pytest.mark.parametrize(("entries", "together"), [(0, 64), (128**2, 16), (10**8, 4)])
+def test_members_with_larger_matrices_go_in_smaller_chunks(entries, together):
+    def member(x):
+        return rarely(x >= 0, lambda: across_members(1 + 0 * x, jnp.sum) + 0 * x, -x, entries)
+
+    np.testing.assert_array_equal(jax.jit(jax.vmap(member))(np.arange(64.0)), together)
+
+
+@pytest.mark.parametrize(("starts", "steps"), [([5, 1, 4], 4), ([5, 7], 0), ([], 0)])
+def test_a_loop_advances_all_members_until_none_is_going(starts, steps):
+    starts = np.array(starts, int)
+    found = jax.vmap(lambda start: while_any(lambda k: k < 5, lambda k: k + 1, start))(starts)
+    np.testing.assert_array_equal(found, starts + steps)
 
 
 def test_rough_roots_are_found_among_exact_ones():

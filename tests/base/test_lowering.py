@@ -174,3 +174,11 @@ def test_a_short_reduction_is_written_out_only_in_a_large_batch(members, axis):
 def test_values_computed_together_keep_their_infinities_and_nans_apart():
     left, right = np.array([np.inf, np.nan, -0.0, 1]), np.array([2, -np.inf, np.nan, 3])
     np.testing.assert_array_equal(jax.jit(computed_together)([left, right]), [left, right])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16", "complex128"])
+def test_values_computed_together_keep_their_types_and_the_signs_of_their_zeros(dtype):
+    zeros = np.array([0.0, 0.0, 2], dtype)
+    given = [zeros, -zeros, np.array([True, False, True]), np.array([-3, 0, 127], np.int8)]
+    for found, expected in zip(jax.jit(computed_together)(given), given, strict=True):
+        assert (found.dtype, found.tobytes()) == (expected.dtype, expected.tobytes())

@@ -19,25 +19,26 @@ from implicit_jax._base.programs.jaxprs import new_primitive, opened
 from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
 
-_MAX_CHUNKS, _MIN_CHUNK_SIZE = 16, 4096
+# A chunk has at least this many small members, or as many larger ones as hold the same entries.
+_MAX_CHUNKS, _MIN_CHUNK_SIZE, _SMALL_MEMBER = 16, 4096, 64
 
 
-def rarely(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def rarely(needed: jax.Array, compute: Callable[[], Any], otherwise: Any, entries: int = 0) -> Any:
     """`only_where`, which splits a large batch into chunks, and skips those that need nothing.
 
     It is not differentiable. `across_members` in `compute` sees one chunk, which takes every
-    few members of the batch.
+    few members of the batch. So a loop there ends when that chunk is done. `entries` is the size
+    of any matrix that each member factors for itself.
     """
+    least = max(_MIN_CHUNK_SIZE * _SMALL_MEMBER // max(entries, _SMALL_MEMBER), 1)
 
     def in_chunks() -> Any:
         closed, rebuild = stage(compute, [])
         if closed.effects:
             return rebuild(jax.core.eval_jaxpr(closed.jaxpr, closed.consts))
         likes = on_mesh([needed, *jax.tree.leaves(otherwise)])
-        jaxpr = opened(closed.jaxpr)
-        return rebuild(
-            _chunks_p.bind(*likes, *closed.consts, jaxpr=jaxpr, count=len(likes), levels=())
-        )
+        params = {"jaxpr": opened(closed.jaxpr), "count": len(likes), "least": least}
+        return rebuild(_chunks_p.bind(*likes, *closed.consts, **params, levels=()))
 
     return only_where(needed, in_chunks, otherwise)
 
@@ -86,13 +87,13 @@ def _looping(fn: Callable[[list[Any], list[Any]], list[Any]]) -> Callable[..., l
 
 
 def _over_level(
-    fn: Callable[..., list[Any]], level: tuple[bool, ...], count: int, *operands: Any
+    fn: Callable[..., list[Any]], level: tuple[bool, ...], count: int, least: int, *operands: Any
 ) -> list[Any]:
     mapped = jax.vmap(fn, in_axes=tuple(0 if batched else None for batched in level))
     size = len(operands[0]) if isinstance(operands[0].shape[0], int) else 0
     if any(is_split(jax.typeof(each)) for each in operands):
         size = 0
-    most = min(_MAX_CHUNKS, size // _MIN_CHUNK_SIZE)
+    most = min(_MAX_CHUNKS, size // least)
     if most < 2:
         return mapped(*operands)
     chunks = max((k for k in range(most // 2 + 1, most + 1) if size % k == 0), default=most)
@@ -125,7 +126,9 @@ def _over_level(
 
 
 @own_settings()
-def _run(*operands: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[jax.Array]:
+def _run(
+    *operands: Any, jaxpr: core.Jaxpr, count: int, least: int, levels: Levels
+) -> list[jax.Array]:
     """The first `count` operands are the `needed` flags, and arrays like the results."""
 
     def one(*operands: Any) -> list[jax.Array]:
@@ -134,7 +137,7 @@ def _run(*operands: Any, jaxpr: core.Jaxpr, count: int, levels: Levels) -> list[
 
     whole: Callable[..., list[jax.Array]] = one
     for level in reversed(levels):
-        whole = functools.partial(_over_level, whole, level, count)
+        whole = functools.partial(_over_level, whole, level, count, least)
     return per_device(whole)(*operands)
 
 

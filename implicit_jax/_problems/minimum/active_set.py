@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from implicit_jax._base import compiled, only_where
+from implicit_jax._base.batching.chunks import rarely
 from implicit_jax._base.batching.members import while_any
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._linear.algebra import Vector, term_sizes, vectors
@@ -24,7 +25,7 @@ from implicit_jax._problems.minimum.complementarity import (
     choose,
     terms_and_image,
 )
-from implicit_jax._problems.minimum.rounds import Round, take_round
+from implicit_jax._problems.minimum.rounds import Round, dense_entries, take_round
 
 _CORRECTING, _INTERIOR, _CONFIRMING, _SETTLED, _FAILED = range(5)
 # The most rounds in each of the first three phases.
@@ -78,12 +79,17 @@ def find_active(
     space, problem = system.state, Complementarity(system, point, limits)
     residual = problem.residual(problem.start)
     search = functools.partial(_search, problem, residual, active_tol)
-    if system.multipliers:
-        return search()
-    sides, exact = _as_given(problem, residual)
     answer = space.unflatten(problem.start)
-    given = ActiveSet(space.unflatten(sides), answer, [], [], [], Verdict.passed())
-    return only_where(~exact, search, given)
+    if system.multipliers:
+        exact, given = (
+            jnp.bool_(False),
+            ActiveSet(answer, answer, answer, answer, answer, Verdict.passed()),
+        )
+    else:
+        sides, exact = _as_given(problem, residual)
+        given = ActiveSet(space.unflatten(sides), answer, [], [], [], Verdict.passed())
+    # In chunks, a member that needs more rounds keeps only a few others waiting.
+    return rarely(~exact, search, given, dense_entries(system))
 
 
 def _as_given(problem: Complementarity, residual: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -9,9 +9,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from implicit_jax._base.batching.members import while_any
+from implicit_jax._core import System
 from implicit_jax._linear.algebra import LinearMap, Operator, images_of, vectors
+from implicit_jax._linear.direct.dense import DenseLU
+from implicit_jax._linear.direct.reduced import Reduced
 from implicit_jax._linear.fallback import for_many_solves
-from implicit_jax._linear.method import Goal
+from implicit_jax._linear.method import Goal, Method
 from implicit_jax._linear.singular.redundant import shift_size
 from implicit_jax._linear.singular.shifted import Shifted
 from implicit_jax._linear.solve import refine
@@ -150,6 +153,16 @@ def take_round(
     )
 
 
+def dense_entries(system: System) -> int:
+    """The size of the matrix of a round if it is dense, and else zero."""
+    return system.state.nominal_size**2 if isinstance(_method_of(system), DenseLU | Reduced) else 0
+
+
+def _method_of(system: System) -> Method:
+    method = system.method
+    return method.inner if isinstance(method, Shifted) else for_many_solves(method)
+
+
 def _scaled(operator: Operator, scales: jax.Array, diagonal: jax.Array) -> Operator:
     """`SKS + D`, for the diagonal matrices `S` and `D`."""
     both, added = map(operator.domain.unflatten, (scales, diagonal))
@@ -172,8 +185,7 @@ def _factor(
     problem: Complementarity, matrix: Operator
 ) -> tuple[Callable[[jax.Array], jax.Array], bool]:
     """The inverse of `matrix`, and whether it is a factorisation."""
-    method, space = problem.system.method, problem.space
-    method = method.inner if isinstance(method, Shifted) else for_many_solves(method)
+    method, space = _method_of(problem.system), problem.space
     factors, transpose = method.factor(matrix), not matrix.supports(False)
 
     def inverse(flat: jax.Array) -> jax.Array:

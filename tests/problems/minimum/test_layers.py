@@ -190,3 +190,25 @@ def test_thousands_of_constraints_on_few_unknowns_need_no_square_of_them():
     assert compiled.memory_analysis().temp_size_in_bytes < 6000**2
     expected = central_jacobian(lambda rate: by_highs(None, rate)[4], 2.0, 1e-3)
     assert compiled(2.0) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", ["inequality", "bounds"])
+def test_a_batch_that_is_searched_in_chunks_gives_each_member_its_own_active_set(form):
+    random, size, members = np.random.default_rng(5), 128, 53
+    hessian = np.eye(size) + np.cov(random.normal(size=(size, 2 * size)))
+    weights, signed = random.normal(size=size), random.normal(size=(members, size))
+    # These entries look active and are not, so their members take another round.
+    signed[[3, 4, -1], 7] = 1e-6
+    exact = np.maximum(signed, 0)
+    costs = np.maximum(-signed, 0) - exact @ hessian
+    limits = {"inequality": lambda y, cost: y, "bounds": (0, None)}
+    solve = ij.implicit_minimum(
+        lambda y, cost: y @ hessian @ y / 2 + cost @ y, **{form: limits[form]}
+    )(lambda y, cost: y)
+    answers = exact + 1e-9 * (np.arange(members) % 3 > 0)[:, None]
+    found = jax.jit(jax.vmap(jax.grad(lambda y, cost: weights @ solve(y, cost), 1)))(answers, costs)
+    expected = np.zeros_like(costs)
+    for slope, free in zip(expected, signed > 0, strict=True):
+        slope[free] = -np.linalg.solve(hessian[np.ix_(free, free)], weights[free])
+    assert misses(found, expected).max() < 1e-9
