@@ -1,4 +1,4 @@
-"""Rare work that needs much memory, done for a `vmap` in a few chunks or member by member.
+"""Work that is rare or uneven, done for a `vmap` in a few chunks or member by member.
 
 XLA reserves the memory of a branch on every call, whether or not the branch is taken. Once a call
 needs tens of megabytes, the allocator maps them afresh each time, which costs more than the work.
