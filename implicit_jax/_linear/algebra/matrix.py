@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from implicit_jax._base import is_array
+from implicit_jax._base.devices import replicate
 from implicit_jax._linear.algebra.space import Space
 
 
@@ -73,8 +74,9 @@ def multiply(matrix: Matrix, flat: jax.Array, size: int, *, transpose: bool = Fa
 
 
 def to_dense(matrix: Matrix, shape: tuple[int, int]) -> jax.Array:
+    """The whole matrix on every device, as a factorisation needs it."""
     if not isinstance(matrix, Entries):
-        return matrix
+        return replicate(matrix)
     zeros = jnp.zeros(shape, matrix.values.dtype)
     return zeros.at[matrix.rows, matrix.columns].add(matrix.values, mode="drop")
 

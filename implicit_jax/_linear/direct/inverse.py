@@ -62,7 +62,7 @@ def _in_a_loop(matrix: jax.Array) -> Inverse:
         swapped = jnp.where(places == best, line(both, k, 0), both)
         return jnp.where(places == k, pivot, swapped - line(swapped, k, 1) * pivot)
 
-    start = jnp.concatenate([scaled, np.eye(size, dtype=matrix.dtype)], axis=1)
+    start = jnp.concatenate([scaled, on_mesh(np.eye(size, dtype=matrix.dtype))], axis=1)
     inverse = lax.fori_loop(np.int32(0), np.int32(size), clear_column, start)[:, size:]
     terms = scaled.T * inverse
     totals = peaks_and_sums([inverse], [terms, abs(terms)], (0, 1))

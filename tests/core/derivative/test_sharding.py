@@ -140,3 +140,27 @@ def test_each_device_gives_lapack_its_members_in_small_chunks(shape, spec, mode)
         assert "all-gather" not in compiled.as_text() or spec == P("e", "d")
         found = np.asarray(compiled(placed))
     assert_close(found, -unit / scales[..., None] ** 2)
+
+
+def check_gradient_in_the_matrix(shape, spec, solver):
+    matrices = 3 * np.eye(shape[-1]) + np.random.default_rng(0).normal(size=shape) / shape[-1]
+    ones = np.ones(shape[-1])
+    slopes = jax.grad(lambda A: ij.implicit_linear(A, ones, linear_solver=solver).sum())
+    with jax.set_mesh(jax.make_mesh((4,), ("d",), axis_types=(EXPLICIT,))):
+        slopes = jax.vmap(slopes) if len(shape) > 2 else slopes
+        found = np.asarray(jax.jit(slopes)(jax.device_put(matrices, spec)))
+    inverse = np.linalg.inv(matrices)
+    assert_close(found, -inverse.sum(-2)[..., :, None] * inverse.sum(-1)[..., None, :])
+
+
+@pytest.mark.slow(but=["5"])
+@pytest.mark.parametrize("size", [4, 5, 8, 9, 13])
+def test_a_sharded_batch_may_hold_dense_systems_of_any_size(size):
+    check_gradient_in_the_matrix((8, size, size), P("d"), ij.Dense())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("spec", [P("d", None), P(None, "d")], ids=["rows", "columns"])
+@pytest.mark.parametrize("solver", [ij.Auto(), ij.LeastSquares()], ids=name_of)
+def test_a_direct_solver_gathers_a_sharded_matrix(solver, spec):
+    check_gradient_in_the_matrix((12, 12), spec, solver)
