@@ -18,7 +18,7 @@ from jax.interpreters import ad
 
 from implicit_jax._base import compiled, is_tracer, own_settings, select, shape_of, stopped
 from implicit_jax._base.batching.members import Levels, jvp_over_levels, over_levels, record_levels
-from implicit_jax._base.devices import per_device, vary
+from implicit_jax._base.devices import on_mesh, per_device, vary
 from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._core import Cause, Point, System, Verdict
 from implicit_jax._core.checks import SINGULAR_ADVICE
@@ -107,7 +107,7 @@ def solve(
 ) -> Vector:
     """Solve `Ax = b` or `Aᵀx = b` with the factors in `point`, under the failure policy."""
     leaves, tree = jax.tree.flatten(point)
-    b = [vary(part, system.axes) for part in b]
+    b = [vary(part, system.axes) for part in on_mesh(b)]
     task = Task(system, tree, transpose, role, higher)
     return solve_p.bind(*b, *leaves, task=task, count=len(b), levels=())
 

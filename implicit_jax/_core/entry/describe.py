@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from implicit_jax._base import on_mesh
 from implicit_jax._base.devices import vary, varying_axes
 from implicit_jax._base.programs.precision import in_single
 from implicit_jax._base.programs.program import Traced, is_array, stopped, trace
@@ -197,7 +198,7 @@ def read_root(name: str, y: Any) -> tuple[list[jax.Array], Any]:
     leaves, treedef = jax.tree.flatten(y)
     if not leaves:
         raise ValueError(f"{name} returned no arrays. It must return the root.")
-    return [_root_leaf(name, leaf) for leaf in leaves], treedef
+    return on_mesh([_root_leaf(name, leaf) for leaf in leaves]), treedef
 
 
 def _trace_own_solver(solver: Any, equation: Equation, point: Point) -> tuple[Method, Point]:

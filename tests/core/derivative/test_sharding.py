@@ -164,3 +164,13 @@ def test_a_sharded_batch_may_hold_dense_systems_of_any_size(size):
 @pytest.mark.parametrize("solver", [ij.Auto(), ij.LeastSquares()], ids=name_of)
 def test_a_direct_solver_gathers_a_sharded_matrix(solver, spec):
     check_gradient_in_the_matrix((12, 12), spec, solver)
+
+
+@pytest.mark.slow
+def test_a_sharded_batch_may_share_a_root_that_is_a_numpy_constant():
+    matrix, scales = np.array([[2.0, 1], [0, 4]]), np.arange(1.0, 5)
+    solve = ij.implicit_root(lambda y, a, x: a * (matrix @ y) - x)(lambda y0, a, x: np.zeros(2))
+    slopes = jax.vmap(jax.grad(lambda a, x: solve(None, a, x).sum(), 1), (0, None))
+    with jax.set_mesh(jax.make_mesh((4,), ("d",), axis_types=(EXPLICIT,))):
+        found = np.asarray(jax.jit(slopes)(jax.device_put(scales, P("d")), jnp.zeros(2)))
+    assert_close(found, np.linalg.solve(matrix.T, np.ones(2)) / scales[:, None])
