@@ -13,7 +13,7 @@ import scipy.sparse
 from jax.extend import core
 
 from implicit_jax._base import all_equations, is_inexact, is_tracer, nominal, per_device
-from implicit_jax._base.programs.jaxprs import largest_value
+from implicit_jax._base.programs.jaxprs import PLAIN_CALLS, largest_value
 from implicit_jax._base.programs.keys import content_key
 from implicit_jax._base.programs.program import Program, cached, fact, is_staging
 from implicit_jax._core.equation import Equation, Extras, Point
@@ -103,7 +103,8 @@ def _structure(system: Equation, known: Sequence[np.ndarray | None]) -> Structur
             (nominal(math.prod(aval.shape)) for aval in system.argument_avals), default=0
         ),
         largest_value=max(
-            (largest_value(alone) for _, alone in _equations_of_y(system)), default=0
+            (largest_value(alone) for _, alone in _dependent_equations(*_jaxpr_and_y(system))),
+            default=0,
         ),
         mixes=not _MIXING.isdisjoint(system.residual.primitive_names),
         multipliers=system.multipliers,
@@ -202,22 +203,39 @@ def _refuse_coupling(system: System) -> None:
             isinstance(axis, int) for axis in axes
         )
 
+    def couples(jaxpr: core.Jaxpr, depends_on_y: set[Any]) -> bool:
+        for equation, alone in _dependent_equations(jaxpr, depends_on_y):
+            name = equation.primitive.name
+            if name in PLAIN_CALLS:
+                # A call that takes `y` may apply its collective only to an argument.
+                (body,) = core.jaxprs_in_params(equation.params)
+                own = [isinstance(x, core.Var) and x in depends_on_y for x in equation.invars]
+                if couples(body, set(itertools.compress(body.invars, own))):
+                    return True
+            elif name != "shard_map" and any(map(collective, all_equations(alone))):
+                return True
+        return False
+
     if not any(name.startswith(_COLLECTIVES) for name in system.residual.primitive_names):
         return
-    for equation, alone in _equations_of_y(system):
-        if equation.primitive.name != "shard_map" and any(map(collective, all_equations(alone))):
-            raise ValueError(
-                f"{system.name}: the residual couples y across a mapped axis, with a collective "
-                "such as psum or ppermute, but each member is differentiated alone. Call the "
-                "solver outside the shard_map or vmap, on the whole y, with a Krylov linear solver."
-            )
+    if couples(*_jaxpr_and_y(system)):
+        raise ValueError(
+            f"{system.name}: the residual couples y across a mapped axis, with a collective "
+            "such as psum or ppermute, but each member is differentiated alone. Call the "
+            "solver outside the shard_map or vmap, on the whole y, with a Krylov linear solver."
+        )
 
 
-def _equations_of_y(system: Equation) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:
-    """The residual's equations that depend on `y`, each with a jaxpr of that equation alone."""
+def _jaxpr_and_y(system: Equation) -> tuple[core.Jaxpr, set[Any]]:
     jaxpr = system.residual.jaxpr
-    depends_on_y = set(jaxpr.invars[len(system.argument_avals) :])
+    return jaxpr, set(jaxpr.invars[len(system.argument_avals) :])
+
+
+def _dependent_equations(
+    jaxpr: core.Jaxpr, variables: set[Any]
+) -> Iterator[tuple[core.JaxprEqn, core.Jaxpr]]:
+    """The equations that depend on `variables`, each also as a jaxpr. It adds their results."""
     for equation in jaxpr.eqns:
-        if any(atom in depends_on_y for atom in equation.invars if not hasattr(atom, "val")):
-            depends_on_y.update(equation.outvars)
+        if any(atom in variables for atom in equation.invars if not hasattr(atom, "val")):
+            variables.update(equation.outvars)
             yield equation, jaxpr.replace(eqns=[equation])

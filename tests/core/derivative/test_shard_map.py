@@ -127,10 +127,37 @@ def test_a_vmap_over_a_sharded_axis_is_right(solver, kind, axis_type):
     assert found[0].sharding.is_equivalent_to(x.sharding, 2)
 
 
-def test_a_residual_that_couples_devices_is_refused():
-    solve = planted(lambda y, x, c: y + c * jax.lax.psum(y, "d") - x)
+@pytest.mark.parametrize(
+    "call", [lambda fn: fn, jax.jit, jax.checkpoint], ids=["plain", "jit", "checkpoint"]
+)
+def test_a_residual_that_couples_devices_is_refused(call):
+    solve = planted(call(lambda y, x, c: y + c * jax.lax.psum(y, "d") - x))
     with pytest.raises(ValueError, match="couples y across a mapped axis"):
         gradients(solve, ROOTS, check_vma=True, inside=True)
+
+
+@pytest.mark.slow(but=["minimum"])
+@pytest.mark.parametrize("kind", ["root", "minimum", "bounded"])
+def test_a_collective_of_an_argument_alone_is_no_coupling(kind):
+    a, x = np.array([[2.0, 1], [0, 4]]), np.linspace([3.0, 1], [5.0, 2], 4)
+
+    @jax.jit
+    def residual(y, x):
+        return a @ y - jax.lax.pmean(x, "d") - x
+
+    def objective(y, x):
+        return jnp.sum(residual(y, x) ** 2)
+
+    decorate = ij.implicit_root(residual)
+    if kind != "root":
+        decorate = ij.implicit_minimum(objective, bounds=(0, None) if kind == "bounded" else None)
+    solve = decorate(lambda y, x: y)
+    inverse, weights = np.linalg.inv(a), np.arange(8.0).reshape(4, 2)
+    slope = jax.grad(lambda x, y, weights: jnp.sum(weights * solve(y, x)))
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+    mapped = jax.shard_map(jax.vmap(slope), mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+    found = jax.jit(mapped)(x, (x + x.mean(0)) @ inverse.T, weights)
+    assert_close(found, (weights + weights.mean(0)) @ inverse)
 
 
 def test_newton_in_a_vmap_over_a_sharded_axis_is_right():
