@@ -88,6 +88,7 @@ def examine(
     needed = (needed | reporting | bool(system.slack is not None)) & finite
     needed &= jnp.isfinite(residual_size) & (residual_size > 0)
 
+    # The branch below reads these, and each would else take its own kernel.
     condition, guess, needed = computed_together([condition, guess, needed])
 
     error = on_mesh(jnp.zeros_like(guess))

@@ -83,6 +83,7 @@ class _State(NamedTuple):
         residual, factors: Those at `y`.
         taken: The number of steps that led to `y`.
         steady: The number of consecutive steady steps that led to `y`.
+        going: Whether `phase` is negative. Carrying it saves the loop's test a kernel.
     """
 
     y: Vector
@@ -396,4 +397,5 @@ def _is_shorter(sums: list[jax.Array], ratio: jax.Array) -> jax.Array:
     """Whether `‖new‖ <= ratio ‖old‖` in the 1-norm, or in the 2-norm if its square is in range."""
     new, old, new_square, old_square = sums
     in_range = (old_square > jnp.finfo(old.dtype).tiny ** 0.8) & jnp.isfinite(old_square)
+    # XLA would give `ratio**2` a kernel of its own.
     return (in_range & (new_square <= ratio * (ratio * old_square))) | (new <= ratio * old)

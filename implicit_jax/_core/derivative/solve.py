@@ -169,6 +169,7 @@ def solve_member(task: Task, b: Vector, point: Point) -> tuple[Vector, Verdict |
     else:
         zero = vectors.is_zero(b)
         verdict, x = verdict.only_if(~zero), vectors.fill(zero, 0, x)
+    # The cause and the miss would else each compile the whole chain of checks.
     verdict = Verdict(*computed_together(verdict))
     # Under "skip" a derivative becomes zero, and the value of a linear system is left alone.
     skips, fill_value = system.on_failure == "skip", jnp.nan
