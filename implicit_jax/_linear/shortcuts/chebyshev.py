@@ -92,15 +92,13 @@ def relax(
     def terms(x: jax.Array) -> list[jax.Array]:
         return [b, *(each * inner(x, k) for each, k in zip(couplings, offsets, strict=True))]
 
-    def advance(x: jax.Array, previous: jax.Array) -> jax.Array:
-        old = lax.dynamic_slice(previous, (margin,), (size,))
-        return lax.dynamic_update_slice(previous, old + weight * (sum(terms(x)) - old), (margin,))
-
-    def four_steps(now: _Progress) -> _Progress:
-        x, previous = now.x, now.previous
-        for _ in range(4):
-            x, previous = advance(x, previous), x
-        return _Progress(x, previous, now.steps + 4, now.pending)
+    def three_steps(now: _Progress) -> _Progress:
+        # After three, each iterate is back in its own buffer, so the loop copies none.
+        x, previous, spare = now.x, now.previous, now.spare
+        for _ in range(3):
+            new = inner(previous) + weight * (sum(terms(x)) - inner(previous))
+            x, previous, spare = lax.dynamic_update_slice(spare, new, (margin,)), x, previous
+        return _Progress(x, previous, spare, now.steps + 3, now.pending)
 
     def unsolved(x: jax.Array) -> jax.Array:
         parts = [*terms(x), -inner(x)]
@@ -113,7 +111,7 @@ def relax(
     def run_round(now: _Progress) -> _Progress:
         until = jnp.where(now.pending, jnp.maximum(_FIRST_TEST * needed, now.steps + 1), 0)
         until = across_members(until, functools.partial(jnp.max, initial=0))
-        now = lax.while_loop(lambda now: now.steps < until, four_steps, now)
+        now = lax.while_loop(lambda now: now.steps < until, three_steps, now)
         # A converged member of a batch keeps iterating with the others, so it is tested again.
         return now._replace(pending=wanted & unsolved(now.x))
 
@@ -121,15 +119,18 @@ def relax(
     end = lax.while_loop(
         lambda now: any_member(now.pending & (now.steps < max_steps)),
         run_round,
-        on_mesh(_Progress(zeros, zeros, jnp.zeros((), b.dtype), wanted)),
+        on_mesh(_Progress(zeros, zeros, zeros, jnp.zeros((), b.dtype), wanted)),
     )
     x = inner(end.x)
     return x / diagonal if transpose else x, wanted & ~end.pending
 
 
 class _Progress(NamedTuple):
+    """The next iterate goes to `spare`. XLA does not vectorise an update that reads its target."""
+
     x: jax.Array
     previous: jax.Array
+    spare: jax.Array
     steps: jax.Array
     pending: jax.Array
 
