@@ -124,13 +124,30 @@ def test_an_input_may_be_a_constant_a_copy_or_simplified_away():
 def test_a_small_solve_is_marked_but_not_for_export_or_several_devices():
     solve = ij.newton(lambda y, x: y**3 + y + 0.1 * y[::-1] - x, on_failure="nan")
     slope, x = jax.jit(jax.grad(lambda x: solve(0 * x, x).sum())), np.full(4, 2.1)
-    assert is_marked(slope.lower(x).as_text()) == small_calls._GAINS == MARKS
+    assert is_marked(slope.lower(x).as_text()) == small_calls.GAINS == MARKS
     assert not is_marked(jax.export.export(slope)(x).mlir_module())
     mesh = jax.make_mesh((4,), ("i",), (jax.sharding.AxisType.Auto,))
     spread = jax.device_put(x, jax.NamedSharding(mesh, jax.P("i")))
     assert not is_marked(slope.lower(spread).as_text())
     for each in (x, spread):
         np.testing.assert_allclose(slope(each), 1 / 4.1, rtol=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, lambda f: jax.vmap(jax.jit(f))], ids=["jit", "vmap"])
+@pytest.mark.parametrize(("sites", "marks"), [(2, 2), (3, 1), (5, 1)])
+def test_only_a_stage_with_many_call_sites_loses_its_mark(wrap, sites, marks):
+    repeated, single = staged(lambda x: 2 * x), staged(jnp.negative)
+
+    def chain(x):
+        for stage in [*[repeated] * sites, single]:
+            x, padding = stage(x)
+            x += 0 * padding
+        return x
+
+    x = np.arange(4.0).reshape(2, 2)
+    lowered = jax.jit(wrap(chain)).lower(x)
+    assert lowered.as_text().count("xla_cpu_small_call") == marks * MARKS
+    np.testing.assert_array_equal(lowered.compile()(x), -(2**sites) * x)
 
 
 def test_a_program_for_a_cpu_and_another_platform_is_left_as_it_is():

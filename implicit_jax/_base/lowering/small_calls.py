@@ -20,7 +20,8 @@ from jax.interpreters import mlir
 from implicit_jax._base.lowering.editing import CALLS, CONTROL_FLOW, Equations, editor
 
 # Later versions compile each kernel of a marked call apart, and gain nothing.
-_GAINS = jax.__version_info__ < (0, 11)
+GAINS = jax.__version_info__ < (0, 11)
+ATTRIBUTE = "mhlo.frontend_attributes"
 _MARK = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # XLA gives a library any reduction of 4,096 entries. It gives threads to a kernel if its operations
 # outnumber its bytes, and they and ten times the bytes reach 200,000.
@@ -37,7 +38,7 @@ _OPERATIONS = {
     for count, names in {
         0: """broadcast_in_dim concatenate copy dynamic_slice dynamic_update_slice iota pad reshape
             rev slice split squeeze stack tile transpose unstack optimization_barrier stop_gradient
-            across_members implicit_root true_if_shared""",
+            across_members call_site implicit_root true_if_shared""",
         1: """abs add add_any and atan2 ceil complex convert_element_type cos div eq exp expm1 floor
             ge gt imag is_finite le log log1p lt max min mul ne neg not or pow real reduce_and
             reduce_max reduce_min reduce_or reduce_prod reduce_sum rem rsqrt select_n
@@ -96,7 +97,12 @@ def marked(closed: core.ClosedJaxpr) -> core.ClosedJaxpr:
         ending = in_call(tail, [x for x in _variables(jaxpr.outvars) if x not in made])
         return list(map(alone, jaxpr.eqns)) if ending is None else [*map(alone, head), ending]
 
-    return editor(edit)(closed) if _GAINS else closed
+    return editor(edit)(closed) if GAINS else closed
+
+
+def is_marked(operation: ir.Operation) -> bool:
+    attributes: Any = operation.attributes
+    return ATTRIBUTE in attributes and all(key in attributes[ATTRIBUTE] for key in _MARK)
 
 
 def _head_and_tail(jaxpr: core.Jaxpr, measure: _Measure) -> tuple[Equations, Equations]:
@@ -176,7 +182,7 @@ def _lower(context: mlir.LoweringRuleContext, *operands: Any, jaxpr: core.Closed
     whole = context.replace(avals_out=jaxpr.out_avals)
     results = mlir.core_call_lowering(whole, *operands, name="small", call_jaxpr=jaxpr)
     mark: dict[str, Any] = {key: ir.StringAttr.get(value) for key, value in _MARK.items()}
-    results[0].owner.attributes["mhlo.frontend_attributes"] = ir.DictAttr.get(mark)
+    results[0].owner.attributes[ATTRIBUTE] = ir.DictAttr.get(mark)
     return results[: len(context.avals_out)]
 
 

@@ -13,6 +13,7 @@ from jax.interpreters import batching, partial_eval
 
 from implicit_jax._base.devices import per_device
 from implicit_jax._base.lowering import lower_for_cpu
+from implicit_jax._base.lowering.repeats import counted
 from implicit_jax._base.programs.jaxprs import new_primitive
 from implicit_jax._base.programs.program import merge, select, stage
 from implicit_jax._base.settings import own_settings
@@ -34,7 +35,7 @@ def compiled(static: int) -> Callable[[_Function], _Function]:
             with own_settings():
                 return per_device(functools.partial(_seal, inner))(*args[static:])
 
-        return cast(_Function, run)
+        return cast(_Function, functools.wraps(fn)(lambda *args: counted(run(*args))))
 
     return decorate
 
