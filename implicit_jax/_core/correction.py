@@ -229,12 +229,11 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
     jump = jnp.where(too_long, second_length / first_length, 0 if order else 2 * peak)
     growth = magnitude(jnp.where(peak == 0, 0, jnp.sqrt(peak / old.first_power)))
     jump = jnp.where(old.defined | (order > 0), jump, jnp.inf)
-    contracts = defined & (second_length <= _MAX_CONTRACTION * first_length)
     error = jnp.where(now.number == _LAST_POWER, growth, old.error)
-    changes = {}
+    contracts = old.contracts
     if not system.converged:
         error = jnp.where(final, jnp.maximum(error, jump), error)
-        changes["contracts"] = final & contracts
+        contracts = final & defined & (second_length <= _MAX_CONTRACTION * first_length)
     estimates = updated(
         old,
         size=jnp.where(first, size, old.size),
@@ -242,7 +241,7 @@ def _advance(site: Site, tolerance: float | None, now: _State) -> _State:
         can_stop=jnp.where(first, can_stop, old.can_stop),
         first_power=jnp.where(now.number == _FIRST_POWER, peak, old.first_power),
         error=jnp.where(old.can_stop, 0, error),
-        **changes,
+        contracts=contracts,
     )
     return _State(now.number + 1, rhs, step, weights, new_r, estimates)
 

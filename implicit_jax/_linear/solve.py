@@ -318,9 +318,9 @@ def _refine_by(
         (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
         size = jnp.where(first, size, old.size)
         moving: Any = False
-        miss, whole, extra = error, jnp.bool_(True), {}
+        miss, whole, change = error, jnp.bool_(True), old.change
         if traits.smooth_error:
-            extra["change"] = change = vectors.largest(correction) / vectors.largest(x)
+            change = vectors.largest(correction) / vectors.largest(x)
             moving = (change > eps**0.5) & (first | (change < traits.progress * old.change))
         elif relaxes and traits.direct:
             # Factors of a nearby matrix leave a smooth residual that can pass for rounding. If `A`
@@ -340,15 +340,17 @@ def _refine_by(
         # A step that gains nothing would only add noise, or a part in the null space.
         taken = old.going & (first | moving | (error < traits.progress**0.5 * before))
         error, miss = (jnp.where(taken, *pair) for pair in ((error, old.error), (miss, old.miss)))
-        retry = jnp.bool_(False)
+        length, retrying = old.length, old.retrying
         if relaxes:
             usable = (products[0] != 0) & (products[1] > 0) & jnp.isfinite(products[1])
-            extra["length"] = old.length * jnp.where(usable, products[0] / products[1], 1)
-            extra["retrying"] = retry = usable & ~gained & ~old.retrying
-        going = old.going & (gained | retry) & (error > target * size) & goal.refining
+            length = old.length * jnp.where(usable, products[0] / products[1], 1)
+            retrying = usable & ~gained & ~old.retrying
+            gained |= retrying
+        going = old.going & gained & (error > target * size) & goal.refining
         going &= jnp.isfinite(error) & (traits.krylov or old.spent < _MAX_ROUNDS)
         spent = old.spent + jnp.maximum(steps, 1)
-        scalars = updated(old, error=error, miss=miss, size=size, spent=spent, going=going, **extra)
+        new = _Scalars(error, miss, size, length, change, spent, going, retrying)
+        scalars = updated(old, **new._asdict())
         x, left = map(
             functools.partial(vectors.select, taken),
             (x, vectors.select(whole, left, unexplained)),

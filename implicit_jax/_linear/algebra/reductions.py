@@ -99,7 +99,11 @@ def computed_together(arrays: Sequence[jax.Array]) -> list[jax.Array]:
 
 
 def updated(scalars: _Fields, **changes: Any) -> _Fields:
-    """A loop's named tuple of `scalars`, with `changes` that keep its types and take one kernel."""
+    """A loop's named tuple of `scalars`, with `changes` that keep its types and take one kernel.
+
+    A value that is the field itself stays out of that kernel, so XLA can drop it from the loop.
+    """
     old: Any = scalars
+    changes = {name: value for name, value in changes.items() if value is not getattr(old, name)}
     new = [jnp.asarray(value, getattr(old, name).dtype) for name, value in changes.items()]
     return old._replace(**dict(zip(changes, computed_together(new), strict=True)))

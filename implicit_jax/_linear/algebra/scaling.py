@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
-from implicit_jax._base import any_member, on_mesh
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import vectors
 from implicit_jax._linear.algebra.operator import LinearMap, Operator
 from implicit_jax._linear.algebra.space import Vector
@@ -101,9 +100,7 @@ def equilibrate(product: LinearMap, transposed: LinearMap, x: Vector, b: Vector)
     start = _Search(
         jnp.int32(0), jnp.bool_(True), no_rows, no_columns, unscaled, jnp.zeros((), x[0].dtype)
     )
-    return lax.while_loop(
-        lambda now: any_member(now.wanted) & (now.sweep <= _RUIZ), sweep, on_mesh(start)
-    ).best
+    return while_any(lambda now: now.wanted & (now.sweep <= _RUIZ), sweep, start).best
 
 
 def _scale_rows(product: LinearMap, like: Vector) -> Scaling:

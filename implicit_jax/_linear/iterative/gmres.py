@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jax import lax
 
-from implicit_jax._base import any_member, on_mesh
+from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import Vector, in_chunks, vectors
 from implicit_jax._linear.iterative.krylov import KrylovMethod, Round
 from implicit_jax._linear.method import Traits
@@ -82,9 +82,7 @@ class GMRESMethod(KrylovMethod):
             vectors.each(initial_basis, b), identity[1:, 1:], identity, zero, active, zero
         )
         # All members of a `vmap` advance together, so the basis is indexed by a plain number.
-        end = lax.while_loop(
-            lambda now: any_member(now.active) & (now.column < size), extend, on_mesh(start)
-        )
+        end = while_any(lambda now: now.active & (now.column < size), extend, start)
         target = jnp.where(
             jnp.arange(size, dtype=jnp.int32) < end.used, initial * end.rotations[:-1, 0], 0
         )

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from implicit_jax._base import across_members, any_member, on_mesh
+from implicit_jax._base.batching.members import across_members, while_any
 from implicit_jax._linear.algebra import peaks_and_sums, vectors
 
 # Convergence tests begin after this fraction of the predicted steps, which is an overestimate.
@@ -116,11 +116,8 @@ def relax(
         return now._replace(pending=wanted & unsolved(now.x))
 
     zeros = jnp.zeros(size + 2 * margin, b.dtype)
-    end = lax.while_loop(
-        lambda now: any_member(now.pending & (now.steps < max_steps)),
-        run_round,
-        on_mesh(_Progress(zeros, zeros, zeros, jnp.zeros((), b.dtype), wanted)),
-    )
+    start = _Progress(zeros, zeros, zeros, jnp.zeros((), b.dtype), wanted)
+    end = while_any(lambda now: now.pending & (now.steps < max_steps), run_round, start)
     x = inner(end.x)
     return x / diagonal if transpose else x, wanted & ~end.pending
 
