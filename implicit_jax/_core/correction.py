@@ -25,8 +25,9 @@ from implicit_jax._core.system import Findings, System
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, term_sizes, updated, vectors
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal
+from implicit_jax._linear.refinement import Solved, spread
 from implicit_jax._linear.singular.shifted import solve_in_range
-from implicit_jax._linear.solve import Solved, refine, spread
+from implicit_jax._linear.solve import refine
 from implicit_jax._linear.tolerances import STEP_ROUNDINGS, beyond_rounding, rounding_level
 
 # What each iteration solves for. Iterations 2 to 4 are the power steps.

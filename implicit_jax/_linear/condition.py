@@ -14,7 +14,7 @@ from implicit_jax._base.batching.chunks import rarely
 from implicit_jax._linear.algebra import Operator, Vector, magnitude, vectors
 from implicit_jax._linear.fallback import for_many_solves
 from implicit_jax._linear.method import Factors, Goal, Method
-from implicit_jax._linear.solve import residual_and_terms
+from implicit_jax._linear.refinement import residual_and_terms
 from implicit_jax._linear.tolerances import SAFELY_REGULAR
 
 # A solve's error counts as a sign of a singular `A` only if `eps` times its growth exceeds this.

@@ -16,9 +16,10 @@ from implicit_jax._core import Cause, Check, Evidence, Messages, Outcome, System
 from implicit_jax._core.linearise import random_tangents
 from implicit_jax._linear.algebra import Operator, Vector, term_sizes, vectors
 from implicit_jax._linear.method import Factors
+from implicit_jax._linear.refinement import residual_and_terms
 from implicit_jax._linear.singular.gauge import shift_for_gap
 from implicit_jax._linear.singular.shifted import weighted_sum
-from implicit_jax._linear.solve import checked_solve, residual_and_terms
+from implicit_jax._linear.solve import checked_solve
 
 # The slack may always carry this fraction of the equations' terms, however accurate the solver.
 _MIN_SLACK_RTOL = 1e-3

@@ -17,7 +17,7 @@ from implicit_jax._core.system import Findings
 from implicit_jax._linear.algebra import Vector, vectors
 from implicit_jax._linear.fallback import Fallback
 from implicit_jax._linear.method import Factors
-from implicit_jax._linear.solve import lacks_product
+from implicit_jax._linear.refinement import lacks_product
 from implicit_jax._linear.tolerances import is_double
 
 

@@ -30,8 +30,9 @@ from implicit_jax._linear.algebra import Operator, Vector, computed_together, ve
 from implicit_jax._linear.direct.svd import null_spaces
 from implicit_jax._linear.fallback import is_plain
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
+from implicit_jax._linear.refinement import WILD_SPREAD, spread
 from implicit_jax._linear.singular.redundant import may_be_redundant
-from implicit_jax._linear.solve import WILD_SPREAD, checked_solve, spread
+from implicit_jax._linear.solve import checked_solve
 from implicit_jax._linear.tolerances import singular_rtol
 from implicit_jax._structure import primitives as patterns
 from implicit_jax._structure.dependence import dependent

@@ -19,7 +19,8 @@ from implicit_jax._base import on_mesh
 from implicit_jax._base.batching.members import while_any
 from implicit_jax._linear.algebra import Entries, LinearMap, Matrix, Operator, Vector, vectors
 from implicit_jax._linear.method import Factors, Goal, Method, Traits
-from implicit_jax._linear.solve import Solved, refine
+from implicit_jax._linear.refinement import Solved
+from implicit_jax._linear.solve import refine
 
 # A mode as small as twice the shift still converges at this rate.
 _PROGRESS = 0.7

@@ -1,5 +1,7 @@
 """Tiny entries keep their digits in every direct solve."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -58,6 +60,47 @@ def test_a_plain_linear_solve_keeps_them_too():
 def test_newton_finds_them(size):
     residual, exact = mixture(size, 45, "float64")
     assert_close(ij.newton(residual)(exact(0.0), 0.3), exact(0.3), atol=0)
+
+
+def traces_beside_noise(size, count=200):
+    """Roots with entries down to 1e-60, and matrices in which only those entries fix each other."""
+    random = np.random.default_rng(size)
+    is_trace = random.permuted(np.arange(size) < random.integers(1, size, (count, 1)), axis=1)
+    roots = random.uniform(0.5, 1.5, (count, size))
+    roots *= np.where(is_trace, 10 ** -random.uniform(15, 60, (count, 1)), 1)
+    matrices = random.normal(size=(count, size, size)) + 2 * np.eye(size)
+    # Large coefficients in the other equations draw the pivots of the traces there.
+    matrices *= np.where(is_trace[:, :, None], is_trace[:, None], 1 + 20 * is_trace[:, None])
+    regular = np.linalg.cond(matrices) < 1e4
+    return roots[regular], matrices[regular], is_trace[regular]
+
+
+def cancelling(y, t, matrix, is_trace, size):
+    """The main equations hold terms of this size, which cancel in their values and slopes."""
+    mean = jnp.mean(y)
+    noise = size * (jnp.exp(mean + 5) / np.exp(5) - jnp.exp(mean))
+    return matrix @ (y + y**3) - t + jnp.where(is_trace, 0, noise)
+
+
+@pytest.mark.slow(but=["Auto-3"])
+@pytest.mark.parametrize(
+    ("solver", "size"), [(ij.Auto(), 3), (ij.Auto(), 12), (ij.Sparse(), 12)], ids=name_of
+)
+def test_noise_in_the_other_equations_does_not_reach_a_tiny_entry(solver, size):
+    roots, matrices, is_trace = traces_beside_noise(size)
+    t = np.einsum("kij,kj->ki", matrices, roots + roots**3)
+    given = ij.implicit_root(cancelling, linear_solver=solver)(lambda y, *_: y)
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, None))
+    def root_and_tangent(y, t, *rest):
+        found = ij.newton(cancelling, linear_solver=solver)(1.3 * y, t, *rest)
+        return found, jax.jvp(lambda t: given(y, t, *rest), (t,), (t,))[1]
+
+    for cancelled in (1e2, 1e4):
+        found, tangent = root_and_tangent(roots, t, matrices, is_trace, cancelled)
+        assert_close(found, roots, rtol=1e-6, atol=0)
+        assert_close(tangent, (roots + roots**3) / (1 + 3 * roots**2), rtol=1e-3, atol=0)
 
 
 @pytest.mark.slow(but=["40"])
