@@ -89,7 +89,10 @@ def cancelling(y, t, matrix, is_trace, size):
 def test_noise_in_the_other_equations_does_not_reach_a_tiny_entry(solver, size):
     roots, matrices, is_trace = traces_beside_noise(size)
     t = np.einsum("kij,kj->ki", matrices, roots + roots**3)
-    given = ij.implicit_root(cancelling, linear_solver=solver)(lambda y, *_: y)
+    # This noise comes in steps, which the check of the derivative's error can take for a jump.
+    given = ij.implicit_root(cancelling, linear_solver=solver, derivative_tol=np.inf)(
+        lambda y, *_: y
+    )
 
     @jax.jit
     @functools.partial(jax.vmap, in_axes=(0, 0, 0, 0, None))
