@@ -216,8 +216,8 @@ def refine_by(
         if allows_noise:
             noisy = ~gained & (miss == 0) & (others[2] < traits.progress * before)
             if relaxes:
-                # Noise gives no step length. With no equation beyond it, try a new length first.
-                noisy &= (others[2] > 0) | ~retrying
+                # Poor factors stall too, so a new length is tried first. Noise gives no length.
+                noisy &= ~retrying
                 length, retrying = jnp.where(noisy, 1, length), retrying | noisy
             error, gained = jnp.where(noisy, others[2], error), gained | noisy
             explained = jnp.where(noisy, eps**_NOISE_POWER / level, explained)

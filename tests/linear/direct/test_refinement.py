@@ -106,6 +106,23 @@ def test_noise_in_the_other_equations_does_not_reach_a_tiny_entry(solver, size):
         assert_close(tangent, (roots + roots**3) / (1 + 3 * roots**2), rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize(
+    ("matrix", "errors", "b"),
+    [
+        ([[2, 0.2, 0], [0, 2, 0], [0, 0.4, 0.8]], [0.7, -1.2, -0.2], [1, 1e-8, 0.1]),
+        ([[2, 0, -1.4], [0, 1.7, 0], [0.4, -0.1, 2]], [0.1, 1.1, 0.2], [0, 1, 0]),
+    ],
+)
+def test_a_stall_from_a_poor_jacobian_is_not_taken_for_noise(matrix, errors, b):
+    matrix, b, zeros = np.float32(matrix), np.float32(b), np.zeros(3, np.float32)
+    poor = jnp.asarray(matrix + np.diag(errors), np.float32)
+    solve = ij.implicit_root(lambda y, x: matrix @ y - x, jacobian=lambda y, x: poor)(
+        lambda y, x: y
+    )
+    found = jax.jvp(lambda x: solve(zeros, x), (zeros,), (b,))[1]
+    assert_close(found, np.linalg.solve(np.float64(matrix), b), rtol=1e-5, atol=0)
+
+
 @pytest.mark.slow(but=["40"])
 @pytest.mark.parametrize("size", [40, 60, 200])
 def test_pivot_growth_is_refined_away_or_reported(size):
