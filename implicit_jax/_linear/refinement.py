@@ -63,7 +63,7 @@ class Solved(NamedTuple):
 
 
 class _Scalars(NamedTuple):
-    """The numbers that pass from one round to the next.
+    """The numbers that a round works out, all in one kernel. Most pass to the next round.
 
     Attributes:
         error: The weighted norm of what is left to solve for.
@@ -71,7 +71,8 @@ class _Scalars(NamedTuple):
         size: The norm of `b`.
         length: The step length for the next correction.
         spent: The rounds so far, or the steps of an iteration.
-        retrying: Whether the last round gained too little, and a new `length` is being tried.
+        retrying: Whether the last round gained too little, and a new `length` is being tried. It
+            stays set while noise stalls the rounds.
         change: The last correction relative to `x`, for a method that leaves a smooth error.
         explained: The multiple of the rounding level up to which an equation counts as solved.
         taken: Whether the last round's `x` was kept.
@@ -177,17 +178,17 @@ def refine_by(
         x = vectors.add_scaled(vectors.fill(first, 0, now.x), old.length, correction)
         if traits.matrix_free:
             left, terms = vectors.subtract(b, product(x)), now.terms
-            unexplained, seen = left, []
+            unexplained, seen = left, {}
         else:
             left, terms = residual_and_terms(product, x, b)
             unexplained = beyond_rounding(left, terms, level)
-            seen = [terms, unexplained]
+            seen = {"terms": terms, "beyond rounding": unexplained}
             if allows_noise:
-                seen.append(beyond_rounding(left, terms, eps**_NOISE_POWER))
+                seen["beyond noise"] = beyond_rounding(left, terms, eps**_NOISE_POWER)
         gain = vectors.subtract(now.left, unexplained)
         pairs = [(now.left, gain), (gain, gain)] if relaxes else []
-        (size, error, *others), products = norm.measure([now.left, left, *seen], pairs)
-        size = jnp.where(first, size, old.size)
+        (size, error, *others), products = norm.measure([now.left, left, *seen.values()], pairs)
+        size, norms = jnp.where(first, size, old.size), dict(zip(seen, others, strict=True))
 
         moving: Any = False
         miss, explained, change = error, old.explained, old.change
@@ -197,13 +198,14 @@ def refine_by(
         elif relaxes and traits.direct:
             # Factors of a nearby matrix leave a smooth residual that can pass for rounding. If `A`
             # is ill-conditioned the error is then large, so go on while that residual shrinks.
-            floor = jnp.maximum(jnp.maximum(eps, slack) * others[0], eps**0.5 * size)
-            moving = (error > floor) & (error <= ROUNDINGS * eps * others[0])
+            floor = jnp.maximum(jnp.maximum(eps, slack) * norms["terms"], eps**0.5 * size)
+            moving = (error > floor) & (error <= ROUNDINGS * eps * norms["terms"])
             moving &= first | (error < traits.progress * old.error)
-        if others:
-            whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * others[0]) | moving
-            miss = miss_of(error, others[0], size) if checks_each_round else error
-            error, explained = jnp.where(whole, error, others[1]), jnp.where(whole, 0, 1)
+        if norms:
+            whole = ~(error <= jnp.maximum(ROUNDINGS * eps, slack) * norms["terms"]) | moving
+            miss = miss_of(error, norms["terms"], size) if checks_each_round else error
+            error = jnp.where(whole, error, norms["beyond rounding"])
+            explained = jnp.where(whole, 0, 1)
 
         before = jnp.where(first, size, old.error)
         # On an ill-conditioned `A`, a factorisation's first residual may exceed `b` itself.
@@ -214,12 +216,12 @@ def refine_by(
             length *= jnp.where(usable, products[0] / products[1], 1)
             retrying = usable & ~gained & ~old.retrying
         if allows_noise:
-            noisy = ~gained & (miss == 0) & (others[2] < traits.progress * before)
+            noisy = ~gained & (miss == 0) & (norms["beyond noise"] < traits.progress * before)
             if relaxes:
                 # Poor factors stall too, so a new length is tried first. Noise gives no length.
                 noisy &= ~retrying
                 length, retrying = jnp.where(noisy, 1, length), retrying | noisy
-            error, gained = jnp.where(noisy, others[2], error), gained | noisy
+            error, gained = jnp.where(noisy, norms["beyond noise"], error), gained | noisy
             explained = jnp.where(noisy, eps**_NOISE_POWER / level, explained)
 
         # A step that gains nothing would only add noise, or a part in the null space.
@@ -230,7 +232,7 @@ def refine_by(
         spent = old.spent + jnp.maximum(steps, 1)
         new = _Scalars(error, miss, size, length, change, explained, spent, going, retrying, taken)
         new = updated(old, **new._asdict())
-        if others:
+        if norms:
             left = beyond_rounding(left, vectors.scale(new.explained, terms), level)
         keep = functools.partial(vectors.select, new.taken)
         terms = now.terms if checks_each_round and not goal.terms else keep(terms, now.terms)
