@@ -8,7 +8,6 @@ import lineax as lx
 import optimistix as optx
 import pytest
 from core_problems import POINT, assert_close, coupled, coupled_exact, root_of
-from flax import nnx
 
 import implicit_jax as ij
 
@@ -33,6 +32,8 @@ def test_an_equinox_module_is_an_argument():
 
 @pytest.mark.slow(but=["eager"])
 def test_flax_state_and_modules_are_arguments(maybe_jit):
+    # Flax uses private names of JAX, so it may not import beside the newest release.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     graph, state = nnx.split(nnx.Linear(3, 3, param_dtype=float, rngs=nnx.Rngs(0)))
 
     def exact(state):
