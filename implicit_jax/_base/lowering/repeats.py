@@ -13,7 +13,7 @@ from jax.extend.mlir import ir
 from jax.interpreters import batching, mlir, partial_eval
 
 from implicit_jax._base.lowering import small_calls
-from implicit_jax._base.programs.program import select
+from implicit_jax._base.programs.program import is_tracer, select
 
 # From this many sites on, separate kernels compile quicker.
 _MANY_SITES = 3
@@ -22,7 +22,7 @@ _MANY_SITES = 3
 def counted(results: Any) -> Any:
     """The `results` of a `jit`, unchanged."""
     leaves, tree = jax.tree.flatten(results)
-    if not (small_calls.GAINS and any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)):
+    if not (small_calls.GAINS and any(map(is_tracer, leaves))):
         return results
     return jax.tree.unflatten(tree, _site_p.bind(*leaves))
 
